@@ -1,0 +1,104 @@
+//! The HTTP calls. Each is safe to repeat, and is repeated while its failure may pass.
+
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use holdfast_protocol::{Cursor, EventId, LinkId, Refusal, SessionId, api::*};
+use reqwest::{Method, RequestBuilder, header};
+use serde::{Serialize, de::DeserializeOwned};
+
+use crate::{Attempt, Client, Error, backoff::Backoff};
+
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
+
+impl Client {
+    pub async fn create_token(&self, request: &NewToken) -> Result<Token, Error> {
+        parse(self.call(Method::POST, "/tokens", |call| call.json(request)).await?)
+    }
+
+    pub async fn create_session(&self, request: &NewSession) -> Result<Session, Error> {
+        let key = EventId::generate();
+        let build = |call: RequestBuilder| call.header("idempotency-key", key.as_str()).json(request);
+        parse(self.call(Method::POST, "/sessions", build).await?)
+    }
+
+    pub async fn session(&self, id: SessionId) -> Result<Session, Error> {
+        self.get(&format!("/sessions/{id}"), &()).await
+    }
+
+    pub async fn sessions(&self, query: &SessionQuery) -> Result<SessionPage, Error> {
+        self.get("/sessions", query).await
+    }
+
+    pub async fn delete_session(&self, id: SessionId) -> Result<(), Error> {
+        self.call(Method::DELETE, &format!("/sessions/{id}"), |call| call).await.map(drop)
+    }
+
+    /// Stores one event. Pass an `id` to make a repeat by another run of the program harmless too.
+    pub async fn publish(
+        &self,
+        session: SessionId,
+        data: &impl Serialize,
+        id: Option<EventId>,
+    ) -> Result<Cursor, Error> {
+        let data = serde_json::value::to_raw_value(data).map_err(Refusal::from)?;
+        let event = NewEvent { data, id: Some(id.unwrap_or_else(EventId::generate).to_string()) };
+        let answer =
+            self.call(Method::POST, &format!("/sessions/{session}/events"), |call| call.json(&event)).await?;
+        parse(answer).map(|Published { cursor }| cursor)
+    }
+
+    pub async fn history(&self, session: SessionId, query: &HistoryQuery) -> Result<HistoryPage, Error> {
+        self.get(&format!("/sessions/{session}/history"), query).await
+    }
+
+    pub async fn links(&self, session: SessionId, query: &LinkListQuery) -> Result<LinkPage, Error> {
+        self.get(&format!("/sessions/{session}/links"), query).await
+    }
+
+    pub async fn stop_link(&self, session: SessionId, link: LinkId) -> Result<(), Error> {
+        self.call(Method::DELETE, &format!("/sessions/{session}/links/{link}"), |call| call).await.map(drop)
+    }
+
+    async fn get<T: DeserializeOwned>(&self, path: &str, query: &impl Serialize) -> Result<T, Error> {
+        parse(self.call(Method::GET, path, |call| call.query(query)).await?)
+    }
+
+    async fn call(
+        &self,
+        method: Method,
+        path: &str,
+        build: impl Fn(RequestBuilder) -> RequestBuilder,
+    ) -> Result<Bytes, Error> {
+        let (started, mut backoff) = (Instant::now(), Backoff::new());
+        loop {
+            let attempt = self.attempt(path);
+            let request = self.http.request(method.clone(), attempt.url.clone()).timeout(REQUEST_TIMEOUT);
+            let error =
+                match send(&attempt, build(request).header(header::AUTHORIZATION, self.authorization()?))
+                    .await
+                {
+                    Ok(body) => return Ok(body),
+                    Err(error) => error,
+                };
+            self.recover(&attempt, &error).await?;
+            let wait = backoff.next();
+            if started.elapsed() + wait > self.patience {
+                return Err(error);
+            }
+            tokio::time::sleep(wait).await;
+        }
+    }
+}
+
+async fn send(attempt: &Attempt, request: RequestBuilder) -> Result<Bytes, Error> {
+    let unreachable = |error| Error::unreachable(&attempt.url, &error);
+    let answer = request.send().await.map_err(unreachable)?;
+    let (status, body) = (answer.status(), answer.bytes().await.map_err(unreachable)?);
+    if status.is_success() { Ok(body) } else { Err(Error::from_answer(status.as_u16(), &body)) }
+}
+
+fn parse<T: DeserializeOwned>(body: Bytes) -> Result<T, Error> {
+    serde_json::from_slice(&body)
+        .map_err(|error| Error::Unusable(format!("the answer is not Holdfast's: {error}")))
+}

@@ -1,0 +1,1 @@
+redis.call('SET', SINCE, now - period, 'KEEPTTL')

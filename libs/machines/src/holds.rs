@@ -1,0 +1,27 @@
+//! What Redis can say about whether a session is in use.
+
+use std::{collections::BTreeSet, time::Duration};
+
+/// The hold that a gateway takes for a session's links.
+pub const LINK: &str = "link";
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Sighting {
+    /// Redis is down, or came back too recently for every holder to have spoken again.
+    Unsure,
+    Seen {
+        holds: BTreeSet<String>,
+        /// Since a hold was last taken or released.
+        quiet_for: Duration,
+    },
+}
+
+impl Sighting {
+    pub fn quiet(quiet_for: Duration) -> Self {
+        Self::Seen { holds: BTreeSet::new(), quiet_for }
+    }
+
+    pub fn held(name: &str) -> Self {
+        Self::Seen { holds: BTreeSet::from([name.to_owned()]), quiet_for: Duration::ZERO }
+    }
+}

@@ -1,0 +1,33 @@
+//! Every rule that Holdfast decides by: state, input and the time go in; state and effects come out.
+//!
+//! Nothing here does I/O or reads a clock. Stored deadlines are [`holdfast_protocol::Timestamp`]s on
+//! Postgres's clock. Rules that live in one process take the time as a `Duration` since any fixed moment.
+
+pub mod disconnect;
+pub mod holds;
+pub mod link_record;
+pub mod pulse;
+pub mod rate;
+pub mod resume;
+pub mod retention;
+pub mod session;
+
+#[cfg(test)]
+mod testing {
+    use std::time::Duration;
+
+    use holdfast_protocol::Timestamp;
+    use proptest::{prelude::ProptestConfig, test_runner::RngSeed};
+
+    pub const fn secs(seconds: u64) -> Duration {
+        Duration::from_secs(seconds)
+    }
+
+    pub fn at(seconds: u64) -> Timestamp {
+        Timestamp::UNIX_EPOCH + secs(seconds)
+    }
+
+    pub fn seeded() -> ProptestConfig {
+        ProptestConfig { cases: 1000, rng_seed: RngSeed::Fixed(1), ..ProptestConfig::default() }
+    }
+}

@@ -1,0 +1,212 @@
+//! Bodies and query strings of the HTTP API. [`crate::routes`] says which route takes which.
+
+use std::{fmt, str::FromStr, time::Duration};
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use crate::{
+    Cursor, Disconnect, EndReason, GatewayId, LinkId, LinkOpening, LinkStats, Name, Refusal, SessionId,
+    SessionStatus, Timestamp,
+    frame::{EventFrame, Reset},
+    named_enum,
+};
+
+pub const DEFAULT_PAGE: u32 = 100;
+pub const MAX_PAGE: u32 = 1000;
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct ErrorBody {
+    pub error: Refusal,
+}
+
+named_enum! {
+    Role {
+        /// Makes tokens, and reaches every session of every tenant.
+        Admin = "admin",
+        /// Reaches every session of its tenant, and makes sessions for that tenant's users.
+        Service = "service",
+        /// Reaches its own sessions.
+        User = "user",
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewToken {
+    pub user: Name,
+    /// By default `default`.
+    pub tenant: Option<Name>,
+    /// By default `user`.
+    pub role: Option<Role>,
+    /// Such as `"15m"`. By default `auth.token_ttl`.
+    #[serde(default, with = "humantime_serde")]
+    #[schemars(with = "Option<String>")]
+    pub ttl: Option<Duration>,
+}
+
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
+pub struct Token {
+    pub token: String,
+    pub expires_at: Timestamp,
+}
+
+/// Opens links to one session from a URL, for browsers, which cannot set headers on them.
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
+pub struct Ticket {
+    pub ticket: String,
+    /// The last moment to open a link. The link then lasts as long as the token behind the ticket.
+    pub expires_at: Timestamp,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewSession {
+    /// A label for the kind of client, such as `web` or `automation`.
+    pub client_type: Option<Name>,
+    /// End the session once it has had no link for `heartbeat.session_grace`.
+    #[serde(default)]
+    pub end_when_gone: bool,
+    /// The owner, if not the caller. For service and admin tokens.
+    pub user: Option<Name>,
+    /// The owner's tenant, if not the caller's. For admin tokens.
+    pub tenant: Option<Name>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Session {
+    pub id: SessionId,
+    pub tenant: Name,
+    pub user: Name,
+    pub client_type: Option<Name>,
+    pub end_when_gone: bool,
+    pub status: SessionStatus,
+    pub created_at: Timestamp,
+    pub grace_until: Option<Timestamp>,
+    pub ended_at: Option<Timestamp>,
+    pub end_reason: Option<EndReason>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+pub struct SessionQuery {
+    /// The `next` of the page before.
+    pub after: Option<SessionId>,
+    /// 1 to 1000; by default 100.
+    pub limit: Option<u32>,
+    pub user: Option<Name>,
+    pub tenant: Option<Name>,
+}
+
+/// Newest first.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct SessionPage {
+    pub sessions: Vec<Session>,
+    pub next: Option<SessionId>,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewEvent {
+    pub data: Box<RawValue>,
+    /// A repeat of this id is stored once.
+    #[schemars(with = "Option<crate::EventId>")]
+    pub id: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Published {
+    pub cursor: Cursor,
+}
+
+/// Where reading begins: the `cursor` parameter.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Start {
+    Now,
+    Oldest,
+    After(Cursor),
+}
+
+impl FromStr for Start {
+    type Err = Refusal;
+
+    fn from_str(text: &str) -> Result<Self, Refusal> {
+        match text {
+            "now" => Ok(Self::Now),
+            "oldest" => Ok(Self::Oldest),
+            cursor => cursor.parse().map(Self::After),
+        }
+    }
+}
+
+impl fmt::Display for Start {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Now => f.write_str("now"),
+            Self::Oldest => f.write_str("oldest"),
+            Self::After(cursor) => cursor.fmt(f),
+        }
+    }
+}
+
+#[derive(Clone, Default, Serialize, Deserialize, JsonSchema)]
+pub struct LinkQuery {
+    /// A cursor, `oldest`, or `now` (the default). For SSE, a `Last-Event-ID` header comes first.
+    pub cursor: Option<String>,
+    /// Also deliver `link.*` events.
+    #[serde(default)]
+    pub links: bool,
+    /// The link that this client lost. If it is still open, it is closed.
+    pub replaces: Option<LinkId>,
+    /// In place of the `Authorization` header.
+    pub ticket: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+pub struct HistoryQuery {
+    /// A cursor, `now`, or `oldest` (the default).
+    pub cursor: Option<String>,
+    /// 1 to 1000; by default 100.
+    pub limit: Option<u32>,
+    /// Also return `link.*` events.
+    #[serde(default)]
+    pub links: bool,
+}
+
+/// Oldest first.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct HistoryPage {
+    /// Set when what followed the given cursor is lost. `events` then follow the reset.
+    pub reset: Option<Reset>,
+    pub events: Vec<EventFrame>,
+    /// Where the next page, or a link, continues.
+    pub cursor: Cursor,
+    /// False once the end of the log is reached. A page may be short, or empty, before that.
+    pub more: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Link {
+    #[serde(flatten)]
+    pub opening: LinkOpening,
+    pub gateway: GatewayId,
+    /// Absent while it is open.
+    pub disconnect: Option<Disconnect>,
+    /// Current while it is open, final afterwards; absent if its gateway is dead.
+    pub stats: Option<LinkStats>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+pub struct LinkListQuery {
+    /// The `next` of the page before.
+    pub after: Option<LinkId>,
+    /// 1 to 1000; by default 100.
+    pub limit: Option<u32>,
+}
+
+/// Newest first.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct LinkPage {
+    pub links: Vec<Link>,
+    pub next: Option<LinkId>,
+}

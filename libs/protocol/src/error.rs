@@ -1,0 +1,108 @@
+//! The one shape in which Holdfast says no, over HTTP and on a link.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::named_enum;
+
+named_enum! {
+    /// Stable names for refusals. Later releases may add more.
+    ErrorCode {
+        /// The body or frame is not JSON.
+        InvalidJson = "invalid_json",
+        /// A field, parameter or header is missing, unknown or wrong.
+        InvalidRequest = "invalid_request",
+        /// An id is malformed.
+        InvalidId = "invalid_id",
+        /// The cursor is malformed, altered or another session's.
+        InvalidCursor = "invalid_cursor",
+        /// The frame's `type` is not one that the gateway knows.
+        UnknownFrame = "unknown_frame",
+        /// The data is nested too deeply.
+        TooDeep = "too_deep",
+        /// The body or frame is over the size limit.
+        TooLarge = "too_large",
+        /// There is no token, or it is not valid.
+        Unauthorized = "unauthorized",
+        /// The token or ticket has expired.
+        TokenExpired = "token_expired",
+        /// The token's role does not allow this call.
+        Forbidden = "forbidden",
+        /// The thing does not exist, or is someone else's.
+        NotFound = "not_found",
+        /// The route exists, but not with this method.
+        MethodNotAllowed = "method_not_allowed",
+        /// The request's body did not arrive in time.
+        RequestTimeout = "request_timeout",
+        /// The session has ended. Its history can still be read.
+        SessionEnded = "session_ended",
+        /// The `Idempotency-Key` was used before with another request.
+        IdempotencyConflict = "idempotency_conflict",
+        /// The caller is over its rate. Wait, then try again.
+        RateLimited = "rate_limited",
+        /// This gateway is full. Try again, on another if there is one.
+        TooManyLinks = "too_many_links",
+        /// A backing server did not answer, so the outcome is unknown. Repeat the call with the same id.
+        Unavailable = "unavailable",
+        /// A fault in Holdfast; its logs have the cause.
+        Internal = "internal",
+        /// Never sent: what a client reads for a code that is newer than itself.
+        #[serde(other)]
+        Other = "other",
+    }
+}
+
+impl ErrorCode {
+    pub const fn http_status(self) -> u16 {
+        match self {
+            Self::InvalidJson
+            | Self::InvalidRequest
+            | Self::InvalidId
+            | Self::InvalidCursor
+            | Self::UnknownFrame
+            | Self::TooDeep => 400,
+            Self::Unauthorized | Self::TokenExpired => 401,
+            Self::Forbidden => 403,
+            Self::NotFound => 404,
+            Self::MethodNotAllowed => 405,
+            Self::RequestTimeout => 408,
+            Self::IdempotencyConflict => 409,
+            Self::SessionEnded => 410,
+            Self::TooLarge => 413,
+            Self::RateLimited => 429,
+            Self::Internal | Self::Other => 500,
+            Self::TooManyLinks | Self::Unavailable => 503,
+        }
+    }
+
+    /// Whether the very same call can succeed later.
+    pub const fn is_passing(self) -> bool {
+        matches!(self, Self::RateLimited | Self::TooManyLinks | Self::Unavailable | Self::RequestTimeout)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema, thiserror::Error)]
+#[error("{code}: {message}")]
+pub struct Refusal {
+    pub code: ErrorCode,
+    /// For people. It may change between releases.
+    pub message: String,
+}
+
+impl Refusal {
+    /// Parsers quote what they reject, and that can be a whole message.
+    const MAX_MESSAGE_BYTES: usize = 512;
+
+    pub fn new(code: ErrorCode, message: impl Into<String>) -> Self {
+        let mut message = message.into();
+        message.truncate(message.floor_char_boundary(Self::MAX_MESSAGE_BYTES));
+        Self { code, message }
+    }
+}
+
+impl From<serde_json::Error> for Refusal {
+    fn from(error: serde_json::Error) -> Self {
+        let code = if error.is_data() { ErrorCode::InvalidRequest } else { ErrorCode::InvalidJson };
+        Self::new(code, error.to_string())
+    }
+}

@@ -1,0 +1,68 @@
+//! What a session's log holds.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::{Data, Disconnect, EndReason, EventId, LinkId, LinkOpening, LinkStats, Name, Timestamp};
+
+/// An event as it is stored. Clients get it as a [`crate::frame::EventFrame`].
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Event {
+    pub kind: String,
+    pub id: EventId,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub from: Option<Name>,
+    pub at: Timestamp,
+    pub data: Data,
+}
+
+impl Event {
+    pub const MESSAGE: &str = "message";
+    pub const SESSION_ENDED: &str = "session.ended";
+
+    pub fn message(id: EventId, from: Name, at: Timestamp, data: Data) -> Self {
+        Self { kind: Self::MESSAGE.into(), id, from: Some(from), at, data }
+    }
+
+    /// Events about links go only to readers who ask for them. Otherwise a crowd of n links would cost
+    /// n² frames, and no session that a client had left would ever count as quiet.
+    pub fn is_about_a_link(&self) -> bool {
+        self.kind.starts_with("link.")
+    }
+}
+
+/// Every state change, as the `kind` and `data` of its event.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(tag = "kind", content = "data")]
+pub enum Change {
+    #[serde(rename = "link.opened")]
+    LinkOpened(LinkOpening),
+    #[serde(rename = "link.closed")]
+    LinkClosed {
+        id: LinkId,
+        #[serde(flatten)]
+        disconnect: Disconnect,
+        /// Absent when the gateway died.
+        stats: Option<LinkStats>,
+    },
+    /// The last link of an `end_when_gone` session closed.
+    #[serde(rename = "session.grace")]
+    SessionGrace { until: Timestamp },
+    /// A link opened during grace.
+    #[serde(rename = "session.active")]
+    SessionActive {},
+    #[serde(rename = "session.ended")]
+    SessionEnded { reason: EndReason },
+}
+
+impl Change {
+    pub fn to_event(&self, at: Timestamp) -> serde_json::Result<Event> {
+        #[derive(Deserialize)]
+        struct Parts {
+            kind: String,
+            data: Data,
+        }
+        let Parts { kind, data } = serde_json::from_str(&serde_json::to_string(self)?)?;
+        Ok(Event { kind, id: EventId::generate(), from: None, at, data })
+    }
+}

@@ -1,0 +1,63 @@
+//! Ids that Holdfast issues: a prefix and a UUIDv7, so they sort by age and are safe in any subject or key.
+
+use std::{fmt, str::FromStr};
+
+use uuid::Uuid;
+
+use crate::{ErrorCode, Refusal, string_on_the_wire};
+
+macro_rules! id {
+    ($(#[$doc:meta])* $type:ident, $prefix:literal) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
+        #[cfg_attr(feature = "postgres", derive(sqlx::Type), sqlx(transparent))]
+        pub struct $type(Uuid);
+
+        impl $type {
+            pub fn generate() -> Self {
+                Self(Uuid::now_v7())
+            }
+
+            pub const fn from_u128(bits: u128) -> Self {
+                Self(Uuid::from_u128(bits))
+            }
+
+            pub const fn as_bytes(&self) -> &[u8; 16] {
+                self.0.as_bytes()
+            }
+        }
+
+        impl fmt::Display for $type {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                write!(f, "{}{}", $prefix, self.0.simple())
+            }
+        }
+
+        impl fmt::Debug for $type {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                fmt::Display::fmt(self, f)
+            }
+        }
+
+        impl FromStr for $type {
+            type Err = Refusal;
+
+            fn from_str(text: &str) -> Result<Self, Refusal> {
+                let digits = text.strip_prefix($prefix).filter(|digits| digits.len() == 32);
+                let uuid = digits.and_then(|digits| Uuid::try_parse(digits).ok());
+                let expected = concat!("expected an id made of `", $prefix, "` and 32 hex digits");
+                uuid.map(Self).ok_or_else(|| Refusal::new(ErrorCode::InvalidId, expected))
+            }
+        }
+
+        string_on_the_wire!($type, { "type": "string", "pattern": (concat!("^", $prefix, "[0-9a-f]{32}$")) });
+    };
+}
+
+id!(SessionId, "ses_");
+id!(LinkId, "lnk_");
+id!(
+    /// One run of a gateway process.
+    GatewayId,
+    "gw_"
+);

@@ -1,0 +1,93 @@
+//! A service's handles on NATS, Redis and Postgres.
+
+use std::{
+    convert::Infallible,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
+
+use holdfast_bus::{Bus, Log, LogOptions, trace};
+use holdfast_fencing::Fencing;
+use holdfast_store::{Store, Tx};
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    outbox,
+    reconcile::Trouble,
+    settings::{Error, Settings, required},
+    shutdown,
+};
+
+#[derive(Clone)]
+pub struct Backends {
+    pub settings: Arc<Settings>,
+    pub store: Store,
+    pub bus: Bus,
+    pub log: Log,
+    pub fencing: Fencing,
+    /// Cancelled by SIGTERM or SIGINT.
+    pub stopping: CancellationToken,
+    reached: Arc<tokio::sync::SetOnce<()>>,
+    pub(crate) serving: Arc<OnceLock<()>>,
+}
+
+impl Backends {
+    /// Checks the settings, and returns without waiting for any server.
+    pub(crate) async fn new(service: &str, settings: Settings) -> anyhow::Result<Self> {
+        let Settings { nats, redis, postgres, log, .. } = &settings;
+        let name = format!("holdfast {service}");
+
+        let store =
+            Store::new(required("postgres.url", &postgres.url)?, &name, postgres.max_connections.get())
+                .map_err(|error| Error::new("postgres.url", error))?;
+
+        let redis_ca = redis.ca_file.as_ref().map(std::fs::read).transpose();
+        let redis_ca = redis_ca.map_err(|error| Error::new("redis.ca_file", error))?;
+        let fencing = Fencing::new(required("redis.url", &redis.url)?, redis_ca, redis.lease)
+            .map_err(|error| Error::new("redis.url", error))?;
+
+        let options = holdfast_bus::Options {
+            name,
+            urls: required("nats.url", &nats.url)?.to_owned(),
+            ca_file: nats.ca_file.clone(),
+            client_certificate: nats.cert_file.clone().zip(nats.key_file.clone()),
+            credentials_file: nats.credentials_file.clone(),
+            replicas: nats.replicas.get().into(),
+        };
+        let bus = Bus::connect(options).await.map_err(|error| Error::new("nats.url", error))?;
+        let log =
+            Log::new(bus.clone(), LogOptions { max_bytes: log.max_size, dedupe_window: log.dedupe_window });
+
+        let stopping = shutdown::on_signal()?;
+        let (reached, serving) = Default::default();
+        Ok(Self { settings: Arc::new(settings), store, bus, log, fencing, stopping, reached, serving })
+    }
+
+    /// Waits until all three servers have answered, the schema is current and the log exists.
+    pub async fn reached(&self) {
+        self.reached.wait().await;
+    }
+
+    /// A transaction whose events continue the current trace.
+    pub async fn begin(&self) -> holdfast_store::Result<Tx> {
+        self.store.begin(trace::current()).await
+    }
+
+    /// The part of every service that is the same.
+    pub(crate) async fn upkeep(&self) -> Infallible {
+        let mut trouble = Trouble::new("start");
+        while trouble.note(self.reach().await).is_none() {
+            tokio::time::sleep(Duration::from_millis(200)).await;
+        }
+        let _ = self.reached.set(());
+        outbox::relay(self).await
+    }
+
+    async fn reach(&self) -> anyhow::Result<()> {
+        self.store.migrate().await?;
+        self.fencing.check().await?;
+        self.bus.check()?;
+        self.log.extent().await?;
+        Ok(())
+    }
+}

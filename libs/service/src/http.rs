@@ -1,0 +1,79 @@
+//! An HTTP/1.1 server on which every wait is bounded, which `axum::serve` does not offer.
+
+use std::{net::SocketAddr, pin::pin, time::Duration};
+
+use anyhow::Context;
+use axum::Router;
+use hyper::server::conn::http1;
+use hyper_util::{
+    rt::{TokioIo, TokioTimer},
+    service::TowerToHyperService,
+};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use crate::reconcile::Trouble;
+
+/// For a request's head, and so also for an idle connection. Longer than the usual load balancer's,
+/// which would otherwise send requests on connections that we are closing.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(75);
+const MAX_HEAD_BYTES: usize = 64 << 10;
+/// When a gateway dies, all its clients arrive at once.
+const BACKLOG: u32 = 8192;
+const FINISH_TIMEOUT: Duration = Duration::from_secs(5);
+pub const STALL_TIMEOUT: Duration = Duration::from_secs(90);
+
+pub fn listen(address: SocketAddr) -> anyhow::Result<TcpListener> {
+    let bind = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        socket.listen(BACKLOG)
+    };
+    let listener = bind().with_context(|| format!("cannot listen on {address}"))?;
+    tracing::info!("listening on {}", listener.local_addr()?);
+    Ok(listener)
+}
+
+/// Serves until `stop`, then lets requests in flight finish. A peer that takes none of what we send
+/// for `stall_timeout` is cut off.
+pub async fn serve(listener: TcpListener, router: Router, stall_timeout: Duration, stop: CancellationToken) {
+    let connections = TaskTracker::new();
+    let mut trouble = Trouble::new("accepting connections");
+    while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
+        match trouble.note(accepted) {
+            Some((stream, _)) => {
+                tune(&stream, stall_timeout);
+                connections.spawn(serve_connection(stream, router.clone(), stop.clone()));
+            }
+            // Out of file descriptors, most likely.
+            None => tokio::time::sleep(Duration::from_millis(100)).await,
+        }
+    }
+    drop(listener);
+    connections.close();
+    let _ = tokio::time::timeout(FINISH_TIMEOUT, connections.wait()).await;
+}
+
+/// These fail only on a connection that is already dead.
+#[cfg_attr(not(target_os = "linux"), expect(unused_variables))]
+fn tune(stream: &TcpStream, stall_timeout: Duration) {
+    let _ = stream.set_nodelay(true);
+    #[cfg(target_os = "linux")]
+    let _ = socket2::SockRef::from(stream).set_tcp_user_timeout(Some(stall_timeout));
+}
+
+async fn serve_connection(stream: TcpStream, router: Router, stop: CancellationToken) {
+    let mut connection = pin!(
+        http1::Builder::new()
+            .timer(TokioTimer::new())
+            .header_read_timeout(HEAD_TIMEOUT)
+            .max_buf_size(MAX_HEAD_BYTES)
+            .serve_connection(TokioIo::new(stream), TowerToHyperService::new(router))
+            .with_upgrades()
+    );
+    if stop.run_until_cancelled(connection.as_mut()).await.is_none() {
+        connection.as_mut().graceful_shutdown();
+        let _ = connection.await;
+    }
+}

@@ -1,0 +1,70 @@
+//! The loop behind every timer: read the state, do what is due, and come back.
+//!
+//! A pass carries nothing over from the last, so recovery from a crash is the everyday path, and any
+//! number of replicas may run the same loop.
+
+use std::{convert::Infallible, time::Duration};
+
+use tokio::sync::Notify;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pass {
+    Done,
+    /// It stopped at the end of a page, so run again at once.
+    More,
+}
+
+impl Pass {
+    pub fn more_if(more: bool) -> Self {
+        if more { Self::More } else { Self::Done }
+    }
+}
+
+pub async fn every<F>(name: &'static str, period: Duration, pass: impl FnMut() -> F) -> Infallible
+where
+    F: Future<Output = anyhow::Result<Pass>>,
+{
+    every_or_when(name, period, &Notify::new(), pass).await
+}
+
+/// Like [`every`], and a `nudge` brings the next pass forward.
+pub async fn every_or_when<F>(
+    name: &'static str,
+    period: Duration,
+    nudge: &Notify,
+    mut pass: impl FnMut() -> F,
+) -> Infallible
+where
+    F: Future<Output = anyhow::Result<Pass>>,
+{
+    let mut trouble = Trouble::new(name);
+    loop {
+        if trouble.note(pass().await) != Some(Pass::More) {
+            let _ = tokio::time::timeout(period, nudge.notified()).await;
+        }
+    }
+}
+
+/// Logs the failures of something that is tried again and again: once for each cause, and once on recovery.
+pub struct Trouble {
+    name: &'static str,
+    last: Option<String>,
+}
+
+impl Trouble {
+    pub fn new(name: &'static str) -> Self {
+        Self { name, last: None }
+    }
+
+    pub fn note<T>(&mut self, outcome: Result<T, impl std::fmt::Display>) -> Option<T> {
+        let cause = outcome.as_ref().err().map(ToString::to_string);
+        match &cause {
+            Some(_) if cause == self.last => {}
+            Some(cause) => tracing::warn!("{} is waiting: {cause}", self.name),
+            None if self.last.is_some() => tracing::info!("{} goes on", self.name),
+            None => {}
+        }
+        self.last = cause;
+        outcome.ok()
+    }
+}

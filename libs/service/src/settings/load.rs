@@ -1,0 +1,169 @@
+//! Reads the file, lays the environment over it, and says where any fault lies.
+
+use std::path::Path;
+
+use toml::{Table, Value};
+
+use super::{Error, Settings};
+
+/// A variable that overrides a key.
+struct Override {
+    variable: String,
+    path: Vec<String>,
+    text: String,
+    /// It is tried as text first, so that a password of digits stays a password.
+    tried_as_toml: bool,
+}
+
+impl Settings {
+    pub fn load(file: Option<&Path>) -> Result<Self, Error> {
+        let source = file.map(|path| path.display().to_string()).unwrap_or_default();
+        let bytes = file.map(std::fs::read).transpose().map_err(|error| Error::new(&source, error))?;
+        let variables = std::env::vars_os()
+            .filter_map(|(name, text)| Some((name.into_string().ok()?, text.into_string().ok()?)));
+        Self::parse(&source, &bytes.unwrap_or_default(), variables)
+    }
+
+    fn parse(
+        source: &str,
+        file: &[u8],
+        variables: impl Iterator<Item = (String, String)>,
+    ) -> Result<Self, Error> {
+        let text =
+            decode(file).ok_or_else(|| Error::new(source, "this is not Unicode text; save it as UTF-8"))?;
+        let mut table: Table = text.parse().map_err(|error: toml::de::Error| {
+            // The parser's own report quotes the line, which may hold a secret.
+            let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+            let line = before.matches('\n').count();
+            let key = text.lines().nth(line).and_then(|line| line.split_once('=')).map(|(key, _)| key.trim());
+            let key = key.filter(|key| !key.contains(['"', '\'', ':'])).map(|key| format!(", at {key}"));
+            Error::new(format!("{source}, line {}{}", line + 1, key.unwrap_or_default()), error.message())
+        })?;
+
+        let mut overrides: Vec<_> = variables.filter_map(Override::new).collect();
+        for each in &overrides {
+            each.put(&mut table, Value::String(each.text.clone()))?;
+        }
+        loop {
+            let error = match serde_path_to_error::deserialize::<_, Self>(table.clone()) {
+                Ok(settings) => return settings.check().map(|()| settings),
+                Err(error) => error,
+            };
+            let (key, fault) = (error.path().to_string(), error.inner().message());
+            let within_key =
+                |each: &&mut Override| format!("{}.", each.path.join(".")).starts_with(&format!("{key}."));
+            let Some(culprit) = overrides.iter_mut().find(within_key) else {
+                return Err(Error::new(format!("{key} in {source}"), fault));
+            };
+            match culprit.text.parse() {
+                Ok(typed) if !culprit.tried_as_toml => culprit.put(&mut table, typed)?,
+                _ => return Err(Error::new(format!("{key} in {}", culprit.variable), fault)),
+            }
+            culprit.tried_as_toml = true;
+        }
+    }
+}
+
+impl Override {
+    fn new((variable, text): (String, String)) -> Option<Self> {
+        let name = variable.strip_prefix("HOLDFAST_").filter(|name| name.contains("__"))?;
+        let path = name.split("__").map(str::to_lowercase).collect();
+        Some(Self { path, variable, text, tried_as_toml: false })
+    }
+
+    fn put(&self, mut table: &mut Table, value: Value) -> Result<(), Error> {
+        let Some((key, sections)) = self.path.split_last() else { return Ok(()) };
+        for section in sections {
+            let inner = table.entry(section).or_insert_with(|| Table::new().into()).as_table_mut();
+            table =
+                inner.ok_or_else(|| Error::new(&self.variable, format!("`{section}` is not a section")))?;
+        }
+        table.insert(key.clone(), value);
+        Ok(())
+    }
+}
+
+/// UTF-8, or what a byte-order mark says. Windows PowerShell writes UTF-16.
+fn decode(bytes: &[u8]) -> Option<String> {
+    let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| match rest.as_chunks() {
+        (pairs, []) => char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().ok(),
+        _ => None,
+    };
+    match bytes {
+        [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes),
+        [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes),
+        [0xEF, 0xBB, 0xBF, rest @ ..] | rest => String::from_utf8(rest.to_vec()).ok(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    fn parse(file: impl AsRef<[u8]>, variables: &[(&str, &str)]) -> Result<Settings, String> {
+        let variables = variables.iter().map(|(name, text)| (name.to_string(), text.to_string()));
+        Settings::parse("h.toml", file.as_ref(), variables).map_err(|error| error.to_string())
+    }
+
+    #[test]
+    fn files_saved_on_windows_just_work() {
+        let text = "\u{feff}[log]\r\nretention = \"2h\" # café\r\n";
+        let little: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let big: Vec<u8> = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
+        for file in [text.as_bytes(), &little, &big] {
+            assert_eq!(parse(file, &[]).unwrap().log.retention, Duration::from_hours(2));
+        }
+    }
+
+    #[test]
+    fn variables_win_and_take_the_type_of_their_key() {
+        let digits = "1".repeat(32);
+        let variables = [
+            ("HOLDFAST_LOG__RETENTION", "5m"),
+            ("HOLDFAST_GATEWAY__MAX_LINKS", "7"),
+            ("HOLDFAST_GATEWAY__ALLOWED_ORIGINS", r#"["https://a.example"]"#),
+            ("HOLDFAST_AUTH__SIGNING_KEY", &digits),
+            ("HOLDFAST_TOKEN", "not a setting"),
+        ];
+        let settings = parse("[log]\nretention = \"2h\"\nmax_size = \"2MiB\"", &variables).unwrap();
+        assert_eq!((settings.log.retention, settings.log.max_size), (Duration::from_mins(5), 2 << 20));
+        assert_eq!(settings.gateway.max_links.get(), 7);
+        assert_eq!(settings.gateway.allowed_origins, ["https://a.example"]);
+        assert_eq!(settings.auth.signing_key.unwrap().expose(), digits);
+    }
+
+    #[test]
+    fn a_fault_names_its_key_its_source_and_its_cause() {
+        let files = [
+            ("[log]\nretention = 30", "log.retention in h.toml: 30 is not a duration"),
+            ("[log]\nretention = \"0s\"", "log.retention in h.toml: \"0s\" is not between"),
+            (
+                "[log]\nretension = \"1h\"",
+                "log.retension in h.toml: unknown field `retension`, expected one of `retention`",
+            ),
+            ("[logs]", "logs in h.toml: unknown field"),
+            ("[log]\n\nretention = 1h", "h.toml, line 3, at retention: "),
+            ("[gateway]\nmax_message_size = \"2MiB\"", "gateway.max_message_size: must be"),
+        ];
+        for (file, expected) in files {
+            let error = parse(file, &[]).unwrap_err();
+            assert!(error.contains(expected), "{error}");
+        }
+        let error = parse("", &[("HOLDFAST_GATEWAY__MAX_LINKS", "0")]).unwrap_err();
+        assert!(error.contains("gateway.max_links in HOLDFAST_GATEWAY__MAX_LINKS: invalid value"), "{error}");
+    }
+
+    #[test]
+    fn faults_never_quote_a_secret() {
+        for file in [
+            "[redis]\nurl = \"redis://:hunter2@x",
+            "[redis]\nurl = [\"hunter2\"]",
+            "[auth]\nsigning_key = \"hunter2\"",
+        ] {
+            let error = parse(file, &[]).unwrap_err();
+            assert!(!error.contains("hunter2"), "{error}");
+        }
+    }
+}

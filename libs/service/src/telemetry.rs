@@ -1,0 +1,107 @@
+//! Logs to standard error, and traces and metrics by OTLP under the standard `OTEL_*` variables.
+
+use std::{env, io::IsTerminal, time::Duration};
+
+use anyhow::Context;
+use opentelemetry::{
+    KeyValue, global,
+    metrics::{Counter, Meter},
+    trace::TracerProvider,
+};
+use opentelemetry_otlp::{MetricExporter, SpanExporter};
+use opentelemetry_sdk::{Resource, metrics::SdkMeterProvider, trace::SdkTracerProvider};
+use tracing::Level;
+use tracing_subscriber::{
+    EnvFilter, Layer, filter::filter_fn, layer::SubscriberExt, util::SubscriberInitExt,
+};
+
+/// All that a dead collector can add to a shutdown.
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
+/// At `info` and below, these libraries narrate each connection attempt.
+const DEFAULT_LOG_FILTER: &str = "info,async_nats=off,sqlx=warn";
+
+pub(crate) struct Telemetry {
+    tracer: SdkTracerProvider,
+    meter: SdkMeterProvider,
+}
+
+pub fn meter() -> Meter {
+    global::meter("holdfast")
+}
+
+pub fn counter(name: &'static str, description: &'static str) -> Counter<u64> {
+    meter().u64_counter(name).with_description(description).build()
+}
+
+pub(crate) fn start(service: &'static str) -> anyhow::Result<Telemetry> {
+    let mut resource =
+        Resource::builder().with_attribute(KeyValue::new("service.version", env!("CARGO_PKG_VERSION")));
+    let named_in_attributes =
+        variable("OTEL_RESOURCE_ATTRIBUTES").is_some_and(|all| all.contains("service.name="));
+    if variable("OTEL_SERVICE_NAME").is_none() && !named_in_attributes {
+        resource = resource.with_service_name(service);
+    }
+    let resource = resource.build();
+
+    // Spans get their ids even with no exporter, so that a caller's trace passes through.
+    let mut tracer = SdkTracerProvider::builder().with_resource(resource.clone());
+    if is_exported("TRACES") {
+        tracer = tracer.with_batch_exporter(SpanExporter::builder().build().context("OTLP traces")?);
+    }
+    let mut meter = SdkMeterProvider::builder().with_resource(resource);
+    if is_exported("METRICS") {
+        meter = meter.with_periodic_exporter(MetricExporter::builder().build().context("OTLP metrics")?);
+    }
+    let telemetry = Telemetry { tracer: tracer.build(), meter: meter.build() };
+    global::set_meter_provider(telemetry.meter.clone());
+
+    let logs = tracing_subscriber::fmt::layer()
+        .with_writer(std::io::stderr)
+        .with_ansi(std::io::stderr().is_terminal())
+        .with_target(false)
+        .with_filter(EnvFilter::new(variable("RUST_LOG").as_deref().unwrap_or(DEFAULT_LOG_FILTER)));
+    // Only our own spans: a library's may hold a URL or a payload, and the exporter's would feed themselves.
+    let ours = filter_fn(move |span| {
+        let from = span.target().split("::").next().unwrap_or_default();
+        *span.level() <= Level::INFO && (from.starts_with("holdfast") || from.bytes().eq(crate_name(service)))
+    });
+    let spans = tracing_opentelemetry::layer()
+        .with_tracer(telemetry.tracer.tracer("holdfast"))
+        .with_location(false)
+        .with_threads(false)
+        .with_tracked_inactivity(false)
+        .with_filter(ours);
+    tracing_subscriber::registry().with(logs).with(spans).try_init()?;
+    Ok(telemetry)
+}
+
+impl Telemetry {
+    pub(crate) fn flush(self) {
+        let (done, flushed) = std::sync::mpsc::channel();
+        std::thread::spawn(move || {
+            let _ = (self.tracer.shutdown(), self.meter.shutdown(), done.send(()));
+        });
+        let _ = flushed.recv_timeout(FLUSH_TIMEOUT);
+    }
+}
+
+fn crate_name(service: &str) -> impl Iterator<Item = u8> {
+    service.bytes().map(|byte| if byte == b'-' { b'_' } else { byte })
+}
+
+/// Nothing is sent anywhere unless an endpoint or the exporter is named.
+fn is_exported(signal: &str) -> bool {
+    if variable("OTEL_SDK_DISABLED").is_some_and(|value| value.eq_ignore_ascii_case("true")) {
+        return false;
+    }
+    match variable(&format!("OTEL_{signal}_EXPORTER")) {
+        Some(exporters) => exporters.split(',').any(|exporter| exporter.trim() == "otlp"),
+        None => variable("OTEL_EXPORTER_OTLP_ENDPOINT")
+            .or_else(|| variable(&format!("OTEL_EXPORTER_OTLP_{signal}_ENDPOINT")))
+            .is_some(),
+    }
+}
+
+fn variable(name: &str) -> Option<String> {
+    env::var(name).ok().filter(|value| !value.is_empty())
+}

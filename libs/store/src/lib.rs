@@ -1,0 +1,149 @@
+//! The truth, in Postgres.
+//!
+//! Reads are methods of [`Store`]. Writes are methods of [`Tx`], which commits a state change together
+//! with its events. Methods are named noun first, and each table has a module.
+
+mod gateways;
+mod idempotency;
+mod links;
+mod outbox;
+mod sessions;
+mod trims;
+
+use std::{str::FromStr, sync::Arc, time::Duration};
+
+use holdfast_protocol::Timestamp;
+use sqlx::{
+    ConnectOptions, PgPool, Postgres,
+    postgres::{PgConnectOptions, PgPoolOptions},
+};
+use tokio::sync::Notify;
+
+pub use crate::{
+    idempotency::{Claim, IdempotencyKey},
+    links::LinkRow,
+    outbox::{OutboxBatch, OutboxRow},
+    sessions::{SessionFilter, SessionRow},
+    trims::SessionTrim,
+};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("Postgres: {0}")]
+    Query(#[from] sqlx::Error),
+    #[error("Postgres migrations: {0}")]
+    Migration(#[from] sqlx::migrate::MigrateError),
+    #[error("stored JSON: {0}")]
+    Json(#[from] serde_json::Error),
+}
+
+impl Error {
+    /// Whether the server was away or busy, as opposed to a fault in what we asked of it.
+    pub fn is_passing(&self) -> bool {
+        match self {
+            // SQLSTATE classes: connection, read-only or timed-out transaction, rollback, resources, shutdown.
+            Self::Query(sqlx::Error::Database(error)) => error.code().is_some_and(|code| {
+                ["08", "25", "40", "53", "57"].iter().any(|class| code.starts_with(class))
+            }),
+            Self::Query(error) => {
+                use sqlx::Error::*;
+                matches!(error, Io(_) | Tls(_) | Protocol(_) | PoolTimedOut | PoolClosed)
+            }
+            Self::Migration(_) | Self::Json(_) => false,
+        }
+    }
+}
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// The version of a row's state. Postgres raises it at each write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, sqlx::Type)]
+#[sqlx(transparent)]
+pub struct Epoch(i64);
+
+/// How a compare-and-set went. Losing is routine: someone else has acted on newer facts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[must_use]
+pub enum Write {
+    Done,
+    Superseded,
+}
+
+#[derive(Clone)]
+pub struct Store {
+    pool: PgPool,
+    outbox_filled: Arc<Notify>,
+}
+
+impl Store {
+    /// Connects when first used.
+    pub fn new(url: &str, application: &str, max_connections: u32) -> Result<Self> {
+        let options = PgConnectOptions::from_str(url)?
+            .application_name(application)
+            // A process that is frozen in mid-transaction must not keep its locks.
+            .options([("idle_in_transaction_session_timeout", "10s"), ("statement_timeout", "15s")])
+            .disable_statement_logging();
+        let pool =
+            PgPoolOptions::new().max_connections(max_connections).acquire_timeout(Duration::from_secs(3));
+        Ok(Self { pool: pool.connect_lazy_with(options), outbox_filled: Arc::default() })
+    }
+
+    /// Safe to run from any number of processes at once.
+    pub async fn migrate(&self) -> Result<()> {
+        // Not from the pool, which would hide why the server cannot be reached.
+        let mut connection = self.pool.connect_options().connect().await?;
+        sqlx::query("SET statement_timeout = 0").execute(&mut connection).await?;
+        let mut migrator = sqlx::migrate!();
+        // During an upgrade, an old replica may start beside a newer schema.
+        migrator.set_ignore_missing(true);
+        Ok(migrator.run_direct(None, &mut connection, false).await?)
+    }
+
+    pub async fn now(&self) -> Result<Timestamp> {
+        Ok(sqlx::query_scalar("SELECT now()").fetch_one(&self.pool).await?)
+    }
+
+    /// `traceparent` goes with the transaction's events, so that their trace continues past the outbox.
+    pub async fn begin(&self, traceparent: Option<String>) -> Result<Tx> {
+        let mut inner = self.pool.begin().await?;
+        let now = sqlx::query_scalar("SELECT now()").fetch_one(&mut *inner).await?;
+        Ok(Tx { inner, now, traceparent, events: Vec::new(), outbox_filled: self.outbox_filled.clone() })
+    }
+}
+
+/// A transaction. Dropping it undoes it.
+pub struct Tx {
+    inner: sqlx::Transaction<'static, Postgres>,
+    now: Timestamp,
+    traceparent: Option<String>,
+    events: Vec<(holdfast_protocol::SessionId, holdfast_protocol::Change)>,
+    outbox_filled: Arc<Notify>,
+}
+
+impl Tx {
+    /// Postgres's clock, which all stored deadlines use, so replicas need not agree on the time.
+    pub fn now(&self) -> Timestamp {
+        self.now
+    }
+
+    #[tracing::instrument(name = "postgres commit", skip_all, fields(otel.kind = "client"))]
+    pub async fn commit(mut self) -> Result<()> {
+        let any_events = self.outbox_write().await?;
+        self.inner.commit().await?;
+        if any_events {
+            self.outbox_filled.notify_one();
+        }
+        Ok(())
+    }
+}
+
+/// Rows removed by one statement of a clean-up, which keeps its locks short.
+const PRUNE_BATCH: i64 = 1000;
+
+impl Store {
+    /// Runs a `DELETE` whose `$1` is an age in seconds and whose `$2` limits the rows. True if more may be left.
+    async fn prune(&self, statement: &'static str, older_than: Duration) -> Result<bool> {
+        let deleted = sqlx::query(statement).bind(older_than.as_secs_f64()).bind(PRUNE_BATCH);
+        Ok(deleted.execute(&self.pool).await?.rows_affected() == PRUNE_BATCH.cast_unsigned())
+    }
+}

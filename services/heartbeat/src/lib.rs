@@ -1,0 +1,40 @@
+//! heartbeat knows who is connected.
+//!
+//! Gateways ping their own sockets. This service records what they report, closes out the links of
+//! gateways that die, ends sessions whose grace has run out, and drops what is past retention.
+
+mod gateways;
+mod grace;
+mod links;
+mod retention;
+
+use std::time::Duration;
+
+use holdfast_bus::Replica;
+use holdfast_protocol::messages::Beacon;
+use holdfast_service::{Backends, Service, health, reconcile::every};
+
+pub const SERVICE: Service = Service {
+    name: "heartbeat",
+    about: env!("CARGO_PKG_DESCRIPTION"),
+    run: |backends| Box::pin(run(backends)),
+};
+
+/// How late a deadline may fire.
+const TICK: Duration = Duration::from_millis(500);
+const CONCURRENT_REPORTS: usize = 2;
+
+async fn run(backends: Backends) -> anyhow::Result<()> {
+    let Backends { settings, bus, store, .. } = &backends;
+    let recorder = links::Recorder::new(&backends);
+    let work = async {
+        tokio::select! {
+            ended = bus.answer(Replica::Any, |Beacon { from }| store.gateway_heard(from)) => Ok(ended?),
+            never = bus.work(CONCURRENT_REPORTS, |report| recorder.record_report(report)) => match never {},
+            never = every("the watch on gateways", TICK, || gateways::close_out_dead(&backends, &recorder)) => match never {},
+            never = every("session grace", TICK, || grace::end_overdue(&backends)) => match never {},
+            never = retention::keep(&backends) => match never {},
+        }
+    };
+    health::serve_worker(&backends, settings.heartbeat.listen, work).await
+}

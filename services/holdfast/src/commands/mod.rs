@@ -1,0 +1,51 @@
+//! The commands that are clients of a running Holdfast.
+
+pub mod send;
+pub mod sessions;
+pub mod tail;
+pub mod token;
+
+use std::{io::Write, path::PathBuf, time::Duration};
+
+use anyhow::Context;
+use holdfast_client::Client;
+
+use crate::stack::{DEFAULT_DIR, Stack};
+
+/// Enough for a gateway to be restarted, and little enough for someone who mistyped the address.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// Which Holdfast to talk to, and as whom.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Connection")]
+pub struct Target {
+    /// The folder of a `holdfast up`, whose gateways and admin token are the defaults
+    #[arg(long, env = "HOLDFAST_DIR", default_value = DEFAULT_DIR, global = true)]
+    dir: PathBuf,
+    /// A gateway, or several with commas between
+    #[arg(long, env = "HOLDFAST_URL", value_delimiter = ',', requires = "token", global = true)]
+    url: Vec<String>,
+    /// The token to act with
+    #[arg(long, env = "HOLDFAST_TOKEN", hide_env_values = true, global = true)]
+    token: Option<String>,
+}
+
+impl Target {
+    fn client(self) -> anyhow::Result<Client> {
+        // The local admin token is never sent to an address that came from elsewhere.
+        let client = match self.token {
+            Some(token) if !self.url.is_empty() => Client::new(self.url, token),
+            token => {
+                let stack = Stack::read(&self.dir)
+                    .context("is `holdfast up` running? Else give --dir, or --url and --token")?;
+                Client::new(stack.gateways, token.unwrap_or(stack.admin_token))
+            }
+        };
+        Ok(client?.with_patience(PATIENCE))
+    }
+}
+
+/// Unlike `println!`, does not panic when the reader has gone.
+fn print(line: impl std::fmt::Display) -> anyhow::Result<()> {
+    Ok(writeln!(std::io::stdout(), "{line}")?)
+}

@@ -1,0 +1,151 @@
+use std::time::Duration;
+
+use clap::Subcommand;
+use comfy_table::{Table, presets::NOTHING};
+use holdfast_client::Client;
+use holdfast_protocol::{
+    Name, SessionId, Timestamp,
+    api::{Link, LinkListQuery, MAX_PAGE, NewSession, Session, SessionQuery},
+    to_json,
+};
+
+use super::{Target, print};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// [default: list]
+    #[command(subcommand)]
+    verb: Option<Verb>,
+    /// Print JSON, an object to a line
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(Subcommand)]
+enum Verb {
+    /// List sessions, newest first
+    List(List),
+    /// Create a session, and print its id
+    Create {
+        /// Its owner, if not you
+        #[arg(long)]
+        user: Option<Name>,
+        #[arg(long)]
+        tenant: Option<Name>,
+        #[arg(long)]
+        client_type: Option<Name>,
+        /// End it once it has had no link for heartbeat.session_grace
+        #[arg(long)]
+        end_when_gone: bool,
+    },
+    /// Show one session
+    Show { session: SessionId },
+    /// List a session's latest links, and why each closed
+    Links { session: SessionId },
+    /// End a session and hide it
+    Delete { session: SessionId },
+}
+
+#[derive(clap::Args, Default)]
+struct List {
+    #[arg(long)]
+    user: Option<Name>,
+    #[arg(long)]
+    tenant: Option<Name>,
+    /// Every page, not just the newest 100
+    #[arg(long)]
+    all: bool,
+}
+
+pub async fn run(Args { verb, json, target }: Args) -> anyhow::Result<()> {
+    let client = target.client()?;
+    match verb.unwrap_or(Verb::List(List::default())) {
+        Verb::List(list) => show_sessions(&fetch(&client, list).await?, json),
+        Verb::Create { user, tenant, client_type, end_when_gone } => {
+            let session =
+                client.create_session(&NewSession { client_type, end_when_gone, user, tenant }).await?;
+            print(if json { to_json(&session) } else { session.id.to_string() })
+        }
+        Verb::Show { session } => show_sessions(&[client.session(session).await?], json),
+        Verb::Links { session } => {
+            show_links(&client.links(session, &LinkListQuery::default()).await?.links, json)
+        }
+        Verb::Delete { session } => Ok(client.delete_session(session).await?),
+    }
+}
+
+async fn fetch(client: &Client, List { user, tenant, all }: List) -> anyhow::Result<Vec<Session>> {
+    let mut query = SessionQuery { after: None, limit: all.then_some(MAX_PAGE), user, tenant };
+    let mut sessions = Vec::new();
+    loop {
+        let page = client.sessions(&query).await?;
+        sessions.extend(page.sessions);
+        match page.next {
+            Some(next) if all => query.after = Some(next),
+            Some(_) => {
+                eprintln!("These are the newest {}; `sessions list --all` has the rest.", sessions.len());
+                return Ok(sessions);
+            }
+            None => return Ok(sessions),
+        }
+    }
+}
+
+fn show_sessions(sessions: &[Session], json: bool) -> anyhow::Result<()> {
+    show(sessions, json, ["SESSION", "TENANT", "USER", "STATUS", "CREATED"], |session| {
+        let Session { id, tenant, user, status, created_at, .. } = session;
+        [id.to_string(), tenant.to_string(), user.to_string(), status.to_string(), time(*created_at)]
+    })
+}
+
+fn show_links(links: &[Link], json: bool) -> anyhow::Result<()> {
+    show(links, json, ["LINK", "OVER", "OPENED", "UPTIME", "IN/OUT", "LATENCY", "STATE"], |link| {
+        let state = match (&link.disconnect, &link.stats) {
+            (Some(end), _) => format!("{} ({} {})", end.reason, end.code, end.detail).replace(" )", ")"),
+            (None, Some(stats)) if stats.warning => "open, but silent".into(),
+            (None, _) => "open".into(),
+        };
+        let stats = link.stats.as_ref();
+        let [uptime, messages, latency] = [
+            stats.map(|stats| {
+                humantime::format_duration(Duration::from_secs(stats.uptime_ms / 1000)).to_string()
+            }),
+            stats.map(|stats| format!("{}/{}", stats.messages_in, stats.messages_out)),
+            stats.and_then(|stats| stats.average_latency_ms).map(|millis| format!("{millis:.1} ms")),
+        ]
+        .map(|cell| cell.unwrap_or_else(|| "-".into()));
+        let opening = &link.opening;
+        [
+            opening.id.to_string(),
+            opening.transport.to_string(),
+            time(opening.opened_at),
+            uptime,
+            messages,
+            latency,
+            state,
+        ]
+    })
+}
+
+fn show<T: serde::Serialize, const N: usize>(
+    items: &[T],
+    json: bool,
+    header: [&str; N],
+    row: impl Fn(&T) -> [String; N],
+) -> anyhow::Result<()> {
+    if json {
+        return items.iter().try_for_each(|item| print(to_json(item)));
+    }
+    let mut table = Table::new();
+    table.load_style(NOTHING).set_header(header).add_rows(items.iter().map(row));
+    for column in table.column_iter_mut() {
+        column.set_padding((0, 2));
+    }
+    print(table.trim_fmt())
+}
+
+fn time(moment: Timestamp) -> String {
+    moment.to_rfc3339_opts(chrono::SecondsFormat::Secs, true)
+}

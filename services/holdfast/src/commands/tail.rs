@@ -1,0 +1,57 @@
+use holdfast_client::{LinkOptions, Update};
+use holdfast_protocol::{SessionId, api::Start, frame::ServerFrame, to_json};
+use holdfast_service::shutdown;
+
+use super::{Target, print};
+
+#[derive(clap::Args)]
+pub struct Args {
+    session: SessionId,
+    /// Where to begin: now, oldest or a cursor
+    #[arg(long, default_value = "oldest")]
+    cursor: Start,
+    /// Also print the opening and closing of links
+    #[arg(long)]
+    links: bool,
+    /// Print each event and reset as its frame, cursor included
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+pub async fn run(Args { session, cursor, links, json, target }: Args) -> anyhow::Result<()> {
+    let client = target.client()?;
+    // A link would retry a mistyped address for ever.
+    client.session(session).await?;
+    let interrupted = shutdown::on_signal()?;
+    let mut link = client.link(session, LinkOptions { start: cursor, links });
+    let mut connected = true;
+    while let Some(update) = interrupted.run_until_cancelled(link.next()).await.transpose()?.flatten() {
+        match update {
+            Update::Event(event) if json => print(to_json(&ServerFrame::Event(event)))?,
+            Update::Event(event) => {
+                let from = event.from.map(|user| format!(" from {user}")).unwrap_or_default();
+                print(format_args!(
+                    "{}  {}{from}  {}",
+                    event.at.format("%T%.3fZ"),
+                    event.kind,
+                    event.data.as_json()
+                ))?;
+            }
+            Update::Reset(reset) if json => print(to_json(&ServerFrame::Reset(reset)))?,
+            Update::Reset(reset) => print(format_args!("reset ({}): events were missed here", reset.reason))?,
+            Update::Reconnecting { cause, .. } if connected => {
+                eprintln!("reconnecting: {cause}");
+                connected = false;
+            }
+            Update::Connected(_) if !connected => {
+                eprintln!("resumed");
+                connected = true;
+            }
+            _ => {}
+        }
+    }
+    link.close().await;
+    Ok(())
+}

@@ -1,0 +1,49 @@
+use std::{path::PathBuf, time::Duration};
+
+use chrono::Utc;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use holdfast_protocol::{
+    Name,
+    api::{NewToken, Role},
+};
+use holdfast_service::settings::Settings;
+use ws_gateway::auth::{Caller, Keys};
+
+use super::{Target, print};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Whom it is for, such as ann@example.com
+    user: Name,
+    #[arg(long, default_value_t = Name::default_tenant())]
+    tenant: Name,
+    #[arg(long, default_value = "user", value_parser = role_parser())]
+    role: Role,
+    /// How long it lasts, such as 15m or 30d [default: auth.token_ttl]
+    #[arg(long, value_parser = humantime::parse_duration)]
+    ttl: Option<Duration>,
+    /// Sign it here with auth.signing_key. This is how a deployment gets its first admin token
+    #[arg(long)]
+    offline: bool,
+    /// The settings file, for --offline
+    #[arg(long, env = "HOLDFAST_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+    #[command(flatten)]
+    target: Target,
+}
+
+fn role_parser() -> impl TypedValueParser<Value = Role> {
+    let names = [Role::User, Role::Service, Role::Admin].map(Role::as_str);
+    PossibleValuesParser::new(names).try_map(|name| serde_json::from_value::<Role>(name.into()))
+}
+
+pub async fn run(Args { user, tenant, role, ttl, offline, config, target }: Args) -> anyhow::Result<()> {
+    let made = if offline {
+        let settings = Settings::load(config.as_deref())?;
+        let holder = Caller::new(user, tenant, role, Utc::now(), ttl.unwrap_or(settings.auth.token_ttl))?;
+        Keys::new(&settings)?.token(&holder)?
+    } else {
+        target.client()?.create_token(&NewToken { user, tenant: Some(tenant), role: Some(role), ttl }).await?
+    };
+    print(made.token)
+}

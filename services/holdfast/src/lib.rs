@@ -1,0 +1,84 @@
+//! The operator's command. Every service is linked in, so one install is enough.
+
+mod commands;
+pub mod stack;
+mod up;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand, builder::PossibleValue};
+use holdfast_service::{EXIT_BAD_SETTINGS, Service, settings};
+
+use crate::commands::{send, sessions, tail, token};
+
+/// The services that have no HTTP but their health routes, each with the section that has its `listen`.
+const WORKERS: &[(Service, &str)] = &[(heartbeat::SERVICE, "heartbeat")];
+
+#[derive(Parser)]
+#[command(name = "holdfast", version, about = "Keeps long-lived sessions alive")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the whole stack on this machine, until interrupted
+    Up(up::Args),
+    /// Run one service, against the servers that its settings name
+    Serve {
+        #[arg(value_parser = services().map(|service| PossibleValue::new(service.name).help(service.about)).collect::<Vec<_>>())]
+        name: String,
+        #[command(flatten)]
+        args: holdfast_service::Args,
+    },
+    /// Make a token for a user
+    Token(token::Args),
+    /// List, create, inspect and delete sessions
+    Sessions(sessions::Args),
+    /// Print a session's events as they happen, through any restart
+    Tail(tail::Args),
+    /// Store an event in a session
+    Send(send::Args),
+}
+
+fn services() -> impl Iterator<Item = Service> {
+    [ws_gateway::SERVICE].into_iter().chain(WORKERS.iter().map(|(service, _)| *service))
+}
+
+pub fn main() -> ExitCode {
+    match Cli::parse().command {
+        Command::Serve { name, args } => services()
+            .find(|service| service.name == name)
+            .map_or(ExitCode::FAILURE, |service| service.serve(&args)),
+        Command::Up(args) => run(up::run(args)),
+        Command::Token(args) => run(token::run(args)),
+        Command::Sessions(args) => run(sessions::run(args)),
+        Command::Tail(args) => run(tail::run(args)),
+        Command::Send(args) => run(send::run(args)),
+    }
+}
+
+fn run(command: impl Future<Output = anyhow::Result<()>>) -> ExitCode {
+    let outcome = tokio::runtime::Builder::new_current_thread().enable_all().build().map(|runtime| {
+        let outcome = runtime.block_on(command);
+        // A read of standard input cannot be cancelled, so do not wait for it.
+        runtime.shutdown_background();
+        outcome
+    });
+    match outcome.unwrap_or_else(|error| Err(error.into())) {
+        Ok(()) => ExitCode::SUCCESS,
+        // As in `holdfast tail | head`.
+        Err(error)
+            if error
+                .downcast_ref()
+                .is_some_and(|io: &std::io::Error| io.kind() == std::io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            eprintln!("holdfast: {error:#}");
+            if error.is::<settings::Error>() { EXIT_BAD_SETTINGS.into() } else { ExitCode::FAILURE }
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! The stack's own NATS, Redis and Postgres: on loopback, and each behind a password.
+
+use std::{env, path::PathBuf};
+
+use anyhow::bail;
+
+use super::{
+    folder::{Folder, make_private_dir, write_private},
+    port::Port,
+    postgres,
+    process::{Spec, Tier},
+};
+
+const HOW_TO_INSTALL: &str = "\
+  Debian, Ubuntu:  sudo apt-get install nats-server redis-server postgresql
+  macOS:           brew install nats-server redis postgresql
+  Elsewhere:       put nats-server 2.9.10+, redis-server 6+ and PostgreSQL 14+ on PATH";
+
+struct Server {
+    spec: Spec,
+    url: String,
+    _port: Port,
+}
+
+pub struct Servers {
+    nats: Server,
+    redis: Server,
+    postgres: Server,
+}
+
+impl Servers {
+    /// Finds the programs, writes their settings, and makes the database if there is none.
+    pub async fn prepare(folder: &Folder) -> anyhow::Result<Self> {
+        let found = (find("nats-server"), find("redis-server"), postgres::find(folder));
+        let (Some(nats), Some(redis), Some(postgres)) = found else {
+            let wanted = [("nats-server", found.0), ("redis-server", found.1), ("PostgreSQL", found.2)];
+            let missing: Vec<_> =
+                wanted.iter().filter(|(_, path)| path.is_none()).map(|(name, _)| *name).collect();
+            bail!("cannot find {}. To install what `up` needs:\n  {HOW_TO_INSTALL}", missing.join(" or "));
+        };
+        let port = Port::any()?;
+        let url = format!(
+            "postgres://holdfast:{}@{}/postgres?sslmode=disable",
+            folder.secrets.postgres_password,
+            port.address()
+        );
+        let spec = postgres::prepare(folder, &postgres, &port).await?;
+        Ok(Self {
+            nats: nats_server(folder, nats)?,
+            redis: redis_server(folder, redis)?,
+            postgres: Server { spec, url, _port: port },
+        })
+    }
+
+    fn all(&self) -> [&Server; 3] {
+        [&self.nats, &self.redis, &self.postgres]
+    }
+
+    pub fn specs(&self) -> [Spec; 3] {
+        self.all().map(|server| server.spec.clone())
+    }
+
+    /// By the name of each server's section in the settings.
+    pub fn urls(&self) -> [(&'static str, String); 3] {
+        self.all().map(|server| (server.spec.name, server.url.clone()))
+    }
+
+    pub fn redis_url(&self) -> &str {
+        &self.redis.url
+    }
+
+    pub fn postgres_url(&self) -> &str {
+        &self.postgres.url
+    }
+}
+
+/// Debian puts nats-server in `/usr/sbin`, which is not on an ordinary user's `PATH`.
+pub fn find(program: &str) -> Option<PathBuf> {
+    let path = env::var_os("PATH").unwrap_or_default();
+    let folders = env::split_paths(&path).chain(["/usr/local/sbin", "/usr/sbin"].map(PathBuf::from));
+    folders.map(|folder| folder.join(program)).find(|candidate| candidate.is_file())
+}
+
+// Passwords go in files, since any user can read a command line.
+
+fn nats_server(folder: &Folder, program: PathBuf) -> anyhow::Result<Server> {
+    let (port, password) = (Port::any()?, &folder.secrets.nats_password);
+    let (address, config, data) = (port.address(), folder.run().join("nats.conf"), folder.path.join("nats"));
+    make_private_dir(&data)?;
+    write_private(
+        &config,
+        &format!("listen: \"{address}\"\nauthorization {{ user: holdfast, password: \"{password}\" }}"),
+    )?;
+    let spec = Spec::new("nats", Tier::Server, program).args(["--jetstream", "--store_dir"]).args([data]);
+    Ok(Server {
+        spec: spec.args(["--config"]).args([config]),
+        url: format!("nats://holdfast:{password}@{address}"),
+        _port: port,
+    })
+}
+
+/// It saves nothing, because nothing in it is needed after a restart.
+fn redis_server(folder: &Folder, program: PathBuf) -> anyhow::Result<Server> {
+    let (port, password) = (Port::any()?, &folder.secrets.redis_password);
+    let (address, config) = (port.address(), folder.run().join("redis.conf"));
+    write_private(
+        &config,
+        &format!("bind {}\nport {}\nrequirepass {password}\nsave \"\"", address.ip(), address.port()),
+    )?;
+    let spec = Spec::new("redis", Tier::Server, program).args([config]).args(["--dir"]).args([folder.run()]);
+    Ok(Server { spec, url: format!("redis://:{password}@{address}"), _port: port })
+}

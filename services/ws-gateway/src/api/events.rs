@@ -1,0 +1,90 @@
+use axum::{Json, extract::State};
+use chrono::Utc;
+use holdfast_protocol::{
+    Cursor, Data, Event, EventId, Position,
+    api::{HistoryPage, HistoryQuery, NewEvent, Published, Start},
+    frame::{EventFrame, Reset},
+};
+
+use super::{
+    App,
+    extract::{Access, JsonBody, Query, page_size},
+    idempotency::Idempotency,
+};
+use crate::{
+    failure::Result,
+    replay::{Page, Reader},
+};
+
+/// A page of history stops growing at this size, or after this many reads of the log.
+const PAGE_BYTES: usize = 2 << 20;
+const PAGE_READS: usize = 8;
+
+pub async fn publish(
+    State(gateway): App,
+    access: Access,
+    idempotency: Idempotency,
+    JsonBody(request): JsonBody<NewEvent>,
+) -> Result<Json<Published>> {
+    let session = access.open()?.id;
+    let id = match request.id {
+        Some(id) => id.parse()?,
+        None => idempotency.as_event_id(&access.caller).unwrap_or_else(EventId::generate),
+    };
+    let event = Event::message(id, access.caller.user, Utc::now(), Data::check(&request.data)?);
+    let position =
+        gateway.backends.log.append(session, &event, gateway.settings().gateway.publish_timeout).await?;
+    gateway.metrics.publishes.add(1, &[]);
+    Ok(Json(Published { cursor: Cursor::new(session, position) }))
+}
+
+pub async fn history(
+    State(gateway): App,
+    access: Access,
+    Query(query): Query<HistoryQuery>,
+) -> Result<Json<HistoryPage>> {
+    let (session, limit) = (access.on_record()?.id, page_size(query.limit)? as usize);
+    let reader = Reader { session, with_links: query.links };
+    let extent = gateway.backends.log.extent().await?;
+    let mut position = match query.cursor.as_deref().map_or(Ok(Start::Oldest), str::parse)? {
+        Start::Oldest => extent.start(),
+        Start::Now => extent.end(),
+        Start::After(cursor) => cursor.position_in(session)?,
+    };
+
+    let (mut events, mut bytes, mut reset, mut more) = (Vec::new(), 0, None, true);
+    for _ in 0..PAGE_READS {
+        match reader.read(&gateway.backends, position, extent.last, limit).await? {
+            Page::Events(found) => {
+                for (at, event) in found {
+                    if reader.wants(event.is_about_a_link()) {
+                        // Found only to learn that there is more.
+                        if events.len() == limit || bytes > PAGE_BYTES {
+                            return Ok(Json(HistoryPage {
+                                reset,
+                                events,
+                                cursor: Cursor::new(session, position),
+                                more,
+                            }));
+                        }
+                        bytes += event.data.as_json().len();
+                        events.push(EventFrame::new(Cursor::new(session, at), event));
+                    }
+                    position = at;
+                }
+            }
+            Page::End => {
+                (position, more) =
+                    (Position { sequence: extent.last.max(position.sequence), ..position }, false);
+                break;
+            }
+            Page::Gap(gap) if events.is_empty() => {
+                position = gap.continue_from;
+                reset = Some(Reset { reason: gap.reason, cursor: Cursor::new(session, position) });
+            }
+            // The next page begins with it.
+            Page::Gap(_) => break,
+        }
+    }
+    Ok(Json(HistoryPage { reset, events, cursor: Cursor::new(session, position), more }))
+}

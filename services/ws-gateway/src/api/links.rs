@@ -1,0 +1,152 @@
+use std::{collections::HashMap, time::Duration};
+
+use axum::{
+    Json,
+    extract::{Request, State},
+    http::{HeaderMap, StatusCode},
+    response::Response,
+};
+use chrono::Utc;
+use futures_util::future::join_all;
+use holdfast_bus::Replica;
+use holdfast_machines::holds;
+use holdfast_protocol::{
+    ErrorCode, GatewayId, LinkId, LinkOpening, SessionId, Transport,
+    api::{Link, LinkListQuery, LinkPage, LinkQuery, Start},
+    messages::{InspectLinks, StopLink},
+};
+
+use super::{
+    App,
+    extract::{Access, LinkInPath, Query, SessionInPath, bearer, cut_page, no_such, page_size},
+};
+use crate::{
+    Gateway,
+    failure::{Failure, Result},
+    link::{Admission, sse, websocket},
+    replay::Reader,
+};
+
+const CALL_TIMEOUT: Duration = Duration::from_secs(1);
+
+pub async fn open_websocket(
+    State(gateway): App,
+    SessionInPath(session): SessionInPath,
+    Query(query): Query<LinkQuery>,
+    request: Request,
+) -> Result<Response> {
+    let admission = admit(&gateway, session, query, request.headers(), Transport::WebSocket).await?;
+    websocket::accept(gateway, admission, request)
+}
+
+pub async fn open_event_stream(
+    State(gateway): App,
+    SessionInPath(session): SessionInPath,
+    Query(mut query): Query<LinkQuery>,
+    headers: HeaderMap,
+) -> Result<Response> {
+    // A browser reconnects to the URL that it began with, so the header is the newer of the two.
+    if let Some(last_seen) = headers.get("last-event-id").filter(|value| !value.is_empty()) {
+        query.cursor = Some(String::from_utf8_lossy(last_seen.as_bytes()).into_owned());
+    }
+    let admission = admit(&gateway, session, query, &headers, Transport::Sse).await?;
+    Ok(sse::accept(gateway, admission))
+}
+
+async fn admit(
+    gateway: &Gateway,
+    session: SessionId,
+    query: LinkQuery,
+    headers: &HeaderMap,
+    transport: Transport,
+) -> Result<Admission> {
+    let caller = match &query.ticket {
+        Some(ticket) => gateway.throttle.admit(gateway.keys.verify_ticket(ticket, session)?)?,
+        None => bearer(gateway, headers)?,
+    };
+    check_room(gateway)?;
+
+    // The start is fixed before the session is read. If the session then ends, its last event lies ahead.
+    let wanted = query.cursor.as_deref().map_or(Ok(Start::Now), str::parse);
+    let start = match wanted {
+        // Without NATS, the hub's position serves: it can only be a little early.
+        Ok(Start::Now) => {
+            Ok(gateway.backends.log.extent().await.map_or_else(|_| gateway.hub.position(), |log| log.end()))
+        }
+        Ok(Start::Oldest) => Ok(gateway.backends.log.extent().await?.start()),
+        Ok(Start::After(cursor)) => cursor.position_in(session),
+        Err(ref refusal) => Err(refusal.clone()),
+    };
+    let access = Access::check(gateway, caller, session).await?;
+    access.open()?;
+    let start = start?;
+
+    let resuming = matches!(wanted, Ok(Start::After(_)));
+    if resuming {
+        gateway.metrics.resumes.add(1, &[]);
+    }
+    let (id, user) = (LinkId::generate(), access.caller.user);
+    Ok(Admission {
+        opening: LinkOpening {
+            id,
+            session,
+            user,
+            transport,
+            opened_at: Utc::now(),
+            replaces: query.replaces,
+        },
+        reader: Reader { session, with_links: query.links },
+        start,
+        start_is_in_log: !resuming,
+        token_expires_at: access.caller.expires_at,
+        hold: gateway.holds.take(session, holds::LINK),
+    })
+}
+
+fn check_room(gateway: &Gateway) -> Result<()> {
+    let max_links = gateway.settings().gateway.max_links;
+    if gateway.backends.stopping.is_cancelled() {
+        Err(Failure::new(ErrorCode::Unavailable, "this gateway is shutting down; try again"))
+    } else if gateway.link_tasks.len() >= max_links.get() as usize {
+        Err(Failure::new(ErrorCode::TooManyLinks, format!("this gateway has its limit of {max_links} links")))
+    } else {
+        Ok(())
+    }
+}
+
+pub async fn list(
+    State(gateway): App,
+    access: Access,
+    Query(query): Query<LinkListQuery>,
+) -> Result<Json<LinkPage>> {
+    let (session, limit) = (access.on_record()?.id, page_size(query.limit)?);
+    let rows = gateway.backends.store.link_list(session, query.after, limit + 1).await?;
+    let mut links: Vec<Link> = rows.into_iter().map(Into::into).collect();
+    let next = cut_page(&mut links, limit).map(|link| link.opening.id);
+
+    // An open link's figures change with every ping, so they are asked of its gateway and not stored.
+    let mut open: HashMap<GatewayId, Vec<LinkId>> = HashMap::new();
+    for link in links.iter().filter(|link| link.disconnect.is_none()) {
+        open.entry(link.gateway).or_default().push(link.opening.id);
+    }
+    let bus = &gateway.backends.bus;
+    let ask = async |(owner, links)| {
+        bus.call(Replica::Gateway(owner), &InspectLinks { session, links }, CALL_TIMEOUT).await
+    };
+    let mut current: HashMap<_, _> =
+        join_all(open.into_iter().map(ask)).await.into_iter().flatten().flatten().collect();
+    for link in &mut links {
+        link.stats = current.remove(&link.opening.id).or(link.stats.take());
+    }
+    Ok(Json(LinkPage { links, next }))
+}
+
+pub async fn stop(State(gateway): App, access: Access, LinkInPath(link): LinkInPath) -> Result<StatusCode> {
+    let session = access.visible()?.id;
+    let row = gateway.backends.store.link_get(session, link).await?.ok_or_else(|| no_such("link"))?;
+    if row.disconnect.is_none() {
+        let stop = StopLink { session, link, replaced: false };
+        gateway.backends.bus.call(Replica::Gateway(row.gateway), &stop, CALL_TIMEOUT).await?;
+    }
+    Ok(StatusCode::NO_CONTENT)
+}

@@ -1,0 +1,114 @@
+//! The HTTP API. The router is built from `holdfast_protocol::routes`, so it cannot differ from the
+//! OpenAPI document.
+
+mod events;
+mod extract;
+mod idempotency;
+mod links;
+mod sessions;
+mod throttle;
+mod tokens;
+
+use std::sync::Arc;
+
+use axum::{
+    Router,
+    extract::{MatchedPath, Request, State},
+    http::{HeaderValue, header},
+    middleware::{self, Next},
+    response::{IntoResponse, Response},
+    routing::{MethodFilter, MethodRouter, on},
+};
+use holdfast_bus::trace;
+use holdfast_protocol::{
+    ErrorCode,
+    routes::{BASE_PATH, Method, Operation},
+};
+use holdfast_service::health;
+use tower_http::cors::{AllowHeaders, AllowMethods, AllowOrigin, CorsLayer};
+use tracing::{Instrument, field::Empty};
+
+pub use self::throttle::Throttle;
+use crate::{Gateway, failure::Failure};
+
+type App = State<Arc<Gateway>>;
+
+pub fn router(gateway: &Arc<Gateway>) -> Router {
+    let mut router = Router::new();
+    for &operation in Operation::ALL {
+        router = router.route(&format!("{BASE_PATH}{}", operation.route().path), handler(operation));
+    }
+    router
+        .method_not_allowed_fallback(async || {
+            Failure::new(ErrorCode::MethodNotAllowed, "this route takes another method")
+        })
+        .fallback(async || {
+            Failure::new(ErrorCode::NotFound, format!("no such route; the API is under {BASE_PATH}"))
+        })
+        .layer(middleware::from_fn_with_state(gateway.clone(), observe))
+        .layer(cors(&gateway.settings().gateway.allowed_origins))
+        .with_state(gateway.clone())
+        .merge(health::routes(gateway.backends.clone()))
+}
+
+fn handler(operation: Operation) -> MethodRouter<Arc<Gateway>> {
+    let method = match operation.route().method {
+        Method::Get => MethodFilter::GET,
+        Method::Post => MethodFilter::POST,
+        Method::Delete => MethodFilter::DELETE,
+    };
+    match operation {
+        Operation::CreateToken => on(method, tokens::create),
+        Operation::CreateTicket => on(method, tokens::create_ticket),
+        Operation::CreateSession => on(method, sessions::create),
+        Operation::ListSessions => on(method, sessions::list),
+        Operation::GetSession => on(method, sessions::get),
+        Operation::DeleteSession => on(method, sessions::delete),
+        Operation::Publish => on(method, events::publish),
+        Operation::ReadHistory => on(method, events::history),
+        Operation::OpenEventStream => on(method, links::open_event_stream),
+        Operation::OpenWebSocket => on(method, links::open_websocket),
+        Operation::ListLinks => on(method, links::list),
+        Operation::StopLink => on(method, links::stop),
+    }
+}
+
+/// There are no cookies, so a page can do only what its own token allows.
+fn cors(origins: &[String]) -> CorsLayer {
+    let allowed = if origins.iter().any(|origin| origin == "*") {
+        AllowOrigin::any()
+    } else {
+        AllowOrigin::list(origins.iter().filter_map(|origin| origin.parse().ok()))
+    };
+    CorsLayer::new()
+        .allow_origin(allowed)
+        .allow_methods(AllowMethods::mirror_request())
+        .allow_headers(AllowHeaders::mirror_request())
+}
+
+/// Gives each request its span. The span has the route and not the URL, which may hold a ticket.
+async fn observe(State(gateway): App, request: Request, next: Next) -> Response {
+    let route = request.extensions().get::<MatchedPath>().map_or("(no route)", MatchedPath::as_str);
+    let span = tracing::info_span!(
+        "request",
+        otel.name = format!("{} {route}", request.method()),
+        otel.kind = "server",
+        http.response.status_code = Empty,
+        session = Empty,
+    );
+    let parent = request.headers().get(trace::TRACEPARENT).and_then(|value| value.to_str().ok());
+    let span = trace::child_of(parent, span);
+
+    let mut response = if gateway.backends.is_serving() {
+        next.run(request).instrument(span.clone()).await
+    } else {
+        Failure::new(ErrorCode::Unavailable, "this gateway is waiting for its servers; see /readyz")
+            .into_response()
+    };
+    span.record("http.response.status_code", i64::from(response.status().as_u16()));
+    if let Some(&code) = response.extensions().get::<ErrorCode>() {
+        gateway.metrics.refusal(code);
+    }
+    response.headers_mut().entry(header::CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
+    response
+}

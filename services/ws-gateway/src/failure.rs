@@ -1,0 +1,69 @@
+//! Separates what a client is told from what is logged.
+
+use axum::{
+    Json,
+    http::{HeaderValue, StatusCode, header},
+    response::{IntoResponse, Response},
+};
+use holdfast_protocol::{ErrorCode, Refusal, api::ErrorBody};
+
+#[derive(Debug)]
+pub struct Failure(pub Refusal);
+
+pub type Result<T> = std::result::Result<T, Failure>;
+
+impl Failure {
+    pub fn new(code: ErrorCode, message: impl Into<String>) -> Self {
+        Self(Refusal::new(code, message))
+    }
+
+    pub fn internal(cause: impl std::fmt::Display) -> Self {
+        tracing::error!("{cause}");
+        Self::new(ErrorCode::Internal, "Holdfast failed; the gateway's log has the cause")
+    }
+
+    /// Not a warning: in an outage every request fails this way, and the outage is logged once elsewhere.
+    fn unavailable(server: &str, cause: impl std::fmt::Display) -> Self {
+        tracing::debug!("{cause}");
+        Self::new(ErrorCode::Unavailable, format!("{server} is not answering; try again"))
+    }
+}
+
+impl From<Refusal> for Failure {
+    fn from(refusal: Refusal) -> Self {
+        Self(refusal)
+    }
+}
+
+impl From<holdfast_store::Error> for Failure {
+    fn from(error: holdfast_store::Error) -> Self {
+        if error.is_passing() { Self::unavailable("Postgres", error) } else { Self::internal(error) }
+    }
+}
+
+impl From<holdfast_bus::Error> for Failure {
+    fn from(error: holdfast_bus::Error) -> Self {
+        use holdfast_bus::Error::*;
+        match error {
+            Unavailable(_) => Self::unavailable("NATS", error),
+            NobodyThere(_) | Failed(_) => Self::unavailable("another of Holdfast's services", error),
+            Settings(_) => Self::internal(error),
+        }
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        let code = self.0.code;
+        let status = StatusCode::from_u16(code.http_status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        let mut response = (status, Json(ErrorBody { error: self.0 })).into_response();
+        if code.is_passing() {
+            response.headers_mut().insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
+        } else if status == StatusCode::UNAUTHORIZED {
+            response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        }
+        // For the middleware that counts refusals.
+        response.extensions_mut().insert(code);
+        response
+    }
+}

@@ -1,0 +1,145 @@
+//! Fans the log out to this gateway's links.
+//!
+//! The gateway reads the whole log through one consumer, and keeps its newest stretch in memory. A link
+//! starts to follow under the same lock that admits new entries, and only once it has had all that the
+//! hub holds for it. That is why there is no hole between replay and live.
+
+mod cache;
+mod pump;
+
+use std::{collections::HashMap, sync::Arc};
+
+use bytes::Bytes;
+use holdfast_bus::Stored;
+use holdfast_machines::resume::Gap;
+use holdfast_protocol::{LinkId, LogEpoch, Position, SessionId, Timestamp};
+use holdfast_service::settings::Settings;
+use parking_lot::Mutex;
+
+use self::cache::Cache;
+pub use self::{cache::Entry, pump::pump};
+use crate::link::{Link, Outgoing};
+
+pub struct Hub(Mutex<State>);
+
+struct State {
+    /// Every entry up to here has been offered to the links that follow.
+    position: Position,
+    /// When the entry at `position` was stored, if the hub has seen it.
+    stored_at: Option<Timestamp>,
+    cache: Cache,
+    links: HashMap<SessionId, Vec<Arc<Link>>>,
+}
+
+/// The answer to a link that asks to follow from its cursor.
+pub enum Join {
+    Following,
+    /// Send these first, then ask again.
+    Backlog(Vec<Arc<Entry>>),
+    /// Read the log up to this sequence first.
+    Behind {
+        through: u64,
+    },
+    /// The hub has not come as far. Make sure that the log has.
+    Ahead,
+    /// The cursor is from another log than the hub's; either may be the old one.
+    OtherLog,
+}
+
+impl Hub {
+    pub fn new(settings: &Settings) -> Self {
+        // No link is admitted until the pump has given the hub its real position.
+        let position = Position { epoch: LogEpoch(0), sequence: 0 };
+        Self(Mutex::new(State {
+            position,
+            stored_at: None,
+            cache: Cache::new(settings),
+            links: HashMap::new(),
+        }))
+    }
+
+    pub fn position(&self) -> Position {
+        self.0.lock().position
+    }
+
+    /// From now on the link gets live frames. Events wait for [`Hub::join`].
+    pub fn register(&self, link: Arc<Link>) {
+        self.0.lock().links.entry(link.opening.session).or_insert_with(|| Vec::with_capacity(1)).push(link);
+    }
+
+    pub fn unregister(&self, link: &Arc<Link>) {
+        let mut state = self.0.lock();
+        let Some(links) = state.links.get_mut(&link.opening.session) else { return };
+        links.retain(|other| !Arc::ptr_eq(other, link));
+        if links.is_empty() {
+            state.links.remove(&link.opening.session);
+        }
+    }
+
+    pub fn links(&self) -> Vec<Arc<Link>> {
+        self.0.lock().links.values().flatten().cloned().collect()
+    }
+
+    pub fn find(&self, session: SessionId, ids: &[LinkId]) -> Vec<Arc<Link>> {
+        let state = self.0.lock();
+        state.links_of(session).iter().filter(|link| ids.contains(&link.opening.id)).cloned().collect()
+    }
+
+    /// `in_log` says that the log is known to reach as far as `cursor`.
+    pub fn join(&self, link: &Link, cursor: Position, in_log: bool) -> Join {
+        let state = self.0.lock();
+        let (position, floor) = (state.position, state.cache.floor());
+        if cursor.epoch != position.epoch {
+            return Join::OtherLog;
+        }
+        if cursor.sequence < floor {
+            // To the middle of the cache, which the moving floor will not have passed when the link is back.
+            return Join::Behind { through: floor.midpoint(position.sequence) };
+        }
+        if cursor.sequence > position.sequence && !in_log {
+            return Join::Ahead;
+        }
+        let backlog = state.cache.after(link.opening.session, cursor.sequence);
+        if !backlog.is_empty() {
+            return Join::Backlog(backlog);
+        }
+        link.follow(cursor.sequence);
+        Join::Following
+    }
+
+    pub fn relay(&self, session: SessionId, frame: &Bytes, from: Option<LinkId>) {
+        for link in self.0.lock().links_of(session).iter().filter(|link| Some(link.opening.id) != from) {
+            link.push(Outgoing::Live(frame.clone()));
+        }
+    }
+
+    fn ingest(&self, Stored { position, stored_at, content, .. }: Stored) {
+        let entry = content.map(|(session, event)| (session, Arc::new(Entry::new(session, position, event))));
+        let mut state = self.0.lock();
+        if position.sequence != state.position.sequence + 1 {
+            // The log was trimmed past us. Each link finds out for itself whether it lost anything.
+            state.restart(Position { sequence: position.sequence.saturating_sub(1), ..position }, None);
+        }
+        (state.position, state.stored_at) = (position, Some(stored_at));
+        let Some((session, entry)) = entry else { return };
+        for link in state.links_of(session) {
+            link.offer(&entry);
+        }
+        state.cache.push(session, entry, stored_at);
+    }
+}
+
+impl State {
+    fn links_of(&self, session: SessionId) -> &[Arc<Link>] {
+        self.links.get(&session).map_or(&[], Vec::as_slice)
+    }
+
+    /// Jumps to `position`, and sends every link back to catch up from where it was.
+    fn restart(&mut self, position: Position, gap: Option<Gap>) {
+        for link in self.links.values().flatten() {
+            link.unfollow(self.position, gap);
+        }
+        (self.position, self.stored_at) = (position, None);
+        self.cache.restart(position.sequence);
+    }
+}

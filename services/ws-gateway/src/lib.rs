@@ -1,0 +1,118 @@
+//! ws-gateway is Holdfast's only public edge.
+//!
+//! It keeps nothing that a client needs: a link is a cursor into the log, so any gateway can take over
+//! from any other. `api` answers HTTP, `link` runs each connection, `hub` follows the log for all of
+//! them, and `reporter` tells heartbeat who is here.
+
+mod api;
+pub mod auth;
+mod control;
+mod failure;
+mod hub;
+mod link;
+mod metrics;
+mod replay;
+mod reporter;
+
+use std::{sync::Arc, time::Duration};
+
+use holdfast_bus::Live;
+use holdfast_fencing::Holds;
+use holdfast_protocol::GatewayId;
+use holdfast_service::{Backends, Service, http, settings::Settings};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use crate::{api::Throttle, auth::Keys, hub::Hub, metrics::Metrics, reporter::Reporter};
+
+pub const SERVICE: Service = Service {
+    name: "ws-gateway",
+    about: env!("CARGO_PKG_DESCRIPTION"),
+    run: |backends| Box::pin(run(backends)),
+};
+
+/// What all of a gateway's tasks share.
+struct Gateway {
+    id: GatewayId,
+    backends: Backends,
+    keys: Keys,
+    hub: Hub,
+    live: Live,
+    holds: Holds,
+    reporter: Reporter,
+    throttle: Throttle,
+    metrics: Metrics,
+    /// One for each link, from its admission to its end.
+    link_tasks: TaskTracker,
+}
+
+impl Gateway {
+    fn settings(&self) -> &Settings {
+        &self.backends.settings
+    }
+}
+
+async fn run(backends: Backends) -> anyhow::Result<()> {
+    let settings = backends.settings.clone();
+    let gateway = Arc::new(Gateway {
+        id: GatewayId::generate(),
+        keys: Keys::new(&settings)?,
+        hub: Hub::new(&settings),
+        live: backends.bus.live().await?,
+        holds: backends.fencing.holds(),
+        reporter: Reporter::default(),
+        throttle: Throttle::new(&settings),
+        metrics: Metrics::new(),
+        link_tasks: TaskTracker::new(),
+        backends,
+    });
+
+    let listener = http::listen(settings.gateway.listen)?;
+    // Long enough that the ping rule, which has the better diagnosis, comes first.
+    let pings = settings.heartbeat.ping_interval.saturating_mul(settings.heartbeat.max_missed_pings.get());
+    let stall_timeout = http::STALL_TIMEOUT.max(pings.max(settings.heartbeat.dead_after).saturating_mul(2));
+    let drained = CancellationToken::new();
+    let serve = http::serve(listener, api::router(&gateway), stall_timeout, drained.clone());
+    let wind_down = async {
+        gateway.backends.stopping.cancelled().await;
+        drain(&gateway).await;
+        drained.cancel();
+        gateway.reporter.flush().await;
+    };
+
+    // On a worker thread, like the links that it feeds.
+    let background = tokio::spawn(background(gateway.clone()));
+    tokio::select! {
+        ((), ()) = async { tokio::join!(serve, wind_down) } => Ok(()),
+        ended = background => ended?,
+    }
+}
+
+async fn background(gateway: Arc<Gateway>) -> anyhow::Result<()> {
+    gateway.backends.reached().await;
+    tokio::select! {
+        never = hub::pump(&gateway) => match never {},
+        never = gateway.holds.mirror() => match never {},
+        never = reporter::run(&gateway) => match never {},
+        ended = gateway.live.receive(|session, frame| gateway.hub.relay(session, &frame, None)) => Ok(ended?),
+        ended = control::answer(&gateway) => Ok(ended?),
+    }
+}
+
+/// Closes links a few at a time, so that their clients do not all land on the other gateways at once.
+async fn drain(gateway: &Gateway) {
+    /// A few links need not take the whole of `gateway.drain`.
+    const WIDEST_SPACING: Duration = Duration::from_millis(100);
+
+    let links = gateway.hub.links();
+    tracing::info!(links = links.len(), "draining");
+    let spacing = gateway.settings().gateway.drain / u32::try_from(links.len().max(1)).unwrap_or(u32::MAX);
+    let mut next = tokio::time::Instant::now();
+    for link in links {
+        tokio::time::sleep_until(next).await;
+        link.close(holdfast_machines::disconnect::Cause::Draining);
+        next += spacing.min(WIDEST_SPACING);
+    }
+    gateway.link_tasks.close();
+    let _ =
+        tokio::time::timeout(gateway.settings().heartbeat.close_timeout * 2, gateway.link_tasks.wait()).await;
+}

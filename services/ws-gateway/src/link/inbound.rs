@@ -1,0 +1,125 @@
+//! What a WebSocket client sends.
+//!
+//! Frames are handled one at a time. That keeps a writer's events in its order, and makes TCP hold back
+//! a client that sends faster than the log stores.
+
+use std::time::Duration;
+
+use chrono::Utc;
+use holdfast_machines::rate::{self, Allowance};
+use holdfast_protocol::{
+    Cursor, ErrorCode, Event, EventId, Refusal,
+    frame::{Ack, ClientFrame, ErrorFrame, Publish, ServerFrame},
+};
+use tokio_tungstenite::tungstenite::Message;
+
+use super::Link;
+use crate::{Gateway, failure::Failure};
+
+/// A large frame counts as one more for each this many bytes.
+const BYTES_PER_UNIT: usize = 16 << 10;
+/// A link that is over its rate is not read for this long, so refusing a flood costs next to nothing.
+const FLOOD_PAUSE: Duration = Duration::from_millis(100);
+
+pub struct Inbound<'a> {
+    gateway: &'a Gateway,
+    link: &'a Link,
+    /// Of the request that opened the link. Live frames are too many for a span each.
+    traceparent: Option<String>,
+    allowance: Allowance,
+    /// The latest publish, if it was refused for a passing reason. See [`Publish::after`].
+    refused: Option<Box<(EventId, Refusal)>>,
+}
+
+impl<'a> Inbound<'a> {
+    pub fn new(gateway: &'a Gateway, link: &'a Link, traceparent: Option<String>) -> Self {
+        Self { gateway, link, traceparent, allowance: Allowance::default(), refused: None }
+    }
+
+    pub async fn handle(&mut self, message: Message) {
+        self.note_life(&message);
+        if let Err(flood) = self.spend(message.len()) {
+            match message.to_text().ok().filter(|_| message.is_text()).map(ClientFrame::parse) {
+                Some(Ok(ClientFrame::Publish(publish))) => self.refuse_publish(publish.id, flood),
+                // A client may be waiting for the pong before it publishes.
+                Some(Ok(ClientFrame::Ping)) => self.link.pong(),
+                _ => self.refuse(ErrorFrame { refusal: flood, id: None }),
+            }
+            return tokio::time::sleep(FLOOD_PAUSE).await;
+        }
+        match message {
+            Message::Text(text) => match ClientFrame::parse(&text) {
+                Ok(ClientFrame::Publish(publish)) => self.publish(publish).await,
+                Ok(ClientFrame::Ping) => self.link.pong(),
+                Err(error) => self.refuse(error),
+            },
+            Message::Binary(frame) => {
+                let opening = &self.link.opening;
+                self.gateway.hub.relay(opening.session, &frame, Some(opening.id));
+                // Live traffic promises nothing while NATS is away.
+                let _ = self.gateway.live.send(opening.session, frame, self.traceparent.as_deref()).await;
+            }
+            _ => {}
+        }
+    }
+
+    fn note_life(&self, message: &Message) {
+        let (mut state, now) = (self.link.state.lock(), self.link.age());
+        state.pulse.heard(now);
+        match message {
+            Message::Text(_) | Message::Binary(_) => state.received.count(message.len()),
+            Message::Pong(payload) => {
+                if let Ok(sent) = payload.as_ref().try_into().map(u64::from_be_bytes) {
+                    state.pulse.measured(Duration::from_micros(sent), now);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    fn spend(&mut self, bytes: usize) -> Result<(), Refusal> {
+        let settings = &self.gateway.settings().gateway;
+        let policy = rate::Policy { per_second: settings.frames_per_second, burst: settings.frame_burst };
+        let cost = u32::try_from(1 + bytes / BYTES_PER_UNIT).unwrap_or(u32::MAX);
+        self.allowance.spend(cost, policy, self.link.age()).map_err(|_| {
+            let limit = format!(
+                "a link may send {} frames a second, after a burst of {}",
+                policy.per_second, policy.burst
+            );
+            Refusal::new(ErrorCode::RateLimited, limit)
+        })
+    }
+
+    #[tracing::instrument(parent = None, skip_all, fields(session = %self.link.opening.session, otel.kind = "server"))]
+    async fn publish(&mut self, Publish { id, after, data }: Publish) {
+        if let Some(refused) = self.refused.take()
+            && after.as_ref() == Some(&refused.0)
+        {
+            return self.refuse_publish(id, refused.1);
+        }
+        let (session, patience) =
+            (self.link.opening.session, self.gateway.settings().gateway.publish_timeout);
+        let event = Event::message(id, self.link.opening.user.clone(), Utc::now(), data);
+        self.link.state.lock().storing = true;
+        let stored = self.gateway.backends.log.append(session, &event, patience).await;
+        self.link.state.lock().storing = false;
+        match stored {
+            Ok(position) => {
+                self.gateway.metrics.publishes.add(1, &[]);
+                self.link
+                    .push(ServerFrame::Ack(Ack { id: event.id, cursor: Cursor::new(session, position) }));
+            }
+            Err(error) => self.refuse_publish(event.id, Failure::from(error).0),
+        }
+    }
+
+    fn refuse_publish(&mut self, id: EventId, refusal: Refusal) {
+        self.refuse(ErrorFrame { refusal: refusal.clone(), id: Some(id.to_string()) });
+        self.refused = refusal.code.is_passing().then(|| Box::new((id, refusal)));
+    }
+
+    pub fn refuse(&self, error: ErrorFrame) {
+        self.gateway.metrics.refusal(error.refusal.code);
+        self.link.push(ServerFrame::Error(error));
+    }
+}

@@ -1,0 +1,88 @@
+//! A link over server-sent events: the same frames, one way, and no live traffic.
+
+use std::{convert::Infallible, fmt::Write, sync::Arc};
+
+use axum::{
+    body::Body,
+    http::header,
+    response::{IntoResponse, Response},
+};
+use holdfast_machines::disconnect::Ending;
+use holdfast_protocol::{Cursor, close_code, frame::ServerFrame, to_json};
+use tokio::sync::oneshot;
+
+use super::{Admission, Link, Outgoing};
+use crate::Gateway;
+
+const CHUNK: usize = 16 << 10;
+
+pub fn accept(gateway: Arc<Gateway>, admission: Admission) -> Response {
+    let mut open = admission.open(gateway.clone());
+    // Dropped with the response body, which is the only news of the client that we get.
+    let (body_alive, body_dropped) = oneshot::channel::<Infallible>();
+    let chunks = futures_util::stream::unfold((open.link.clone(), body_alive), |(link, alive)| async {
+        Some((Ok::<_, Infallible>(next_chunk(&link).await?), (link, alive)))
+    });
+
+    gateway.link_tasks.spawn(async move {
+        tokio::select! {
+            _ = open.attend() => {}
+            _ = body_dropped => {}
+        }
+        // Hanging up is how an SSE client says goodbye.
+        let hung_up = Ending::Theirs { code: close_code::NO_CODE, text: "hung_up".into() };
+        open.end(hung_up);
+    });
+
+    let headers = [
+        (header::CONTENT_TYPE, "text/event-stream"),
+        (header::CACHE_CONTROL, "no-store"),
+        // Or nginx would hold events back.
+        (header::HeaderName::from_static("x-accel-buffering"), "no"),
+    ];
+    (headers, Body::from_stream(chunks)).into_response()
+}
+
+/// `None` once the link is closed and its queue is sent.
+async fn next_chunk(link: &Link) -> Option<String> {
+    let mut chunk = String::new();
+    loop {
+        // Before the queue is emptied, since items may come just ahead of the close.
+        let closing = link.closing().is_some();
+        while chunk.len() < CHUNK
+            && let Some(item) = link.pop()
+        {
+            encode(item, link, &mut chunk);
+        }
+        if !chunk.is_empty() {
+            return Some(chunk);
+        }
+        if closing {
+            return None;
+        }
+        link.filled.notified().await;
+    }
+}
+
+fn encode(item: Outgoing, link: &Link, chunk: &mut String) {
+    let mut event = |cursor: Option<Cursor>, json: &str| {
+        if let Some(cursor) = cursor {
+            let _ = writeln!(chunk, "id: {cursor}");
+        }
+        let _ = write!(chunk, "data: {json}\n\n");
+        link.count_sent(json.len());
+    };
+    match item {
+        Outgoing::Event(entry) => event(Some(entry.cursor), &entry.frame),
+        Outgoing::Frame(frame) => {
+            let cursor = match &*frame {
+                ServerFrame::Hello(hello) => Some(hello.cursor),
+                ServerFrame::Reset(reset) => Some(reset.cursor),
+                _ => None,
+            };
+            event(cursor, &to_json(&frame));
+        }
+        Outgoing::Ping => chunk.push_str(": ping\n\n"),
+        Outgoing::Live(_) => {}
+    }
+}
