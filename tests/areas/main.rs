@@ -1,0 +1,3 @@
+//! Behaviour, seen from outside. `./dev test AREA` runs one module.
+
+mod sessions;

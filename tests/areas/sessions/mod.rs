@@ -1,0 +1,14 @@
+mod access;
+mod api;
+mod bad_input;
+mod cli;
+mod client;
+mod crashes;
+mod grace;
+mod links;
+mod overload;
+mod retention;
+mod standalone;
+mod telemetry;
+mod third_party;
+mod up;

@@ -1,0 +1,163 @@
+use std::sync::LazyLock;
+
+use reqwest::{Method, RequestBuilder, header::HeaderMap};
+use serde_json::{Value, json};
+
+use crate::{PATIENCE, Socket, eventually, text};
+
+static HTTP: LazyLock<reqwest::Client> = LazyLock::new(|| {
+    // A pooled connection would belong to the runtime of whichever test made it.
+    reqwest::Client::builder().no_proxy().pool_max_idle_per_host(0).timeout(PATIENCE).build().unwrap()
+});
+
+/// Plain HTTP with one token, to one gateway. It never retries.
+#[derive(Clone)]
+pub struct Api {
+    gateways: Vec<String>,
+    pub url: String,
+    pub token: String,
+}
+
+#[derive(Debug)]
+pub struct Answer {
+    pub status: u16,
+    pub headers: HeaderMap,
+    /// A JSON string if the body is not JSON.
+    pub body: Value,
+}
+
+impl Answer {
+    pub async fn to(request: RequestBuilder) -> Self {
+        Self::try_to(request).await.unwrap()
+    }
+
+    pub async fn try_to(request: RequestBuilder) -> reqwest::Result<Self> {
+        let response = request.send().await?;
+        let (status, headers) = (response.status().as_u16(), response.headers().clone());
+        Ok(Self::new(status, headers, &response.bytes().await?))
+    }
+
+    pub(crate) fn new(status: u16, headers: HeaderMap, body: &[u8]) -> Self {
+        let body = serde_json::from_slice(body).unwrap_or_else(|_| String::from_utf8_lossy(body).into());
+        Self { status, headers, body }
+    }
+
+    #[track_caller]
+    pub fn ok(self) -> Value {
+        assert!((200..300).contains(&self.status), "{} {}", self.status, self.body);
+        self.body
+    }
+
+    /// The status and the error's code.
+    #[track_caller]
+    pub fn refusal(&self) -> (u16, &str) {
+        assert!(
+            self.body["error"]["message"].as_str().is_some_and(|message| !message.is_empty()),
+            "{self:?}"
+        );
+        (self.status, self.body["error"]["code"].as_str().unwrap())
+    }
+}
+
+impl Api {
+    pub fn new(gateways: Vec<String>, token: &str) -> Self {
+        Self { url: gateways[0].clone(), gateways, token: token.into() }
+    }
+
+    pub fn via(&self, gateway: usize) -> Self {
+        Self { url: self.gateways[gateway].clone(), ..self.clone() }
+    }
+
+    pub fn with_token(&self, token: &str) -> Self {
+        Self { token: token.into(), ..self.clone() }
+    }
+
+    pub fn http() -> &'static reqwest::Client {
+        &HTTP
+    }
+
+    /// `None` if nothing listens there.
+    pub async fn probe(url: &str) -> Option<Answer> {
+        Answer::try_to(HTTP.get(url)).await.ok()
+    }
+
+    pub fn request(&self, method: Method, path: &str) -> RequestBuilder {
+        HTTP.request(method, format!("{}/api/v1{path}", self.url)).bearer_auth(&self.token)
+    }
+
+    pub async fn get(&self, path: &str) -> Answer {
+        Answer::to(self.request(Method::GET, path)).await
+    }
+
+    pub async fn post(&self, path: &str, body: Value) -> Answer {
+        Answer::to(self.request(Method::POST, path).json(&body)).await
+    }
+
+    pub async fn delete(&self, path: &str) -> Answer {
+        Answer::to(self.request(Method::DELETE, path)).await
+    }
+
+    /// Returns the session's id.
+    pub async fn create(&self, request: Value) -> String {
+        text(&self.post("/sessions", request).await.ok()["id"])
+    }
+
+    pub async fn new_session(&self) -> String {
+        self.create(json!({})).await
+    }
+
+    pub async fn session(&self, id: &str) -> Value {
+        self.get(&format!("/sessions/{id}")).await.ok()
+    }
+
+    /// Returns the event's cursor.
+    pub async fn publish(&self, session: &str, data: Value) -> String {
+        text(&self.post(&format!("/sessions/{session}/events"), json!({ "data": data })).await.ok()["cursor"])
+    }
+
+    /// Every event that is kept, those about links included.
+    pub async fn history(&self, session: &str) -> Vec<Value> {
+        let (mut events, mut cursor) = (Vec::new(), "oldest".to_owned());
+        loop {
+            let page = self
+                .get(&format!("/sessions/{session}/history?links=true&limit=1000&cursor={cursor}"))
+                .await
+                .ok();
+            events.extend(page["events"].as_array().unwrap().iter().cloned());
+            if page["more"] == false {
+                return events;
+            }
+            cursor = text(&page["cursor"]);
+        }
+    }
+
+    pub async fn kinds(&self, session: &str) -> Vec<String> {
+        self.history(session).await.iter().map(|event| text(&event["kind"])).collect()
+    }
+
+    /// Waits until the link is on record and `wanted` holds of it.
+    pub async fn link_record(&self, session: &str, link: &str, wanted: impl Fn(&Value) -> bool) -> Value {
+        eventually("a link's record", async || {
+            let page = self.get(&format!("/sessions/{session}/links?limit=1000")).await.ok();
+            page["links"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .find(|record| record["id"] == link && wanted(record))
+                .cloned()
+        })
+        .await
+    }
+
+    pub async fn connect(&self, session: &str) -> Socket {
+        self.connect_with(session, "").await.unwrap()
+    }
+
+    pub async fn resume(&self, session: &str, cursor: &str) -> Socket {
+        self.connect_with(session, &format!("cursor={cursor}")).await.unwrap()
+    }
+
+    pub async fn connect_with(&self, session: &str, query: &str) -> Result<Socket, Box<Answer>> {
+        Socket::open(self, &format!("/api/v1/sessions/{session}/ws?{query}")).await
+    }
+}

@@ -1,0 +1,43 @@
+//! What the tests and benchmarks stand on: a real stack, and clients that know only its public contract.
+
+mod api;
+mod process;
+mod socket;
+mod stack;
+
+use std::time::Duration;
+
+pub use api::{Answer, Api};
+pub use process::{Process, binary, is_alive, program, signal};
+pub use rustix::process::Signal;
+pub use socket::Socket;
+pub use stack::Stack;
+
+/// The limit on every wait. It is generous because reaching it is a failure, never a measurement.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+pub async fn within<T>(what: &str, work: impl Future<Output = T>) -> T {
+    tokio::time::timeout(PATIENCE, work).await.unwrap_or_else(|_| panic!("timed out waiting for {what}"))
+}
+
+/// Polls until `probe` finds something.
+pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>) -> T {
+    let deadline = tokio::time::Instant::now() + PATIENCE;
+    loop {
+        if let Some(found) = within(what, probe()).await {
+            return found;
+        }
+        assert!(tokio::time::Instant::now() < deadline, "timed out waiting for {what}");
+        tokio::time::sleep(Duration::from_millis(25)).await;
+    }
+}
+
+pub async fn until(what: &str, mut condition: impl AsyncFnMut() -> bool) {
+    eventually(what, async || condition().await.then_some(())).await;
+}
+
+/// The text of a JSON string.
+#[track_caller]
+pub fn text(value: &serde_json::Value) -> String {
+    value.as_str().unwrap_or_else(|| panic!("{value} is not a string")).to_owned()
+}

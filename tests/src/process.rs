@@ -1,0 +1,116 @@
+use std::{
+    env, fs,
+    path::{Path, PathBuf},
+    process::{Child, Command, ExitStatus, Stdio},
+    sync::LazyLock,
+    time::Instant,
+};
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::{PATIENCE, eventually};
+
+/// One of the workspace's binaries, freshly built in this program's own profile.
+pub fn binary(name: &str) -> PathBuf {
+    static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
+        let exe = env::current_exe().unwrap();
+        let folder = exe.ancestors().skip(1).find(|folder| !folder.ends_with("deps")).unwrap().to_owned();
+        let mut build = Command::new(env!("CARGO"));
+        build
+            .args(["build", "--quiet", "--workspace"])
+            .args(folder.ends_with("release").then_some("--release"));
+        // Build scripts watch the variables that cargo sets for us, and would all run again.
+        for (name, _) in env::vars()
+            .filter(|(name, _)| name.starts_with("CARGO_PKG") || name.starts_with("CARGO_MANIFEST"))
+        {
+            build.env_remove(name);
+        }
+        assert!(
+            build.current_dir(env!("CARGO_MANIFEST_DIR")).status().unwrap().success(),
+            "the build failed"
+        );
+        folder
+    });
+    FOLDER.join(name)
+}
+
+/// A third-party program, which must be installed.
+pub fn program(name: &str) -> PathBuf {
+    let postgres = (14..30).rev().map(|version| PathBuf::from(format!("/usr/lib/postgresql/{version}/bin")));
+    let path = env::var_os("PATH").unwrap_or_default();
+    let mut candidates =
+        env::split_paths(&path).chain(["/usr/sbin".into()]).chain(postgres).map(|folder| folder.join(name));
+    candidates
+        .find(|path| path.is_file())
+        .unwrap_or_else(|| panic!("{name} is not installed; `./dev test` installs it"))
+}
+
+pub fn signal(pid: u32, signal: Signal) {
+    kill_process(Pid::from_raw(pid.cast_signed()).unwrap(), signal).unwrap();
+}
+
+/// A process that has ended and only waits to be reaped is not alive.
+pub fn is_alive(pid: u32) -> bool {
+    fs::read_to_string(format!("/proc/{pid}/stat"))
+        .is_ok_and(|stat| !stat.rsplit(") ").next().unwrap().starts_with('Z'))
+}
+
+/// A child that is stopped when dropped, with its output in a file.
+pub struct Process {
+    pub child: Child,
+    log: PathBuf,
+}
+
+impl Process {
+    /// A command that inherits none of the settings of whoever runs the tests.
+    pub fn command(program: impl AsRef<Path>) -> Command {
+        let mut command = Command::new(program.as_ref());
+        command.env_clear().env("PATH", env::var_os("PATH").unwrap()).stdin(Stdio::null());
+        command
+    }
+
+    pub fn start(command: &mut Command, log: PathBuf) -> Self {
+        let file = fs::File::create(&log).unwrap();
+        Self { child: command.stdout(file.try_clone().unwrap()).stderr(file).spawn().unwrap(), log }
+    }
+
+    pub fn signal(&self, which: Signal) {
+        signal(self.child.id(), which);
+    }
+
+    pub fn output(&self) -> String {
+        fs::read_to_string(&self.log).unwrap()
+    }
+
+    /// Waits until the output has `needle` in it, and returns all of it.
+    pub async fn says(&self, needle: &str) -> String {
+        eventually(needle, async || Some(self.output()).filter(|output| output.contains(needle))).await
+    }
+
+    pub async fn exit(&mut self) -> ExitStatus {
+        eventually("a process to end", async || self.child.try_wait().unwrap()).await
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        if self.child.try_wait().unwrap().is_none() {
+            self.signal(Signal::INT);
+            self.signal(Signal::CONT);
+            let deadline = Instant::now() + PATIENCE;
+            while self.child.try_wait().unwrap().is_none() && Instant::now() < deadline {
+                std::thread::sleep(std::time::Duration::from_millis(10));
+            }
+            let _ = (self.child.kill(), self.child.wait());
+        }
+        if std::thread::panicking() {
+            print_end(&self.log);
+        }
+    }
+}
+
+pub(crate) fn print_end(log: &Path) {
+    let text = fs::read_to_string(log).unwrap_or_default();
+    let lines: Vec<&str> = text.lines().collect();
+    eprintln!("--- {}\n{}", log.display(), lines[lines.len().saturating_sub(15)..].join("\n"));
+}

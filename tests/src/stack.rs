@@ -1,0 +1,184 @@
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use holdfast::stack::Stack as Info;
+use holdfast_client::Client;
+use serde_json::json;
+use tempfile::TempDir;
+
+use crate::{Api, Process, Signal, binary, eventually, is_alive, process::print_end, signal, text, until};
+
+/// A `holdfast up` of its own, in a temporary folder.
+pub struct Stack {
+    /// First, so that it is stopped before its folder goes.
+    pub up: Process,
+    pub info: Info,
+    launch: Box<dyn Fn(u16) -> Command + Send + Sync>,
+    root: Root,
+}
+
+struct Root(TempDir);
+
+impl Drop for Root {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let logs = fs::read_dir(self.0.path().join("stack/logs")).into_iter().flatten().flatten();
+            logs.for_each(|log| print_end(&log.path()));
+        }
+    }
+}
+
+impl Stack {
+    pub async fn start(gateways: u16, settings: &str) -> Self {
+        Self::start_with(gateways, settings, |_| Process::command(binary("holdfast"))).await
+    }
+
+    /// `holdfast` is given the temporary folder, and makes the command that the arguments are added to.
+    pub async fn start_with(
+        gateways: u16,
+        settings: &str,
+        holdfast: impl Fn(&Path) -> Command + Send + Sync + 'static,
+    ) -> Self {
+        let root = Root(TempDir::new().unwrap());
+        let path = root.0.path().to_owned();
+        fs::write(path.join("holdfast.toml"), settings).unwrap();
+        let launch = Box::new(move |port: u16| {
+            let mut command = holdfast(&path);
+            command.current_dir(&path).args(["up", "--dir", "stack", "--config", "holdfast.toml"]);
+            command.args(["--port", &port.to_string(), "--gateways", &gateways.to_string()]);
+            command
+        });
+        let (up, info) = ready(launch(0), root.0.path()).await;
+        Self { up, info, launch, root }
+    }
+
+    /// Runs `up` again on the same folder, after the last has ended. Only the first gateway keeps its port.
+    pub async fn start_again(&mut self) {
+        self.up.exit().await;
+        let port = if self.info.gateways.len() == 1 {
+            self.info.url.rsplit(':').next().unwrap().parse().unwrap()
+        } else {
+            0
+        };
+        (self.up, self.info) = ready((self.launch)(port), self.root.0.path()).await;
+    }
+
+    pub fn dir(&self) -> PathBuf {
+        self.root.0.path().join("stack")
+    }
+
+    pub fn scratch(&self, name: &str) -> PathBuf {
+        self.root.0.path().join(name)
+    }
+
+    pub fn log(&self, label: &str) -> String {
+        fs::read_to_string(self.dir().join(format!("logs/{label}.log"))).unwrap()
+    }
+
+    /// The command line, aimed at this stack.
+    pub fn cli(&self, args: &[&str]) -> Command {
+        let mut command = Process::command(binary("holdfast"));
+        command.env("HOLDFAST_DIR", self.dir()).args(args);
+        command
+    }
+
+    pub fn admin(&self) -> Api {
+        Api::new(self.info.gateways.clone(), &self.info.admin_token)
+    }
+
+    pub async fn user(&self, name: &str) -> Api {
+        self.caller(json!({ "user": name })).await
+    }
+
+    pub async fn caller(&self, request: serde_json::Value) -> Api {
+        Api::new(
+            self.info.gateways.clone(),
+            &text(&self.admin().post("/tokens", request).await.ok()["token"]),
+        )
+    }
+
+    /// The resuming client, which tries the gateways from `first` on.
+    pub fn client(&self, api: &Api, first: usize) -> Client {
+        let mut gateways = self.info.gateways.clone();
+        gateways.rotate_left(first);
+        Client::new(gateways, &api.token).unwrap()
+    }
+
+    pub fn pids(&self, name: &str) -> Vec<u32> {
+        Info::read(&self.dir()).unwrap().processes[name].clone()
+    }
+
+    pub fn all_pids(&self) -> Vec<u32> {
+        Info::read(&self.dir()).unwrap().processes.into_values().flatten().collect()
+    }
+
+    /// Kills a process with SIGKILL, and waits until `up` has started another and all are ready again.
+    pub async fn crash(&self, name: &str, index: usize) {
+        let victim = self.pids(name)[index];
+        signal(victim, Signal::KILL);
+        self.recovered(name, victim).await;
+    }
+
+    /// Kills a process, and keeps it dead while `meanwhile` runs.
+    pub async fn without<T>(&self, name: &str, meanwhile: impl Future<Output = T>) -> T {
+        let victim = self.pids(name)[0];
+        self.up.signal(Signal::STOP);
+        signal(victim, Signal::KILL);
+        until("a killed process to end", async || !is_alive(victim)).await;
+        let outcome = meanwhile.await;
+        self.up.signal(Signal::CONT);
+        self.recovered(name, victim).await;
+        outcome
+    }
+
+    pub async fn recovered(&self, name: &str, victim: u32) {
+        let replaced =
+            |pids: Vec<u32>| pids.len() == self.info.processes[name].len() && !pids.contains(&victim);
+        until(&format!("{name} to be restarted"), async || replaced(self.pids(name))).await;
+        for url in self.info.gateways.iter().chain(self.info.workers.values()) {
+            let all_well = async || {
+                let answer = Api::probe(&format!("{url}/readyz")).await;
+                answer.is_some_and(|answer| answer.status == 200 && answer.body["redis"] == true)
+            };
+            until(&format!("{url} to be ready"), all_well).await;
+        }
+    }
+
+    pub async fn postgres(&self) -> sqlx::PgPool {
+        sqlx::PgPool::connect(&self.info.servers["postgres"]).await.unwrap()
+    }
+
+    pub async fn redis(&self) -> redis::aio::MultiplexedConnection {
+        redis::Client::open(&*self.info.servers["redis"])
+            .unwrap()
+            .get_multiplexed_async_connection()
+            .await
+            .unwrap()
+    }
+
+    pub async fn empty_redis(&self) {
+        redis::cmd("FLUSHALL").exec_async(&mut self.redis().await).await.unwrap();
+    }
+
+    pub async fn nats(&self) -> async_nats::Client {
+        let url: reqwest::Url = self.info.servers["nats"].parse().unwrap();
+        let options = async_nats::ConnectOptions::with_user_and_password(
+            url.username().into(),
+            url.password().unwrap().into(),
+        );
+        options.connect(url.as_str()).await.unwrap()
+    }
+}
+
+async fn ready(mut command: Command, root: &Path) -> (Process, Info) {
+    let mut up = Process::start(&mut command, root.join("up.log"));
+    let info = eventually("the stack to be up", async || {
+        assert!(up.child.try_wait().unwrap().is_none(), "`holdfast up` ended");
+        up.output().contains("Holdfast is up").then(|| Info::read(&root.join("stack")).unwrap())
+    })
+    .await;
+    (up, info)
+}
