@@ -17,6 +17,7 @@ const STREAM: &str = "HOLDFAST_WORK";
 const MAX_BYTES: i64 = 256 << 20;
 /// How long a job that a dead replica took stays with it. A slower handler sees its job repeated.
 const ACK_WAIT: Duration = Duration::from_secs(5);
+const JOB_TIMEOUT: Duration = Duration::from_mins(1);
 const RETRY_FAILED_AFTER: Duration = Duration::from_millis(500);
 
 fn subject<J: Job>() -> String {
@@ -82,9 +83,10 @@ impl Bus {
         let span = tracing::info_span!(parent: None, "work", otel.name = name, otel.kind = "consumer");
         let verdict = async {
             match serde_json::from_slice(&message.payload).map(handle) {
-                Ok(handling) => match handling.await {
-                    Ok(()) => AckKind::Ack,
-                    Err(error) => {
+                Ok(handling) => match tokio::time::timeout(JOB_TIMEOUT, handling).await {
+                    Ok(Ok(())) => AckKind::Ack,
+                    Err(_) => AckKind::Nak(None),
+                    Ok(Err(error)) => {
                         tracing::warn!(queue = J::QUEUE, "a job failed and will come again: {error:#}");
                         AckKind::Nak(Some(RETRY_FAILED_AFTER))
                     }

@@ -7,6 +7,9 @@ use std::{convert::Infallible, time::Duration};
 
 use tokio::sync::Notify;
 
+/// A server that vanishes in mid-query never answers, and must not stop the loop for good.
+const PASS_TIMEOUT: Duration = Duration::from_mins(1);
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pass {
     Done,
@@ -39,7 +42,8 @@ where
 {
     let mut trouble = Trouble::new(name);
     loop {
-        if trouble.note(pass().await) != Some(Pass::More) {
+        let outcome = tokio::time::timeout(PASS_TIMEOUT, pass()).await;
+        if trouble.note(outcome.unwrap_or_else(|late| Err(late.into()))) != Some(Pass::More) {
             let _ = tokio::time::timeout(period, nudge.notified()).await;
         }
     }

@@ -116,7 +116,7 @@ async fn every_nats_message_carries_trace_context() {
     let nats = stack.nats().await;
     let mut messages = nats.subscribe("holdfast.>").await.unwrap();
     // A round trip, after which the server has the subscription.
-    async_nats::jetstream::new(nats.clone()).query_account().await.unwrap();
+    async_nats::jetstream::new(nats.clone()).get_stream("HOLDFAST_LOG").await.unwrap();
 
     let ann = stack.user("ann").await;
     let mut socket = ann.connect(&ann.new_session().await).await;

@@ -9,7 +9,7 @@ mod sessions;
 mod throttle;
 mod tokens;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use axum::{
     Router,
@@ -30,6 +30,9 @@ use tracing::{Instrument, field::Empty};
 
 pub use self::throttle::Throttle;
 use crate::{Gateway, failure::Failure};
+
+/// The backstop for a server that vanishes in mid-query.
+const ANSWER_TIMEOUT: Duration = Duration::from_mins(1);
 
 type App = State<Arc<Gateway>>;
 
@@ -100,7 +103,10 @@ async fn observe(State(gateway): App, request: Request, next: Next) -> Response 
     let span = trace::child_of(parent, span);
 
     let mut response = if gateway.backends.is_serving() {
-        next.run(request).instrument(span.clone()).await
+        let answer = tokio::time::timeout(ANSWER_TIMEOUT, next.run(request).instrument(span.clone())).await;
+        answer.unwrap_or_else(|_| {
+            Failure::new(ErrorCode::Unavailable, "no answer in time; try again").into_response()
+        })
     } else {
         Failure::new(ErrorCode::Unavailable, "this gateway is waiting for its servers; see /readyz")
             .into_response()
