@@ -1,0 +1,92 @@
+//! The steps that sandboxes and snapshots share as they are built and published.
+
+use reqwest::Method;
+use serde_json::{Value, json};
+
+use super::ContainerProvider;
+use super::record::{Container, RECORD_LABEL, Record};
+use crate::owner::{Attempt, Owner};
+use crate::{Error, Result};
+
+/// Whether a new volume starts with what the image has at its mount point.
+#[derive(Clone, Copy)]
+pub enum Seed {
+    FromImage,
+    /// For volumes about to be filled with a copy, where the image's files would undo deletions.
+    Empty,
+}
+
+impl ContainerProvider {
+    /// Publishes the draft that `build` makes, unless `owner` exists or a rival gets there first.
+    pub(super) async fn publish(
+        &self,
+        owner: &Owner,
+        attempt: Attempt,
+        build: impl Future<Output = Result<()>>,
+    ) -> Result<Container> {
+        let (outcome, winner) = match self.find(owner).await? {
+            Some(existing) => (Ok(()), Some(existing)),
+            None => {
+                let rename = self
+                    .engine
+                    .docker(Method::POST, &format!("containers/{}/rename", self.draft_name(owner, attempt)));
+                let outcome = match build.await {
+                    Ok(()) => self
+                        .engine
+                        .call(rename.query(&[("name", self.final_name(owner))]))
+                        .await
+                        .map_err(Error::from),
+                    failure => failure,
+                };
+                (outcome, self.find(owner).await?)
+            }
+        };
+
+        // Until there is a winner, another draft may be about to become it.
+        let winning_attempt = winner.as_ref().map(|winner| winner.record.attempt);
+        let has_lost = move |other| winning_attempt.map_or(other == attempt, |winner| other != winner);
+        if let Err(error) = self.remove(owner, has_lost).await {
+            tracing::warn!(%owner, %error, "a draft stays until its owner is removed");
+        }
+        winner.ok_or_else(|| outcome.err().unwrap_or_else(|| owner.not_found()))
+    }
+
+    /// Makes a draft container and its volumes. `settings` is the body of the engine's create call.
+    pub(super) async fn create_draft(
+        &self,
+        owner: &Owner,
+        record: &Record,
+        seed: Seed,
+        mut settings: Value,
+    ) -> Result<()> {
+        let name = self.draft_name(owner, record.attempt);
+        let mut binds = Vec::new();
+        for (mount, path) in record.mounts() {
+            let volume = json!({"Name": format!("{name}.{mount}"), "Labels": self.labels()});
+            self.engine.call(self.engine.docker(Method::POST, "volumes/create").json(&volume)).await?;
+            binds.push(match seed {
+                Seed::FromImage => format!("{name}.{mount}:{path}"),
+                Seed::Empty => format!("{name}.{mount}:{path}:nocopy"),
+            });
+        }
+
+        settings["HostConfig"]["Binds"] = json!(binds);
+        settings["Labels"] = json!(self.labels());
+        settings["Labels"][RECORD_LABEL] = json!(json!(record).to_string());
+        let request = self.engine.docker(Method::POST, "containers/create").query(&[("name", name)]);
+        Ok(self.engine.call(request.json(&settings)).await?)
+    }
+
+    /// Copies the volumes of `source` into a draft's. The engine resolves each path within its container
+    /// and archives links as links, so a hostile one leads nowhere.
+    pub(super) async fn copy_volumes(&self, source: &Container, owner: &Owner, draft: &Record) -> Result<()> {
+        let target = self.draft_name(owner, draft.attempt);
+        for ((_, from), (_, to)) in source.record.mounts().into_iter().zip(draft.mounts()) {
+            let download = self.engine.docker(Method::GET, &format!("containers/{}/archive", source.id));
+            let upload = self.engine.docker(Method::PUT, &format!("containers/{target}/archive"));
+            let download = download.query(&[("path", format!("{from}/."))]);
+            self.engine.pipe(download, upload.query(&[("path", to), ("copyUIDGID", "false")])).await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,26 @@
+//! Sandboxes behind one trait, [`Provider`], whose every call survives the death of its caller.
+//!
+//! - [`container`] runs them on Docker or Podman.
+//! - [`process`] runs them as local processes, with no isolation.
+//! - [`conformance`] checks that a provider keeps the trait's promises.
+
+pub mod conformance;
+pub mod container;
+mod error;
+mod http;
+mod name;
+mod owner;
+mod ports;
+pub mod process;
+mod provider;
+mod spec;
+#[cfg(feature = "testing")]
+pub mod testing;
+mod timeouts;
+
+pub use error::{Error, Result};
+pub use name::{DeploymentId, SandboxName, SnapshotName};
+pub use ports::PortRange;
+pub use provider::{Capabilities, Endpoint, Endpoints, Inventory, Listed, Method, Observed, Provider};
+pub use spec::{Limits, Spec};
+pub use timeouts::Timeouts;

@@ -1,0 +1,159 @@
+use std::collections::BTreeMap;
+use std::fmt;
+use std::net::Ipv4Addr;
+use std::time::SystemTime;
+
+use async_trait::async_trait;
+use serde::{Deserialize, Serialize};
+
+use crate::{Result, SandboxName, SnapshotName, Spec};
+
+/// Runs the sandboxes of one deployment.
+///
+/// The caller chooses every name, stores it before calling and never reuses it. In return, every call
+///
+/// - has a deadline;
+/// - may be repeated by any process, even if the last one was killed in the middle of it;
+/// - may run in two processes at once.
+///
+/// A provider does not fence: it obeys a stale caller as it would any other. Calls on a sandbox that
+/// does not exist return [`NotFound`](crate::Error::NotFound) unless they say otherwise. Endpoints are
+/// returned once the processes exist, which may be before they listen.
+#[async_trait]
+pub trait Provider: fmt::Debug + Send + Sync {
+    /// What is on offer now. A method is withdrawn once it has proved unsupported.
+    fn capabilities(&self) -> Capabilities;
+
+    /// Starts a new sandbox, blank or with the files of `from`. A missing snapshot is `NotFound`.
+    ///
+    /// If the sandbox exists, it is not made again and `from` is not needed. It is started if it has
+    /// exited, and left alone, with an error, if it is frozen or checkpointed.
+    async fn create(&self, name: &SandboxName, spec: &Spec, from: Option<&SnapshotName>)
+    -> Result<Endpoints>;
+
+    /// Reports a sandbox's state without changing it. A half-made sandbox is `Missing`.
+    async fn inspect(&self, name: &SandboxName) -> Result<Observed>;
+
+    /// Takes a memory snapshot in place, which ends the processes. A failure leaves the sandbox
+    /// running or frozen, as it was found.
+    async fn checkpoint(&self, name: &SandboxName) -> Result<()>;
+
+    /// Stops the processes from running. Does nothing if there are none.
+    async fn freeze(&self, name: &SandboxName) -> Result<()>;
+
+    /// Continues a frozen or checkpointed sandbox, memory and all. A failure keeps the checkpoint.
+    /// Does nothing to a running sandbox, and fails for one that has exited.
+    async fn resume(&self, name: &SandboxName) -> Result<Endpoints>;
+
+    /// Starts an exited or checkpointed sandbox afresh on its own files, giving up the checkpoint.
+    /// Does nothing to a running sandbox, and fails for a frozen one.
+    async fn restart(&self, name: &SandboxName) -> Result<Endpoints>;
+
+    /// Copies a sandbox's files as of one instant. The snapshot exists whole or not at all, and one
+    /// that exists is never replaced.
+    ///
+    /// A running sandbox is frozen for the copy and then thawed. If the caller dies in between, the
+    /// sandbox stays frozen until someone calls [`resume`](Self::resume).
+    async fn snapshot(&self, name: &SandboxName, snapshot: &SnapshotName) -> Result<()>;
+
+    /// Whether the snapshot exists whole.
+    async fn has_snapshot(&self, snapshot: &SnapshotName) -> Result<bool>;
+
+    /// Ends a sandbox and removes its files and leftovers. A missing one is success.
+    async fn terminate(&self, name: &SandboxName) -> Result<()>;
+
+    /// Removes a snapshot and its leftovers, without harm to sandboxes made from it. A missing one is
+    /// success.
+    async fn delete_snapshot(&self, snapshot: &SnapshotName) -> Result<()>;
+
+    /// Everything this deployment has here, whole or not, and nothing of anyone else's.
+    async fn list(&self) -> Result<Inventory>;
+}
+
+/// A way to put a sandbox to sleep.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Method {
+    /// [`Provider::checkpoint`]: keeps the processes' memory on disk.
+    Memory,
+    /// [`Provider::freeze`]: keeps the processes.
+    Pause,
+    /// [`Provider::snapshot`]: keeps the files alone.
+    Filesystem,
+}
+
+/// What a provider can do.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Capabilities {
+    /// The methods on offer, best first.
+    pub methods: Vec<Method>,
+    /// Whether a frozen sandbox has given its memory back.
+    pub pause_frees_memory: bool,
+}
+
+impl Capabilities {
+    pub fn offers(&self, method: Method) -> bool {
+        self.methods.contains(&method)
+    }
+}
+
+/// The state a sandbox was found in.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Observed {
+    Running(Endpoints),
+    Frozen,
+    /// A complete memory snapshot is held and the processes are gone.
+    Checkpointed,
+    /// The processes have died, or were never started. The files are whole.
+    Exited,
+    Missing,
+}
+
+impl fmt::Display for Observed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Running(_) => "running",
+            Self::Frozen => "frozen",
+            Self::Checkpointed => "checkpointed",
+            Self::Exited => "exited",
+            Self::Missing => "missing",
+        })
+    }
+}
+
+/// Where to dial each of a spec's ports, by name. They may change when a sandbox wakes.
+pub type Endpoints = BTreeMap<String, Endpoint>;
+
+/// An address to dial, displayed as `host:port`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Endpoint {
+    pub host: String,
+    pub port: u16,
+}
+
+impl Endpoint {
+    pub(crate) fn loopback(port: u16) -> Self {
+        Self { host: Ipv4Addr::LOCALHOST.to_string(), port }
+    }
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}", self.host, self.port)
+    }
+}
+
+/// What [`Provider::list`] found, in order of name.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Inventory {
+    pub sandboxes: Vec<Listed<SandboxName>>,
+    pub snapshots: Vec<Listed<SnapshotName>>,
+}
+
+/// A sandbox or snapshot, or what a killed call left of one.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Listed<Name> {
+    pub name: Name,
+    /// When the latest try at making it began, to the second.
+    pub created_at: SystemTime,
+}

@@ -1,0 +1,174 @@
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+use std::path::Path;
+
+use bytesize::ByteSize;
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, Result};
+
+/// What a sandbox runs. Providers ignore the fields that do not apply to them.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Spec {
+    /// The container image, which must already be on the engine.
+    pub image: Option<String>,
+    /// The program and its arguments. If empty, a container runs what its image says.
+    pub command: Vec<String>,
+    /// The values are treated as secrets.
+    pub env: BTreeMap<String, String>,
+    /// TCP ports by name. The port to listen on is passed in `PORT_<NAME>`.
+    pub ports: BTreeMap<String, u16>,
+    pub limits: Limits,
+    /// Where a container mounts its workspace, which is also its working directory.
+    pub workspace: String,
+    /// Where a container mounts its `HOME`.
+    pub home: String,
+}
+
+/// The most that a container may use. `None` leaves it to the engine.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Limits {
+    pub cpus: Option<f64>,
+    /// Memory and swap together.
+    pub memory: Option<ByteSize>,
+    /// Processes and threads together.
+    pub pids: Option<u32>,
+}
+
+impl Default for Spec {
+    fn default() -> Self {
+        Self {
+            image: None,
+            command: Vec::new(),
+            env: BTreeMap::new(),
+            ports: BTreeMap::new(),
+            limits: Limits::default(),
+            workspace: "/workspace".into(),
+            home: "/home/sandbox".into(),
+        }
+    }
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { cpus: Some(1.0), memory: Some(ByteSize::gib(2)), pids: Some(1024) }
+    }
+}
+
+impl Spec {
+    /// Checks what every provider requires. `create` does so too; call it to refuse bad settings early.
+    pub fn validate(&self) -> Result<()> {
+        require(self.command.iter().all(|word| !word.contains('\0')), || {
+            "the command has a NUL byte".into()
+        })?;
+        for (name, value) in &self.env {
+            // A bad name may be a whole `NAME=secret`, so only its sound start is shown.
+            let start = name.split(|c| !is_word_character(c)).next().unwrap_or_default();
+            require(start == name && name.starts_with(|c: char| !c.is_ascii_digit()), || {
+                format!("the name of the variable that starts {start:?} must match [A-Za-z_][A-Za-z0-9_]*")
+            })?;
+            // Runtimes reject this too, and quote the value as they do.
+            require(!value.contains('\0'), || format!("the variable {name} has a NUL byte"))?;
+        }
+
+        let mut variables = BTreeSet::new();
+        for (name, &port) in &self.ports {
+            require(!name.is_empty() && name.chars().all(|c| is_word_character(c) || c == '-'), || {
+                format!("the port name {name:?} must match [A-Za-z0-9_-]+")
+            })?;
+            require(port != 0, || format!("the port {name} cannot be 0"))?;
+            let variable = port_variable(name);
+            require(variables.insert(variable.clone()), || format!("two ports would both set {variable}"))?;
+        }
+
+        for path in [&self.workspace, &self.home] {
+            require(is_mount_point(path), || format!("{path:?} must be a plain absolute path other than /"))?;
+        }
+        let (workspace, home) = (Path::new(&self.workspace), Path::new(&self.home));
+        require(!workspace.starts_with(home) && !home.starts_with(workspace), || {
+            "neither of workspace and home may contain the other".into()
+        })?;
+
+        // Engines read zero as "no limit".
+        let Limits { cpus, memory, pids } = self.limits;
+        require(cpus.is_none_or(|cpus| cpus.is_finite() && cpus >= 0.01), || {
+            "cpus must be 0.01 or more".into()
+        })?;
+        require(memory.is_none_or(|size| size >= ByteSize::mib(6)), || {
+            "memory must be 6 MiB or more".into()
+        })?;
+        require(pids != Some(0), || "pids must be 1 or more".into())
+    }
+}
+
+impl fmt::Debug for Spec {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Spec")
+            .field("image", &self.image)
+            .field("command", &self.command)
+            .field("env", &self.env.keys())
+            .field("ports", &self.ports)
+            .field("limits", &self.limits)
+            .field("workspace", &self.workspace)
+            .field("home", &self.home)
+            .finish()
+    }
+}
+
+/// The variable that tells a sandbox where to listen: `PORT_DEV_SERVER` for `dev-server`.
+pub(crate) fn port_variable(name: &str) -> String {
+    format!("PORT_{}", name.to_ascii_uppercase().replace('-', "_"))
+}
+
+fn require(holds: bool, complaint: impl FnOnce() -> String) -> Result<()> {
+    if holds { Ok(()) } else { Err(Error::Invalid(complaint())) }
+}
+
+fn is_word_character(c: char) -> bool {
+    c.is_ascii_alphanumeric() || c == '_'
+}
+
+fn is_mount_point(path: &str) -> bool {
+    !path.contains([':', ',', '\0'])
+        && path
+            .strip_prefix('/')
+            .is_some_and(|rest| rest.split('/').all(|part| !matches!(part, "" | "." | "..")))
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn bad_specs_are_refused_without_showing_secrets() {
+        for bad in [
+            json!({"env": {"KEY=hunter2": ""}}),
+            json!({"env": {"KEY": "hunter2\0"}}),
+            json!({"env": {"": "hunter2"}}),
+            json!({"ports": {"a-b": 1, "a_b": 2}}),
+            json!({"ports": {"web": 0}}),
+            json!({"workspace": "/"}),
+            json!({"workspace": "/a:ro"}),
+            json!({"workspace": "/a/../b"}),
+            json!({"home": "/workspace/home"}),
+            json!({"limits": {"cpus": 0}}),
+            json!({"limits": {"memory": "1 KiB"}}),
+            json!({"limits": {"pids": 0}}),
+        ] {
+            let error = serde_json::from_value::<Spec>(bad).unwrap().validate().unwrap_err();
+            assert!(matches!(&error, Error::Invalid(why) if !why.contains("hunter2")), "{error}");
+        }
+        assert_eq!(Spec::default().validate(), Ok(()));
+    }
+
+    #[test]
+    fn debug_output_names_variables_but_hides_their_values() {
+        let shown =
+            format!("{:?}", Spec { env: [("KEY".into(), "hunter2".into())].into(), ..Spec::default() });
+        assert!(shown.contains("KEY") && !shown.contains("hunter2"), "{shown}");
+    }
+}

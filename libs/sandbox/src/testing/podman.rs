@@ -1,0 +1,212 @@
+use std::fs::{self, File};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use serde_json::json;
+use tempfile::TempDir;
+
+use super::{counter_program, run};
+use crate::container::Config;
+use crate::{PortRange, Spec};
+
+const REMEDY: &str = "run scripts/install-containers";
+const SLOTS: u16 = 40;
+const PORTS_PER_SLOT: u16 = 250;
+
+/// A Podman service with its own storage, bridge and ports. Dropping it removes all of them.
+///
+/// Several can run at once, in one process or many.
+#[derive(Debug)]
+pub struct Podman {
+    service: Option<Child>,
+    folder: TempDir,
+    slot: u16,
+    _slot_lock: UnixListener,
+}
+
+impl Podman {
+    /// An image that runs the counter on port 8080. It has a writable `/tmp`, and puts a file named
+    /// `seed` in the workspace.
+    pub const COUNTER_IMAGE: &str = "localhost/holdfast-counter:latest";
+
+    /// Starts the service and imports [`Self::COUNTER_IMAGE`]. It needs root, and a network namespace other
+    /// than the machine's.
+    pub fn start() -> Result<Self> {
+        check_machine()?;
+        let (slot, _slot_lock) = claim_slot()?;
+        // Podman refuses a long path for its runtime state, so `TMPDIR` will not do.
+        let folder = tempfile::Builder::new().prefix("holdfast-podman-").tempdir_in("/tmp")?;
+        let mut podman = Self { service: None, folder, slot, _slot_lock };
+        podman.write_settings()?;
+        podman.import_counter()?;
+        podman.serve(|_| {})?;
+        Ok(podman)
+    }
+
+    pub fn socket(&self) -> PathBuf {
+        self.path("podman.sock")
+    }
+
+    /// The name of the network that containers join by default. The test can dial their addresses on it.
+    pub fn network(&self) -> String {
+        format!("holdfast{}", self.slot)
+    }
+
+    /// Provider settings for this service, with loopback ports that no other `Podman` has.
+    pub fn config(&self) -> Config {
+        let first = Config::default().ports.first + self.slot * PORTS_PER_SLOT;
+        Config { ports: PortRange { first, last: first + PORTS_PER_SLOT - 1 }, ..Config::new(self.socket()) }
+    }
+
+    /// A spec that runs the counter, with a port named `web`.
+    pub fn counter() -> Spec {
+        Spec {
+            image: Some(Self::COUNTER_IMAGE.into()),
+            ports: [("web".into(), 8080)].into(),
+            ..Spec::default()
+        }
+    }
+
+    /// Runs `podman` on this storage and returns its output.
+    pub fn run(&self, arguments: &[&str]) -> Result<String> {
+        run(self.command().args(arguments))
+    }
+
+    /// Kills the service with SIGKILL. Containers keep running.
+    pub fn kill(&mut self) -> Result<()> {
+        if let Some(mut service) = self.service.take() {
+            service.kill()?;
+            service.wait()?;
+        }
+        Ok(())
+    }
+
+    /// Starts the service anew, after `adjust` has had its say on the command.
+    pub fn serve(&mut self, adjust: impl FnOnce(&mut Command)) -> Result<()> {
+        self.kill()?;
+        let (socket, log) = (self.socket(), self.path("service.log"));
+        let mut command = self.command();
+        command.args(["system", "service", "--time=0", &format!("unix://{}", socket.display())]);
+        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(File::create(&log)?);
+        adjust(&mut command);
+        let service = self.service.insert(command.spawn()?);
+
+        let began = Instant::now();
+        while UnixStream::connect(&socket).is_err() {
+            if service.try_wait()?.is_some() || began.elapsed() > Duration::from_secs(30) {
+                bail!("Podman did not start: {}", fs::read_to_string(log)?);
+            }
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        Ok(())
+    }
+
+    fn command(&self) -> Command {
+        let mut command = Command::new("podman");
+        command.arg("--root").arg(self.path("root")).arg("--runroot").arg(self.path("run"));
+        command.env("CONTAINERS_CONF", self.path("containers.conf")).env("TMPDIR", self.path("tmp"));
+        command
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    fn write_settings(&self) -> Result<()> {
+        let (folder, network, slot) = (self.folder.path().display(), self.network(), self.slot);
+        let settings = format!(
+            r#"
+            [containers]
+            # The default is more than some machines allow.
+            default_ulimits = ["nofile=16384:16384", "nproc=4096:4096"]
+            [engine]
+            # crun refuses machines that mix cgroups v1 and v2.
+            runtime = "runc"
+            cgroup_manager = "cgroupfs"
+            events_logger = "file"
+            # The default locks are shared by every Podman on the machine.
+            lock_type = "file"
+            tmp_dir = "{folder}/tmp"
+            [network]
+            network_backend = "netavark"
+            network_config_dir = "{folder}/networks"
+            default_network = "{network}"
+            "#
+        );
+        let bridge = json!({
+            "name": network,
+            "id": format!("{:064x}", slot + 1),
+            "driver": "bridge",
+            "network_interface": network,
+            "subnets": [{"subnet": format!("10.89.{slot}.0/24"), "gateway": format!("10.89.{slot}.1")}],
+            "ipam_options": {"driver": "host-local"},
+        });
+        fs::create_dir(self.path("tmp"))?;
+        fs::create_dir(self.path("networks"))?;
+        fs::write(self.path(&format!("networks/{network}.json")), bridge.to_string())?;
+        Ok(fs::write(self.path("containers.conf"), settings)?)
+    }
+
+    fn import_counter(&self) -> Result<()> {
+        let root = self.path("image");
+        fs::create_dir_all(root.join("tmp"))?;
+        fs::create_dir_all(root.join("workspace"))?;
+        fs::write(root.join("workspace/seed"), "from the image")?;
+        fs::copy(counter_program()?, root.join("counter"))?;
+
+        let path = self.path("image.tar");
+        let mut archive = tar::Builder::new(File::create(&path)?);
+        archive.append_dir_all(".", root)?;
+        archive.finish()?;
+        let changes = [r#"--change=CMD ["/counter", "0.0.0.0"]"#, "--change=ENV FROM_IMAGE=yes"];
+        run(self.command().arg("import").args(changes).arg(path).arg(Self::COUNTER_IMAGE)).map(drop)
+    }
+
+    fn clean_up(&mut self) -> Result<()> {
+        // First, so that no call still under way makes a container behind our back.
+        self.kill()?;
+        let removed = self.run(&["rm", "--all", "--force", "--time=0"]);
+        let mounts = procfs::process::Process::myself()?.mountinfo()?;
+        for mount in mounts.0.iter().rev().filter(|mount| mount.mount_point.starts_with(self.folder.path())) {
+            // Podman's own clean-up may get there first.
+            let _ = run(Command::new("umount").arg("--lazy").arg(&mount.mount_point));
+        }
+        removed.map(drop)
+    }
+}
+
+impl Drop for Podman {
+    fn drop(&mut self) {
+        if let Err(error) = self.clean_up() {
+            eprintln!("Podman in {} was not cleaned up: {error:#}", self.folder.path().display());
+        }
+    }
+}
+
+fn check_machine() -> Result<()> {
+    for program in ["podman", "runc", "criu"] {
+        run(Command::new(program).arg("--version"))
+            .with_context(|| format!("{program} is missing: {REMEDY}"))?;
+    }
+    ensure!(rustix::process::geteuid().is_root(), "Podman needs root to take memory snapshots");
+    let namespace = |process: &str| fs::read_link(Path::new("/proc").join(process).join("ns/net")).ok();
+    ensure!(
+        namespace("self") != namespace("1"),
+        "Podman would add a bridge and firewall rules to this machine; \
+         run the tests as: unshare --net sh -c 'ip link set lo up && cargo test'"
+    );
+    Ok(())
+}
+
+/// An abstract socket is a lock that covers just this network namespace and ends with its holder.
+fn claim_slot() -> Result<(u16, UnixListener)> {
+    let claim = |slot| {
+        let address = SocketAddr::from_abstract_name(format!("holdfast-podman-{slot}")).ok()?;
+        Some((slot, UnixListener::bind_addr(&address).ok()?))
+    };
+    (0..SLOTS).find_map(claim).context("too many private Podmans are running")
+}
