@@ -87,10 +87,7 @@ fn expect<T: PartialEq + Debug>(what: &str, actual: T, expected: T) -> Result<()
 }
 
 fn expect_not_found<T: Debug>(call: &str, outcome: crate::Result<T>) -> Result<()> {
-    ensure!(
-        matches!(outcome, Err(Error::NotFound(_) | Error::Unsupported(_))),
-        "{call} gave {outcome:?}, not NotFound"
-    );
+    ensure!(matches!(outcome, Err(Error::NotFound(_))), "{call} gave {outcome:?}, not NotFound");
     Ok(())
 }
 
@@ -123,7 +120,10 @@ async fn repeated_calls_change_nothing(case: &Case<'_>) -> Result<()> {
 async fn what_is_missing_is_never_made_blank(case: &Case<'_>) -> Result<()> {
     let (provider, name, snapshot) = (case.provider, case.sandbox("a")?, case.snapshot("a")?);
     expect_not_found("create", provider.create(&name, case.spec, Some(&snapshot)).await)?;
-    expect_not_found("checkpoint", provider.checkpoint(&name).await)?;
+    let checkpointed = provider.checkpoint(&name).await;
+    if provider.capabilities().offers(Method::Memory) {
+        expect_not_found("checkpoint", checkpointed)?;
+    }
     expect_not_found("freeze", provider.freeze(&name).await)?;
     expect_not_found("resume", provider.resume(&name).await)?;
     expect_not_found("restart", provider.restart(&name).await)?;

@@ -1,10 +1,12 @@
 //! The steps that sandboxes and snapshots share as they are built and published.
 
+use std::io;
+
 use reqwest::Method;
 use serde_json::{Value, json};
 
 use super::ContainerProvider;
-use super::record::{Container, RECORD_LABEL, Record};
+use super::record::{Container, Record};
 use crate::owner::{Attempt, Owner};
 use crate::{Error, Result};
 
@@ -71,10 +73,22 @@ impl ContainerProvider {
         }
 
         settings["HostConfig"]["Binds"] = json!(binds);
-        settings["Labels"] = json!(self.labels());
-        settings["Labels"][RECORD_LABEL] = json!(json!(record).to_string());
+        settings["Labels"] = json!(self.container_labels(record));
         let request = self.engine.docker(Method::POST, "containers/create").query(&[("name", name)]);
         Ok(self.engine.call(request.json(&settings)).await?)
+    }
+
+    /// Gives a draft's mount points to the user that its image names. Volumes take their owner from
+    /// there, which is root wherever the image or a commit has not said otherwise.
+    pub(super) async fn hand_over_mounts(&self, owner: &Owner, draft: &Record) -> Result<()> {
+        if draft.defaults.user.as_deref().is_none_or(str::is_empty) {
+            return Ok(());
+        }
+        let archive = archive_of_mount_points(draft)
+            .map_err(|error| Error::Invalid(format!("the mount points cannot be archived: {error}")))?;
+        let path =
+            format!("containers/{}/archive?path=/&copyUIDGID=true", self.draft_name(owner, draft.attempt));
+        Ok(self.engine.call(self.engine.docker(Method::PUT, &path).body(archive)).await?)
     }
 
     /// Copies the volumes of `source` into a draft's. The engine resolves each path within its container
@@ -89,4 +103,16 @@ impl ContainerProvider {
         }
         Ok(())
     }
+}
+
+fn archive_of_mount_points(record: &Record) -> io::Result<Vec<u8>> {
+    let mut archive = tar::Builder::new(Vec::new());
+    for (_, path) in record.mounts() {
+        let mut header = tar::Header::new_gnu();
+        header.set_entry_type(tar::EntryType::Directory);
+        header.set_mode(0o755);
+        header.set_size(0);
+        archive.append_data(&mut header, path.trim_start_matches('/'), io::empty())?;
+    }
+    archive.into_inner()
 }

@@ -15,9 +15,10 @@ use crate::http::plain_client;
 const DOCKER_API: &str = "http://engine/v1.44";
 const LIBPOD_API: &str = "http://engine/v4.0.0/libpod";
 
+const PORT_IN_USE: &str = "address already in use";
 /// What engines say, under status 500, about trouble that passes.
 const PASSING: [&str; 7] = [
-    "address already in use",
+    PORT_IN_USE,
     "port is already allocated",
     "database is locked",
     "no space left on device",
@@ -30,7 +31,7 @@ const PASSING: [&str; 7] = [
 pub enum Fault {
     #[error("no answer from the container engine: {0}")]
     Unreachable(String),
-    #[error("the container engine said: {message}")]
+    #[error("the container engine said: {}", abridge(message))]
     Refused { status: StatusCode, message: String },
     #[error("the container engine's answer is not understood: {0}")]
     Garbled(String),
@@ -144,6 +145,14 @@ impl Engine {
     }
 }
 
+/// Podman can put kilobytes of its own structures between what it was doing and what went wrong.
+fn abridge(message: &str) -> String {
+    const KEPT_AT_EACH_END: usize = 250;
+    let head = message.floor_char_boundary(KEPT_AT_EACH_END);
+    let tail = message.ceil_char_boundary(message.len().saturating_sub(KEPT_AT_EACH_END));
+    if head < tail { format!("{} … {}", &message[..head], &message[tail..]) } else { message.into() }
+}
+
 pub fn if_found<T>(result: Result<T, Fault>) -> Result<Option<T>, Fault> {
     match result {
         Err(fault) if fault.is_not_found() => Ok(None),
@@ -151,14 +160,30 @@ pub fn if_found<T>(result: Result<T, Fault>) -> Result<Option<T>, Fault> {
     }
 }
 
-/// Repeats, for about three seconds, a step that the engine refuses while a rival is changing the same thing.
-pub async fn despite_rivals<T, Step>(mut step: impl FnMut() -> Step) -> Result<T, Fault>
+/// Repeats a step that the engine refuses while a rival is changing the same thing.
+pub async fn despite_rivals<T, Step>(step: impl FnMut() -> Step) -> Result<T, Fault>
 where
     Step: Future<Output = Result<T, Fault>>,
 {
-    for millis in [25, 50, 100, 200, 400, 800, 1600] {
+    persist(step, |fault| matches!(fault, Fault::Refused { .. })).await
+}
+
+/// Repeats a step that binds a sandbox's ports. After a failed restore Podman holds them until its
+/// garbage collector next runs, which asking again brings about.
+pub async fn despite_leaked_ports<Step>(step: impl FnMut() -> Step) -> Result<(), Fault>
+where
+    Step: Future<Output = Result<(), Fault>>,
+{
+    persist(step, |fault| fault.mentions(&[PORT_IN_USE])).await
+}
+
+async fn persist<T, Step>(mut step: impl FnMut() -> Step, may_pass: fn(&Fault) -> bool) -> Result<T, Fault>
+where
+    Step: Future<Output = Result<T, Fault>>,
+{
+    for millis in [25, 50, 100, 200, 400, 400, 400, 400] {
         match step().await {
-            Err(Fault::Refused { .. }) => tokio::time::sleep(Duration::from_millis(millis)).await,
+            Err(fault) if may_pass(&fault) => tokio::time::sleep(Duration::from_millis(millis)).await,
             outcome => return outcome,
         }
     }

@@ -3,12 +3,14 @@
 //! No version check tells whether they work, so they are on offer until one fails for a reason that
 //! would hold for any sandbox.
 
+use std::io::{self, Read};
+
 use reqwest::Method;
 use serde_json::json;
 
 use super::ContainerProvider;
-use super::engine::Fault;
-use super::record::{Container, RECORD_LABEL, Record};
+use super::engine::{Fault, despite_leaked_ports};
+use super::record::{Container, Record};
 use super::snapshot::never_started;
 use crate::owner::{Attempt, Owner};
 use crate::{Error, Observed, Result};
@@ -54,7 +56,7 @@ impl ContainerProvider {
     }
 
     pub(super) async fn restore(&self, sandbox: &Container) -> Result<(), Fault> {
-        self.criu(sandbox, "restore").await
+        despite_leaked_ports(|| self.criu(sandbox, "restore")).await
     }
 
     async fn criu(&self, sandbox: &Container, verb: &str) -> Result<(), Fault> {
@@ -90,8 +92,7 @@ impl ContainerProvider {
         let name = self.draft_name(owner, record.attempt);
         let mut settings = never_started(&sandbox.image);
         settings["HostConfig"]["Binds"] = json!([format!("{folder}:/holdfast:ro")]);
-        settings["Labels"] = json!(self.labels());
-        settings["Labels"][RECORD_LABEL] = json!(json!(record).to_string());
+        settings["Labels"] = json!(self.container_labels(&record));
 
         let engine = &self.engine;
         engine
@@ -101,8 +102,7 @@ impl ContainerProvider {
             .read(engine.docker(Method::GET, &format!("containers/{name}/archive?path=/holdfast/dump.log")))
             .await;
         engine.call(engine.docker(Method::DELETE, &format!("containers/{name}?v=true"))).await?;
-        // An archive of one file is that file between a header and padding, which match nothing we look for.
-        Ok(String::from_utf8_lossy(&archive?).into_owned())
+        first_file(&archive?).map_err(|error| Fault::Garbled(error.to_string()))
     }
 
     fn withdraw_memory(&self, why: String) -> Error {
@@ -115,6 +115,12 @@ impl ContainerProvider {
         });
         Error::Unsupported(why.clone())
     }
+}
+
+fn first_file(archive: &[u8]) -> io::Result<String> {
+    let (mut archive, mut contents) = (tar::Archive::new(archive), Vec::new());
+    archive.entries()?.next().ok_or(io::ErrorKind::UnexpectedEof)??.read_to_end(&mut contents)?;
+    Ok(String::from_utf8_lossy(&contents).into_owned())
 }
 
 #[derive(Debug, PartialEq, Eq)]

@@ -54,6 +54,10 @@ impl ContainerProvider {
         Labels::from([(DEPLOYMENT_LABEL.into(), self.deployment.to_string())])
     }
 
+    pub(super) fn container_labels(&self, record: &Record) -> Labels {
+        self.labels().into_iter().chain([(RECORD_LABEL.into(), json!(record).to_string())]).collect()
+    }
+
     fn prefix(&self) -> String {
         format!("holdfast.{}.", self.deployment)
     }

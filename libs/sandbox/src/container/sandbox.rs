@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use super::ContainerProvider;
 use super::draft::Seed;
-use super::engine::{Fault, if_found};
+use super::engine::{Fault, despite_leaked_ports, if_found};
 use super::record::{Container, ImageDefaults, Record};
 use crate::owner::{Attempt, Owner};
 use crate::spec::port_variable;
@@ -17,7 +17,6 @@ use crate::{Endpoints, Error, Observed, Result, SnapshotName, Spec};
 /// What runtimes say when the command cannot be run.
 const BAD_COMMAND: [&str; 2] =
     ["unable to start container process: exec:", "starting container process caused: exec:"];
-const CPU_PERIOD_MICROS: u32 = 100_000;
 
 /// The image to make a sandbox from.
 struct Base {
@@ -91,7 +90,7 @@ impl ContainerProvider {
     }
 
     async fn start(&self, owner: &Owner, sandbox: &Container) -> Result<Endpoints> {
-        match self.command(sandbox, "start").await {
+        match despite_leaked_ports(|| self.command(sandbox, "start")).await {
             Err(fault) if fault.mentions(&BAD_COMMAND) => Err(Error::Invalid(fault.to_string())),
             outcome => self.confirm_running(owner, outcome).await,
         }
@@ -179,13 +178,12 @@ impl ContainerProvider {
                 layers: base.layers,
             };
             self.create_draft(owner, &record, base.seed, settings(spec, &base.image, &record)?).await?;
-            if record.network.is_some() || record.ports.is_empty() {
-                return Ok(record);
+            if record.network.is_none() {
+                // Write, then read: of two rivals for a port, at least one sees the other and withdraws.
+                taken = self.ports_of_others(attempt).await?;
             }
-
-            // Write, then read: of two rivals for a port, at least one sees the other and withdraws.
-            taken = self.ports_of_others(attempt).await?;
             if record.ports.values().all(|port| !taken.contains(port)) {
+                self.hand_over_mounts(owner, &record).await?;
                 return Ok(record);
             }
             let draft = format!("containers/{}?v=true", self.draft_name(owner, attempt));
@@ -268,9 +266,7 @@ fn settings(spec: &Spec, image: &str, record: &Record) -> Result<Value> {
             "PortBindings": published,
             "CapDrop": ["ALL"],
             "SecurityOpt": ["no-new-privileges"],
-            // Podman 4 ignores `NanoCpus`.
-            "CpuPeriod": spec.limits.cpus.map(|_| CPU_PERIOD_MICROS),
-            "CpuQuota": spec.limits.cpus.map(|cpus| (cpus * f64::from(CPU_PERIOD_MICROS)) as i64),
+            "NanoCpus": spec.limits.cpus.map(|cpus| (cpus * 1e9) as u64),
             "Memory": memory,
             "MemorySwap": memory,
             "PidsLimit": spec.limits.pids,

@@ -6,16 +6,23 @@ use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
 use holdfast_sandbox::conformance::{Counter, eventually};
+use holdfast_sandbox::testing::Podman;
 use holdfast_sandbox::{Error, Limits, Method, Observed};
+use procfs::process::Process;
 
 use crate::fixture::{Fixture, sandbox, snapshot};
 
 const CONTAINER: &str = "holdfast.test.sandbox.a";
 
-/// Reads a cgroup file from inside the sandbox, by its name under v2 or else under v1.
-async fn cgroup(counter: &Counter, v2: &str, v1: &str) -> String {
-    let read = async |name| counter.get(&format!("files//sys/fs/cgroup/{name}")).await.unwrap();
-    read(v2).await.or(read(v1).await).unwrap().split_whitespace().next().unwrap().to_owned()
+/// Reads a limit of a process, by its name under cgroups v1 or else under v2. It is read from outside,
+/// because a restored container is shown some other cgroup.
+fn limit(pid: &str, controller: &str, v1: &str, v2: &str) -> String {
+    let groups = Process::new(pid.parse().unwrap()).unwrap().cgroups().unwrap().0;
+    let path = match groups.iter().find(|group| group.controllers.iter().any(|name| name == controller)) {
+        Some(group) => format!("/sys/fs/cgroup/{controller}{}/{controller}.{v1}", group.pathname),
+        None => format!("/sys/fs/cgroup{}/{controller}.{v2}", groups[0].pathname),
+    };
+    fs::read_to_string(path).unwrap().split_whitespace().next().unwrap().to_owned()
 }
 
 #[tokio::test]
@@ -26,9 +33,10 @@ async fn limits_and_lack_of_privilege_hold_before_and_after_a_restore() {
 
     for _ in 0..2 {
         let counter = fixture.resume(&name).await;
-        assert_eq!(cgroup(&counter, "cpu.max", "cpu/cpu.cfs_quota_us").await, "50000");
-        assert_eq!(cgroup(&counter, "memory.max", "memory/memory.limit_in_bytes").await, "67108864");
-        assert_eq!(cgroup(&counter, "pids.max", "pids/pids.max").await, "40");
+        let pid = fixture.podman(&["inspect", "--format={{.State.Pid}}", CONTAINER]);
+        assert_eq!(limit(&pid, "cpu", "cfs_quota_us", "max"), "50000");
+        assert_eq!(limit(&pid, "memory", "limit_in_bytes", "max"), "67108864");
+        assert_eq!(limit(&pid, "pids", "max", "max"), "40");
         let status = counter.get("files//proc/1/status").await.unwrap().unwrap();
         for line in
             ["CapEff:\t0000000000000000", "CapBnd:\t0000000000000000", "NoNewPrivs:\t1", "Seccomp:\t2"]
@@ -41,7 +49,6 @@ async fn limits_and_lack_of_privilege_hold_before_and_after_a_restore() {
             "{published}"
         );
 
-        let pid = fixture.podman(&["inspect", "--format={{.State.Pid}}", CONTAINER]);
         fixture.provider.checkpoint(&name).await.unwrap();
         eventually("the process to go", || async { Ok(!fs::exists(format!("/proc/{pid}"))?) }).await.unwrap();
     }
@@ -128,7 +135,13 @@ async fn a_sandbox_with_a_damaged_checkpoint_restarts_on_its_files() {
     assert!(matches!(outcome, Err(Error::Failed(_))), "{outcome:?}");
     assert_eq!(fixture.provider.inspect(&name).await.unwrap(), Observed::Checkpointed);
 
-    let counter = Counter::connect(&fixture.provider.restart(&name).await.unwrap()).await.unwrap();
+    let mut restarted = fixture.provider.restart(&name).await;
+    // Podman holds on to the port for a while after a failed restore.
+    let began = Instant::now();
+    while restarted.as_ref().is_err_and(Error::is_retryable) && began.elapsed() < Duration::from_secs(150) {
+        restarted = fixture.provider.restart(&name).await;
+    }
+    let counter = Counter::connect(&restarted.unwrap()).await.unwrap();
     assert_eq!(counter.get("files/note").await.unwrap().unwrap(), "kept");
     counter.next().await.unwrap();
     fixture.provider.checkpoint(&name).await.unwrap();
@@ -166,6 +179,44 @@ async fn generations_of_snapshots_keep_the_whole_filesystem_in_few_layers_and_no
     assert_eq!(counter.get("env/TOKEN").await.unwrap().unwrap(), "hunter2");
     assert_eq!(counter.get("env/FROM_IMAGE").await.unwrap().unwrap(), "yes");
     fixture.sweep_and_expect_nothing_left().await;
+}
+
+#[tokio::test]
+async fn the_user_of_an_image_can_write_to_its_mounts_in_every_generation() {
+    let (mut fixture, name, saved) = (Fixture::container(), sandbox("a"), snapshot("a"));
+    fixture.podman(&["create", "--name=base", Podman::COUNTER_IMAGE]);
+    fixture.podman(&["commit", "--change=USER 1000:1000", "base", "localhost/unprivileged"]);
+    fixture.spec.image = Some("localhost/unprivileged".into());
+
+    let counter = fixture.start(&name, None).await;
+    counter.put("files/note", "first").await.unwrap();
+    counter.put("files/~/note", "first").await.unwrap();
+    assert_eq!(counter.get("files/seed").await.unwrap().unwrap(), "from the image");
+    fixture.provider.snapshot(&name, &saved).await.unwrap();
+
+    let copy = fixture.start(&sandbox("b"), Some(&saved)).await;
+    assert!(copy.get("files//proc/1/status").await.unwrap().unwrap().contains("Uid:\t1000"));
+    for path in ["files/note", "files/new", "files/~/note", "files/~/new"] {
+        copy.put(path, "second").await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn sockets_and_fifos_do_not_cut_a_snapshot_short() {
+    let (fixture, name, saved) = (Fixture::container(), sandbox("a"), snapshot("a"));
+    fixture.start(&name, None).await.put("files/z", "kept").await.unwrap();
+    let workspace =
+        format!("/proc/{}/cwd", fixture.podman(&["inspect", "--format={{.State.Pid}}", CONTAINER]));
+    std::os::unix::net::UnixListener::bind(format!("{workspace}/a")).unwrap();
+    rustix::fs::mkfifoat(rustix::fs::CWD, format!("{workspace}/b"), 0o600.into()).unwrap();
+    fs::hard_link(format!("{workspace}/z"), format!("{workspace}/y")).unwrap();
+
+    fixture.provider.snapshot(&name, &saved).await.unwrap();
+
+    let copy = fixture.start(&sandbox("b"), Some(&saved)).await;
+    for path in ["files/y", "files/z"] {
+        assert_eq!(copy.get(path).await.unwrap().unwrap(), "kept");
+    }
 }
 
 #[tokio::test]
