@@ -14,6 +14,9 @@ use crate::container::Config;
 use crate::{PortRange, Spec};
 
 const REMEDY: &str = "run scripts/install-containers";
+/// Podmans in one network namespace share its firewall, whose chains they race to create.
+const FIREWALL_LOCK: &str = "/run/holdfast-test-netavark.lock";
+const PATIENCE: Duration = Duration::from_secs(30);
 const SLOTS: u16 = 40;
 const PORTS_PER_SLOT: u16 = 250;
 
@@ -97,7 +100,7 @@ impl Podman {
 
         let began = Instant::now();
         while UnixStream::connect(&socket).is_err() {
-            if service.try_wait()?.is_some() || began.elapsed() > Duration::from_secs(30) {
+            if service.try_wait()?.is_some() || began.elapsed() > PATIENCE {
                 bail!("Podman did not start: {}", fs::read_to_string(log)?);
             }
             std::thread::sleep(Duration::from_millis(10));
@@ -147,6 +150,7 @@ impl Podman {
         });
         fs::create_dir(self.path("tmp"))?;
         fs::create_dir(self.path("networks"))?;
+        std::os::unix::fs::symlink(FIREWALL_LOCK, self.path("networks/netavark.lock"))?;
         fs::write(self.path(&format!("networks/{network}.json")), bridge.to_string())?;
         Ok(fs::write(self.path("containers.conf"), settings)?)
     }
@@ -170,12 +174,23 @@ impl Podman {
         // First, so that no call still under way makes a container behind our back.
         self.kill()?;
         let removed = self.run(&["rm", "--all", "--force", "--time=0"]);
+        // Each container's monitor runs Podman once more as it ends, which would write to the folder.
+        let began = Instant::now();
+        while self.is_in_use()? && began.elapsed() < PATIENCE {
+            std::thread::sleep(Duration::from_millis(10));
+        }
         let mounts = procfs::process::Process::myself()?.mountinfo()?;
         for mount in mounts.0.iter().rev().filter(|mount| mount.mount_point.starts_with(self.folder.path())) {
-            // Podman's own clean-up may get there first.
-            let _ = run(Command::new("umount").arg("--lazy").arg(&mount.mount_point));
+            run(Command::new("umount").arg("--lazy").arg(&mount.mount_point))?;
         }
-        removed.map(drop)
+        removed?;
+        Ok(fs::remove_dir_all(self.folder.path())?)
+    }
+
+    fn is_in_use(&self) -> Result<bool> {
+        let mut words =
+            procfs::process::all_processes()?.filter_map(|process| process.ok()?.cmdline().ok()).flatten();
+        Ok(words.any(|word| Path::new(&word).starts_with(self.folder.path())))
     }
 }
 
