@@ -1,3 +1,4 @@
 //! Behaviour, seen from outside. `./dev test AREA` runs one module.
 
+mod sandboxes;
 mod sessions;

@@ -1,12 +1,18 @@
 //! `./dev bench [NAME]`. `docs/performance.md` has the figures and what they mean.
 
 mod idle_links;
+mod wake;
 
 #[tokio::main]
 async fn main() {
     match std::env::args().nth(1).as_deref() {
-        None | Some("idle-links") => idle_links::run().await,
-        Some(other) => panic!("there is no benchmark named {other}; try idle-links"),
+        Some("idle-links") => idle_links::run().await,
+        Some("wake") => wake::run().await,
+        Some(other) => panic!("there is no benchmark named {other}; try idle-links or wake"),
+        None => {
+            idle_links::run().await;
+            wake::run().await;
+        }
     }
 }
 

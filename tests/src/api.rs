@@ -7,7 +7,13 @@ use crate::{PATIENCE, Socket, eventually, text};
 
 static HTTP: LazyLock<reqwest::Client> = LazyLock::new(|| {
     // A pooled connection would belong to the runtime of whichever test made it.
-    reqwest::Client::builder().no_proxy().pool_max_idle_per_host(0).timeout(PATIENCE).build().unwrap()
+    reqwest::Client::builder()
+        .no_proxy()
+        .pool_max_idle_per_host(0)
+        .redirect(reqwest::redirect::Policy::none())
+        .timeout(PATIENCE)
+        .build()
+        .unwrap()
 });
 
 /// Plain HTTP with one token, to one gateway. It never retries.
@@ -147,6 +153,33 @@ impl Api {
                 .cloned()
         })
         .await
+    }
+
+    pub async fn sandbox(&self, session: &str) -> Value {
+        self.session(session).await["sandbox"].take()
+    }
+
+    /// Waits until the sandbox has this status, and returns it.
+    pub async fn sandbox_is(&self, session: &str, status: &str) -> Value {
+        let what = format!("the sandbox to be {status}");
+        eventually(&what, async || {
+            Some(self.sandbox(session).await).filter(|sandbox| sandbox["status"] == status)
+        })
+        .await
+    }
+
+    /// `pause`, `resume`, `snapshot` or `restart`.
+    pub async fn ask(&self, session: &str, verb: &str) -> Answer {
+        self.post(&format!("/sessions/{session}/sandbox/{verb}"), json!({})).await
+    }
+
+    /// A request to the sandbox's port `web`.
+    pub fn proxy(&self, method: Method, session: &str, path: &str) -> RequestBuilder {
+        HTTP.request(method, format!("{}/proxy/{session}/web/{path}", self.url)).bearer_auth(&self.token)
+    }
+
+    pub async fn proxy_get(&self, session: &str, path: &str) -> Answer {
+        Answer::to(self.proxy(Method::GET, session, path)).await
     }
 
     pub async fn connect(&self, session: &str) -> Socket {

@@ -1,6 +1,7 @@
 //! What the tests and benchmarks stand on: a real stack, and clients that know only its public contract.
 
 mod api;
+mod counter;
 mod process;
 mod socket;
 mod stack;
@@ -8,6 +9,7 @@ mod stack;
 use std::time::Duration;
 
 pub use api::{Answer, Api};
+pub use counter::{Counter, Engine};
 pub use process::{Process, binary, is_alive, program, signal};
 pub use rustix::process::Signal;
 pub use socket::Socket;

@@ -24,6 +24,10 @@ struct Root(TempDir);
 
 impl Drop for Root {
     fn drop(&mut self) {
+        let _ = Process::command(binary("holdfast"))
+            .args(["down", "--dir", "stack"])
+            .current_dir(&self.0)
+            .output();
         if std::thread::panicking() {
             let logs = fs::read_dir(self.0.path().join("stack/logs")).into_iter().flatten().flatten();
             logs.for_each(|log| print_end(&log.path()));
@@ -105,6 +109,23 @@ impl Stack {
         let mut gateways = self.info.gateways.clone();
         gateways.rotate_left(first);
         Client::new(gateways, &api.token).unwrap()
+    }
+
+    /// One more replica of a worker, which `up` knows nothing of. `section` has its `listen`.
+    pub async fn replica(&self, service: &str, section: &str) -> Process {
+        let mut command = Process::command(binary(service));
+        command.current_dir(&self.root.0).args(["--config", "holdfast.toml"]);
+        command.envs(
+            self.info
+                .servers
+                .iter()
+                .map(|(name, url)| (format!("HOLDFAST_{}__URL", name.to_uppercase()), url)),
+        );
+        command.env("HOLDFAST_SANDBOXES__PROCESS__ROOT", self.dir().join("sandboxes"));
+        command.env(format!("HOLDFAST_{}__LISTEN", section.to_uppercase()), "127.0.0.1:0");
+        let replica = Process::start(&mut command, self.scratch(&format!("{service}.log")));
+        replica.says("INFO ready").await;
+        replica
     }
 
     pub fn pids(&self, name: &str) -> Vec<u32> {

@@ -3,13 +3,19 @@
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use holdfast_protocol::{Cursor, EventId, LinkId, Refusal, SessionId, api::*};
+use holdfast_protocol::{
+    Cursor, EventId, LinkId, Refusal, SessionId,
+    api::*,
+    sandbox::{Sandbox, Sweep, SweepReport},
+};
 use reqwest::{Method, RequestBuilder, header};
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{Attempt, Client, Error, backoff::Backoff};
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
+/// For calls that wait for a provider.
+const SANDBOX_TIMEOUT: Duration = Duration::from_mins(6);
 
 impl Client {
     pub async fn create_token(&self, request: &NewToken) -> Result<Token, Error> {
@@ -58,6 +64,39 @@ impl Client {
 
     pub async fn stop_link(&self, session: SessionId, link: LinkId) -> Result<(), Error> {
         self.call(Method::DELETE, &format!("/sessions/{session}/links/{link}"), |call| call).await.map(drop)
+    }
+
+    pub async fn pause_sandbox(&self, session: SessionId) -> Result<Sandbox, Error> {
+        self.ask_sandbox(Method::POST, session, "/pause").await
+    }
+
+    pub async fn resume_sandbox(&self, session: SessionId) -> Result<Sandbox, Error> {
+        self.ask_sandbox(Method::POST, session, "/resume").await
+    }
+
+    pub async fn snapshot_sandbox(&self, session: SessionId) -> Result<Sandbox, Error> {
+        self.ask_sandbox(Method::POST, session, "/snapshot").await
+    }
+
+    pub async fn restart_sandbox(&self, session: SessionId) -> Result<Sandbox, Error> {
+        self.ask_sandbox(Method::POST, session, "/restart").await
+    }
+
+    pub async fn delete_sandbox(&self, session: SessionId) -> Result<Sandbox, Error> {
+        self.ask_sandbox(Method::DELETE, session, "").await
+    }
+
+    pub async fn sweep(&self, sweep: Sweep) -> Result<SweepReport, Error> {
+        parse(self.call(Method::POST, "/sweeps", |call| call.json(&sweep).timeout(SANDBOX_TIMEOUT)).await?)
+    }
+
+    async fn ask_sandbox(&self, method: Method, session: SessionId, verb: &str) -> Result<Sandbox, Error> {
+        parse(
+            self.call(method, &format!("/sessions/{session}/sandbox{verb}"), |call| {
+                call.timeout(SANDBOX_TIMEOUT)
+            })
+            .await?,
+        )
     }
 
     async fn get<T: DeserializeOwned>(&self, path: &str, query: &impl Serialize) -> Result<T, Error> {

@@ -1,10 +1,12 @@
-//! A name that one process has for as long as it keeps renewing it.
+//! Names that one process has for as long as it keeps renewing them.
 
 use crate::{Error, Fencing, fresh_token, script};
 
-pub struct Lease {
+const NAMES_PER_CALL: usize = 500;
+
+/// Whoever takes leases. They run out by themselves when it stops renewing.
+pub struct Claimant {
     fencing: Fencing,
-    key: String,
     token: String,
 }
 
@@ -21,9 +23,8 @@ fn key(name: &str) -> String {
 }
 
 impl Fencing {
-    /// A claim to `name`, not yet taken.
-    pub fn lease(&self, name: &str) -> Lease {
-        Lease { fencing: self.clone(), key: key(name), token: fresh_token() }
+    pub fn claimant(&self) -> Claimant {
+        Claimant { fencing: self.clone(), token: fresh_token() }
     }
 
     pub async fn presence(&self, name: &str) -> Presence {
@@ -35,15 +36,15 @@ impl Fencing {
     }
 }
 
-impl Lease {
-    /// Takes or renews it for one period. False if someone else has it.
-    pub async fn take(&self) -> Result<bool, Error> {
-        self.fencing.run(self.fencing.invoke(script!("lease_take.lua")).key(&self.key).arg(&self.token)).await
-    }
-
-    /// If this fails, the lease runs out by itself.
-    pub async fn release(&self) {
-        let mut release = self.fencing.invoke(script!("lease_release.lua"));
-        let _: Result<(), _> = self.fencing.run(release.key(&self.key).arg(&self.token)).await;
+impl Claimant {
+    /// Takes or renews each lease for one period. False for those that someone else has.
+    pub async fn take(&self, names: &[String]) -> Result<Vec<bool>, Error> {
+        let mut taken = Vec::with_capacity(names.len());
+        for batch in names.chunks(NAMES_PER_CALL) {
+            let mut script = self.fencing.invoke(script!("lease_take.lua"));
+            script.arg(&self.token).key(Vec::from_iter(batch.iter().map(|name| key(name))));
+            taken.extend(self.fencing.run::<Vec<bool>>(&script).await?);
+        }
+        Ok(taken)
     }
 }

@@ -16,7 +16,7 @@ use redis::{
 
 pub use crate::{
     holds::{Hold, Holds},
-    lease::{Lease, Presence},
+    lease::{Claimant, Presence},
 };
 
 #[derive(Debug, thiserror::Error)]

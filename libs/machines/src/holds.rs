@@ -4,6 +4,12 @@ use std::{collections::BTreeSet, time::Duration};
 
 /// The hold that a gateway takes for a session's links.
 pub const LINK: &str = "link";
+/// A request or connection that the proxy is passing to the sandbox.
+pub const PROXY: &str = "proxy";
+/// Held for a moment when a client sends something.
+pub const MESSAGE: &str = "message";
+/// Followed by the name of a tool that the sandbox has called.
+pub const TOOL_PREFIX: &str = "tool:";
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Sighting {

@@ -10,6 +10,7 @@ pub mod pulse;
 pub mod rate;
 pub mod resume;
 pub mod retention;
+pub mod sandbox;
 pub mod session;
 
 #[cfg(test)]

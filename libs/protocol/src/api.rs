@@ -11,6 +11,7 @@ use crate::{
     SessionStatus, Timestamp,
     frame::{EventFrame, Reset},
     named_enum,
+    sandbox::Sandbox,
 };
 
 pub const DEFAULT_PAGE: u32 = 100;
@@ -63,6 +64,8 @@ pub struct Ticket {
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewSession {
+    /// The name of one of the operator's templates. The sandbox starts in the background.
+    pub sandbox: Option<Name>,
     /// A label for the kind of client, such as `web` or `automation`.
     pub client_type: Option<Name>,
     /// End the session once it has had no link for `heartbeat.session_grace`.
@@ -86,6 +89,7 @@ pub struct Session {
     pub grace_until: Option<Timestamp>,
     pub ended_at: Option<Timestamp>,
     pub end_reason: Option<EndReason>,
+    pub sandbox: Option<Sandbox>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
@@ -158,6 +162,9 @@ pub struct LinkQuery {
     pub links: bool,
     /// The link that this client lost. If it is still open, it is closed.
     pub replaces: Option<LinkId>,
+    /// Only watch: neither wake the sandbox nor keep it awake.
+    #[serde(default)]
+    pub passive: bool,
     /// In place of the `Authorization` header.
     pub ticket: Option<String>,
 }

@@ -38,6 +38,16 @@ named_enum! {
         SessionEnded = "session_ended",
         /// The `Idempotency-Key` was used before with another request.
         IdempotencyConflict = "idempotency_conflict",
+        /// The settings have no sandbox template of that name.
+        UnknownTemplate = "unknown_template",
+        /// The sandbox is stopped. The message says why, and what starts it again.
+        SandboxStopped = "sandbox_stopped",
+        /// The provider failed to start, wake, pause or snapshot the sandbox.
+        SandboxFailed = "sandbox_failed",
+        /// The operator's resume gate said no.
+        ResumeRefused = "resume_refused",
+        /// The sandbox's port, or a tool's URL, gave no usable answer.
+        BadGateway = "bad_gateway",
         /// The caller is over its rate. Wait, then try again.
         RateLimited = "rate_limited",
         /// This gateway is full. Try again, on another if there is one.
@@ -60,18 +70,20 @@ impl ErrorCode {
             | Self::InvalidId
             | Self::InvalidCursor
             | Self::UnknownFrame
+            | Self::UnknownTemplate
             | Self::TooDeep => 400,
             Self::Unauthorized | Self::TokenExpired => 401,
-            Self::Forbidden => 403,
+            Self::Forbidden | Self::ResumeRefused => 403,
             Self::NotFound => 404,
             Self::MethodNotAllowed => 405,
             Self::RequestTimeout => 408,
-            Self::IdempotencyConflict => 409,
+            Self::IdempotencyConflict | Self::SandboxStopped => 409,
             Self::SessionEnded => 410,
             Self::TooLarge => 413,
             Self::RateLimited => 429,
             Self::Internal | Self::Other => 500,
-            Self::TooManyLinks | Self::Unavailable => 503,
+            Self::BadGateway => 502,
+            Self::TooManyLinks | Self::Unavailable | Self::SandboxFailed => 503,
         }
     }
 

@@ -3,7 +3,10 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{Data, Disconnect, EndReason, EventId, LinkId, LinkOpening, LinkStats, Name, Timestamp};
+use crate::{
+    Data, Disconnect, EndReason, EventId, LinkId, LinkOpening, LinkStats, Name, Refusal, Timestamp,
+    sandbox::{Completion, SandboxState, SandboxStatus},
+};
 
 /// An event as it is stored. Clients get it as a [`crate::frame::EventFrame`].
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -53,6 +56,47 @@ pub enum Change {
     SessionActive {},
     #[serde(rename = "session.ended")]
     SessionEnded { reason: EndReason },
+    #[serde(rename = "sandbox.starting")]
+    SandboxStarting(SandboxState),
+    #[serde(rename = "sandbox.running")]
+    SandboxRunning(SandboxState),
+    #[serde(rename = "sandbox.pausing")]
+    SandboxPausing(SandboxState),
+    #[serde(rename = "sandbox.paused")]
+    SandboxPaused(SandboxState),
+    #[serde(rename = "sandbox.waking")]
+    SandboxWaking(SandboxState),
+    #[serde(rename = "sandbox.snapshotting")]
+    SandboxSnapshotting(SandboxState),
+    #[serde(rename = "sandbox.migrating")]
+    SandboxMigrating(SandboxState),
+    #[serde(rename = "sandbox.stopping")]
+    SandboxStopping(SandboxState),
+    #[serde(rename = "sandbox.stopped")]
+    SandboxStopped(SandboxState),
+    /// The resume gate said no, or gave no answer. The sandbox stays as it is.
+    #[serde(rename = "sandbox.resume_refused")]
+    SandboxResumeRefused(Refusal),
+    #[serde(rename = "tool.finished")]
+    ToolFinished { tool: String, tool_call_id: EventId, success: bool },
+    #[serde(rename = "automation.completed")]
+    AutomationCompleted(Completion),
+}
+
+impl From<SandboxState> for Change {
+    fn from(state: SandboxState) -> Self {
+        match state.status {
+            SandboxStatus::Starting => Self::SandboxStarting(state),
+            SandboxStatus::Running => Self::SandboxRunning(state),
+            SandboxStatus::Pausing => Self::SandboxPausing(state),
+            SandboxStatus::Paused => Self::SandboxPaused(state),
+            SandboxStatus::Waking => Self::SandboxWaking(state),
+            SandboxStatus::Snapshotting => Self::SandboxSnapshotting(state),
+            SandboxStatus::Migrating => Self::SandboxMigrating(state),
+            SandboxStatus::Stopping => Self::SandboxStopping(state),
+            SandboxStatus::Stopped => Self::SandboxStopped(state),
+        }
+    }
 }
 
 impl Change {

@@ -22,6 +22,10 @@ macro_rules! id {
                 Self(Uuid::from_u128(bits))
             }
 
+            pub const fn as_u128(&self) -> u128 {
+                self.0.as_u128()
+            }
+
             pub const fn as_bytes(&self) -> &[u8; 16] {
                 self.0.as_bytes()
             }

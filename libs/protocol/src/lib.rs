@@ -13,6 +13,7 @@ mod id;
 mod link;
 pub mod messages;
 pub mod routes;
+pub mod sandbox;
 pub mod schemas;
 mod session;
 mod text;

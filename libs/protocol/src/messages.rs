@@ -7,7 +7,10 @@ use std::fmt;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use crate::{Disconnect, GatewayId, LinkId, LinkOpening, LinkStats, SessionId};
+use crate::{
+    Disconnect, GatewayId, LinkId, LinkOpening, LinkStats, SessionId,
+    sandbox::{Sweep, SweepReport},
+};
 
 /// Followed by the log's epoch and a session id.
 pub const LOG_PREFIX: &str = "holdfast.log";
@@ -106,4 +109,19 @@ pub struct StopLink {
 impl Call for StopLink {
     const NAME: &str = "stop-link";
     type Answer = ();
+}
+
+/// To snapshot-controller: this sandbox has something to do. It finds that out by itself a moment later.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct SandboxNudge {
+    pub session: SessionId,
+}
+
+impl Job for SandboxNudge {
+    const QUEUE: &str = "sandbox-nudges";
+}
+
+impl Call for Sweep {
+    const NAME: &str = "sweep";
+    type Answer = SweepReport;
 }

@@ -2,9 +2,12 @@
 
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 
-use crate::{api::*, frame::ServerFrame};
+use crate::{api::*, frame::ServerFrame, sandbox::*};
 
 pub const BASE_PATH: &str = "/api/v1";
+
+/// Followed by a session's id (or a proxy ticket), the name of a port, and a path in the sandbox.
+pub const PROXY_PATH: &str = "/proxy";
 
 pub type SchemaOf = fn(&mut SchemaGenerator) -> Schema;
 
@@ -12,6 +15,7 @@ pub type SchemaOf = fn(&mut SchemaGenerator) -> Schema;
 pub enum Method {
     Get,
     Post,
+    Put,
     Delete,
 }
 
@@ -45,9 +49,13 @@ impl Route {
         Self { query: Some(T::json_schema), ..self }
     }
 
+    const fn body<T: JsonSchema>(self) -> Self {
+        Self { body: Some(SchemaGenerator::subschema_for::<T>), ..self }
+    }
+
     /// Takes a `T` and makes something of it, once for each `Idempotency-Key`.
     const fn creates<T: JsonSchema>(self) -> Self {
-        Self { body: Some(SchemaGenerator::subschema_for::<T>), takes_idempotency_key: true, ..self }
+        Self { takes_idempotency_key: true, ..self.body::<T>() }
     }
 
     const fn json<T: JsonSchema>(self, status: u16) -> Self {
@@ -102,4 +110,25 @@ operations! {
     ListLinks => Route::new(Get, "/sessions/{session}/links", "List open and closed links")
         .query::<LinkListQuery>().json::<LinkPage>(200),
     StopLink => Route::new(Delete, "/sessions/{session}/links/{link}", "Close a link"),
+    PauseSandbox => Route::new(Post, "/sessions/{session}/sandbox/pause", "Put it to sleep, whatever holds it")
+        .json::<Sandbox>(200),
+    ResumeSandbox => Route::new(Post, "/sessions/{session}/sandbox/resume", "Wake it, even if it is stopped")
+        .json::<Sandbox>(200),
+    SnapshotSandbox => Route::new(Post, "/sessions/{session}/sandbox/snapshot", "Save its files")
+        .json::<Sandbox>(200),
+    RestartSandbox => Route::new(Post, "/sessions/{session}/sandbox/restart", "Start it afresh on its files")
+        .json::<Sandbox>(200),
+    DeleteSandbox => Route::new(Delete, "/sessions/{session}/sandbox", "Remove it and its snapshot")
+        .json::<Sandbox>(200),
+    CreateProxyTicket => Route::new(Post, "/sessions/{session}/sandbox/ports/{port}/tickets", "Make a path for a browser")
+        .json::<ProxyTicket>(200),
+    Heartbeat => Route::new(Post, "/sessions/{session}/heartbeat", "Count as activity; 404 unless it is running")
+        .json::<Sandbox>(200),
+    PutHold => Route::new(Put, "/sessions/{session}/holds/{hold}", "Wake the sandbox, and hold it awake for a time")
+        .body::<NewHold>(),
+    DeleteHold => Route::new(Delete, "/sessions/{session}/holds/{hold}", "Release a hold"),
+    CallTool => Route::new(Post, "/sessions/{session}/tools/{tool}", "Call a tool (the sandbox's own token)")
+        .body::<ToolCall>().json::<ToolResult>(200),
+    Sweep => Route::new(Post, "/sweeps", "Run the sweeper now (admin)")
+        .body::<Sweep>().json::<SweepReport>(200),
 }

@@ -3,9 +3,11 @@
 //! - [`container`] runs them on Docker or Podman.
 //! - [`process`] runs them as local processes, with no isolation.
 //! - [`conformance`] checks that a provider keeps the trait's promises.
+//! - [`driver`] takes a sandbox through its stored states, under a lock.
 
 pub mod conformance;
 pub mod container;
+pub mod driver;
 mod error;
 mod http;
 mod name;
@@ -19,8 +21,9 @@ pub mod testing;
 mod timeouts;
 
 pub use error::{Error, Result};
+pub use holdfast_protocol::sandbox::SleepMethod as Method;
 pub use name::{DeploymentId, SandboxName, SnapshotName};
 pub use ports::PortRange;
-pub use provider::{Capabilities, Endpoint, Endpoints, Inventory, Listed, Method, Observed, Provider};
+pub use provider::{Capabilities, Endpoint, Endpoints, Inventory, Listed, Observed, Provider};
 pub use spec::{Limits, Spec};
 pub use timeouts::Timeouts;

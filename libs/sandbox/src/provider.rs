@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 
-use crate::{Result, SandboxName, SnapshotName, Spec};
+use crate::{Method, Result, SandboxName, SnapshotName, Spec};
 
 /// Runs the sandboxes of one deployment.
 ///
@@ -45,9 +45,12 @@ pub trait Provider: fmt::Debug + Send + Sync {
     /// Does nothing to a running sandbox, and fails for one that has exited.
     async fn resume(&self, name: &SandboxName) -> Result<Endpoints>;
 
-    /// Starts an exited or checkpointed sandbox afresh on its own files, giving up the checkpoint.
-    /// Does nothing to a running sandbox, and fails for a frozen one.
+    /// Starts an exited sandbox afresh on its own files. Does nothing to a running sandbox, and fails
+    /// for a frozen or checkpointed one, so a late call cannot cost anyone their memory.
     async fn restart(&self, name: &SandboxName) -> Result<Endpoints>;
+
+    /// Ends the processes of a running or frozen sandbox, and keeps its files.
+    async fn halt(&self, name: &SandboxName) -> Result<()>;
 
     /// Copies a sandbox's files as of one instant. The snapshot exists whole or not at all, and one
     /// that exists is never replaced.
@@ -68,18 +71,6 @@ pub trait Provider: fmt::Debug + Send + Sync {
 
     /// Everything this deployment has here, whole or not, and nothing of anyone else's.
     async fn list(&self) -> Result<Inventory>;
-}
-
-/// A way to put a sandbox to sleep.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Method {
-    /// [`Provider::checkpoint`]: keeps the processes' memory on disk.
-    Memory,
-    /// [`Provider::freeze`]: keeps the processes.
-    Pause,
-    /// [`Provider::snapshot`]: keeps the files alone.
-    Filesystem,
 }
 
 /// What a provider can do.

@@ -1,6 +1,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use bytesize::ByteSize;
 use serde::{Deserialize, Serialize};
@@ -19,6 +19,8 @@ pub struct Spec {
     pub env: BTreeMap<String, String>,
     /// TCP ports by name. The port to listen on is passed in `PORT_<NAME>`.
     pub ports: BTreeMap<String, u16>,
+    /// A folder whose contents a blank process sandbox starts with in its workspace.
+    pub files: Option<PathBuf>,
     pub limits: Limits,
     /// Where a container mounts its workspace, which is also its working directory.
     pub workspace: String,
@@ -44,6 +46,7 @@ impl Default for Spec {
             command: Vec::new(),
             env: BTreeMap::new(),
             ports: BTreeMap::new(),
+            files: None,
             limits: Limits::default(),
             workspace: "/workspace".into(),
             home: "/home/sandbox".into(),
@@ -110,6 +113,7 @@ impl fmt::Debug for Spec {
             .field("command", &self.command)
             .field("env", &self.env.keys())
             .field("ports", &self.ports)
+            .field("files", &self.files)
             .field("limits", &self.limits)
             .field("workspace", &self.workspace)
             .field("home", &self.home)

@@ -3,7 +3,6 @@
 use std::{
     convert::Infallible,
     sync::{Arc, OnceLock},
-    time::Duration,
 };
 
 use holdfast_bus::{Bus, Log, LogOptions, trace};
@@ -13,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     outbox,
-    reconcile::Trouble,
+    reconcile::until_it_works,
     settings::{Error, Settings, required},
     shutdown,
 };
@@ -75,10 +74,7 @@ impl Backends {
 
     /// The part of every service that is the same.
     pub(crate) async fn upkeep(&self) -> Infallible {
-        let mut trouble = Trouble::new("start");
-        while trouble.note(self.reach().await).is_none() {
-            tokio::time::sleep(Duration::from_millis(200)).await;
-        }
+        until_it_works("start", || self.reach()).await;
         let _ = self.reached.set(());
         outbox::relay(self).await
     }

@@ -14,7 +14,7 @@ pub fn routes(backends: Backends) -> Router {
 }
 
 /// Runs a service that has no other HTTP routes: serves these two, and runs `work` once the servers
-/// are reached. `work` is dropped at shutdown, which it must bear as it would a crash.
+/// are reached. `work` calls [`Backends::set_serving`], and is dropped at shutdown as if by a crash.
 pub async fn serve_worker(
     backends: &Backends,
     listen: SocketAddr,
@@ -23,7 +23,6 @@ pub async fn serve_worker(
     let listener = http::listen(listen)?;
     let work = async {
         backends.reached().await;
-        backends.set_serving();
         work.await
     };
     tokio::select! {

@@ -56,11 +56,12 @@ pub async fn serve(listener: TcpListener, router: Router, stall_timeout: Duratio
 }
 
 /// These fail only on a connection that is already dead.
-#[cfg_attr(not(target_os = "linux"), expect(unused_variables))]
 fn tune(stream: &TcpStream, stall_timeout: Duration) {
     let _ = stream.set_nodelay(true);
-    #[cfg(target_os = "linux")]
-    let _ = socket2::SockRef::from(stream).set_tcp_user_timeout(Some(stall_timeout));
+    let socket = socket2::SockRef::from(stream);
+    // A proxied connection has no pings of ours, and one whose peer has vanished would be a hold for ever.
+    let _ = socket.set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(stall_timeout / 2));
+    let _ = socket.set_tcp_user_timeout(Some(stall_timeout));
 }
 
 async fn serve_connection(stream: TcpStream, router: Router, stop: CancellationToken) {

@@ -1,10 +1,13 @@
 //! What every service needs. A service is a [`Service`] value, and its `main` is one call.
 
 mod backends;
+pub mod callback;
 pub mod health;
 pub mod http;
 mod outbox;
 pub mod reconcile;
+pub mod renewal;
+mod requests;
 pub mod settings;
 pub mod shutdown;
 pub mod telemetry;

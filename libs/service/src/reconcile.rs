@@ -49,6 +49,24 @@ where
     }
 }
 
+/// For what has to be done before anything else can be.
+pub async fn until_it_works<T, E: std::fmt::Display, F>(
+    name: &'static str,
+    mut attempt: impl FnMut() -> F,
+) -> T
+where
+    F: Future<Output = Result<T, E>>,
+{
+    let (mut trouble, mut pause) = (Trouble::new(name), Duration::from_millis(50));
+    loop {
+        if let Some(done) = trouble.note(attempt().await) {
+            return done;
+        }
+        tokio::time::sleep(pause).await;
+        pause = (pause * 2).min(Duration::from_secs(1));
+    }
+}
+
 /// Logs the failures of something that is tried again and again: once for each cause, and once on recovery.
 pub struct Trouble {
     name: &'static str,

@@ -4,10 +4,14 @@
 //! with its events. Methods are named noun first, and each table has a module.
 
 mod gateways;
+mod holds;
 mod idempotency;
 mod links;
 mod outbox;
+mod sandbox_requests;
+mod sandboxes;
 mod sessions;
+mod tool_calls;
 mod trims;
 
 use std::{str::FromStr, sync::Arc, time::Duration};
@@ -15,7 +19,7 @@ use std::{str::FromStr, sync::Arc, time::Duration};
 use holdfast_protocol::Timestamp;
 use sqlx::{
     ConnectOptions, PgPool, Postgres,
-    postgres::{PgConnectOptions, PgPoolOptions},
+    postgres::{PgConnectOptions, PgPoolOptions, PgQueryResult},
 };
 use tokio::sync::Notify;
 
@@ -23,7 +27,10 @@ pub use crate::{
     idempotency::{Claim, IdempotencyKey},
     links::LinkRow,
     outbox::{OutboxBatch, OutboxRow},
+    sandbox_requests::{Asked, RequestId},
+    sandboxes::SandboxRow,
     sessions::{SessionFilter, SessionRow},
+    tool_calls::ToolCallKey,
     trims::SessionTrim,
 };
 
@@ -67,6 +74,12 @@ pub struct Epoch(i64);
 pub enum Write {
     Done,
     Superseded,
+}
+
+impl From<PgQueryResult> for Write {
+    fn from(result: PgQueryResult) -> Self {
+        if result.rows_affected() == 0 { Self::Superseded } else { Self::Done }
+    }
 }
 
 #[derive(Clone)]

@@ -23,6 +23,8 @@ pub struct OutboxBatch {
 
 impl Tx {
     /// Adds an event to the session's log if, and only if, this transaction commits.
+    ///
+    /// Hold the lock on the row that changed, so that its events enter the outbox in the order they commit.
     pub fn emit(&mut self, session: SessionId, change: Change) {
         self.events.push((session, change));
     }

@@ -1,7 +1,12 @@
 use std::time::Duration;
 
-use holdfast_machines::session::{Input, Policy, State};
-use holdfast_protocol::{EndReason, Name, SessionId, SessionStatus, Timestamp, api::Session};
+use holdfast_machines::{
+    sandbox::Request,
+    session::{Input, Policy, State},
+};
+use holdfast_protocol::{
+    EndReason, Name, SessionId, SessionStatus, Timestamp, api::Session, sandbox::Sandbox,
+};
 use sqlx::{FromRow, Row, postgres::PgRow};
 
 use crate::{Epoch, Result, Store, Tx, Write};
@@ -13,6 +18,7 @@ pub struct SessionRow {
     pub user: Name,
     pub client_type: Option<Name>,
     pub end_when_gone: bool,
+    pub has_sandbox: bool,
     pub created_at: Timestamp,
     pub state: State,
     epoch: Epoch,
@@ -51,6 +57,7 @@ impl FromRow<'_, PgRow> for SessionRow {
             user: row.try_get("user_name")?,
             client_type: row.try_get("client_type")?,
             end_when_gone: row.try_get("end_when_gone")?,
+            has_sandbox: row.try_get("has_sandbox")?,
             created_at: row.try_get("created_at")?,
             state,
             epoch: row.try_get("epoch")?,
@@ -58,11 +65,21 @@ impl FromRow<'_, PgRow> for SessionRow {
     }
 }
 
-impl From<SessionRow> for Session {
-    fn from(row: SessionRow) -> Self {
-        let SessionRow { id, tenant, user, client_type, end_when_gone, created_at, state, epoch: _ } = row;
+impl SessionRow {
+    pub fn describe(self, sandbox: Option<Sandbox>) -> Session {
+        let SessionRow {
+            id,
+            tenant,
+            user,
+            client_type,
+            end_when_gone,
+            created_at,
+            state,
+            epoch: _,
+            has_sandbox: _,
+        } = self;
         let (status, grace_until, ended_at, end_reason) = columns(state);
-        Self {
+        Session {
             id,
             tenant,
             user,
@@ -73,6 +90,7 @@ impl From<SessionRow> for Session {
             grace_until,
             ended_at,
             end_reason,
+            sandbox,
         }
     }
 }
@@ -127,19 +145,19 @@ impl Tx {
         (tenant, user): (&Name, &Name),
         client_type: Option<&Name>,
         policy: Policy,
+        has_sandbox: bool,
     ) -> Result<SessionRow> {
         let (status, grace_until, ..) = columns(State::new(policy, self.now));
         let insert = sqlx::query_as(
-            "INSERT INTO sessions (id, tenant, user_name, client_type, end_when_gone, created_at, status, grace_until)
-             VALUES ($1, $2, $3, $4, $5, now(), $6, $7) RETURNING *",
+            "INSERT INTO sessions (id, tenant, user_name, client_type, end_when_gone, created_at, status, grace_until,
+                 has_sandbox)
+             VALUES ($1, $2, $3, $4, $5, now(), $6, $7, $8) RETURNING *",
         );
         let insert = insert.bind(id).bind(tenant).bind(user).bind(client_type).bind(policy.end_when_gone);
-        Ok(insert.bind(status).bind(grace_until).fetch_one(&mut *self.inner).await?)
+        Ok(insert.bind(status).bind(grace_until).bind(has_sandbox).fetch_one(&mut *self.inner).await?)
     }
 
     /// Locks in order of id, so that two transactions cannot each wait for the other.
-    ///
-    /// Whoever emits a session's events holds its row, which makes the outbox's order their commit order.
     pub async fn session_lock(&mut self, ids: &[SessionId]) -> Result<Vec<SessionRow>> {
         let query = sqlx::query_as("SELECT * FROM sessions WHERE id = ANY($1) ORDER BY id FOR NO KEY UPDATE");
         Ok(query.bind(ids).fetch_all(&mut *self.inner).await?)
@@ -169,11 +187,14 @@ impl Tx {
             .bind(grace_until)
             .bind(ended_at)
             .bind(end_reason);
-        if update.execute(&mut *self.inner).await?.rows_affected() == 0 {
+        if Write::from(update.execute(&mut *self.inner).await?) == Write::Superseded {
             return Ok(Write::Superseded);
         }
         if let Some(change) = change {
             self.emit(row.id, change);
+        }
+        if state.is_over() && !row.state.is_over() {
+            self.request_insert(row.id, Request::End).await?;
         }
         Ok(Write::Done)
     }

@@ -28,6 +28,7 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
     let Backends { settings, bus, store, .. } = &backends;
     let recorder = links::Recorder::new(&backends);
     let work = async {
+        backends.set_serving();
         tokio::select! {
             ended = bus.answer(Replica::Any, |Beacon { from }| store.gateway_heard(from)) => Ok(ended?),
             never = bus.work(CONCURRENT_REPORTS, |report| recorder.record_report(report)) => match never {},

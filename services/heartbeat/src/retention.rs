@@ -7,7 +7,7 @@ use holdfast_machines::retention::Policy;
 use holdfast_protocol::SessionId;
 use holdfast_service::{
     Backends,
-    reconcile::{Pass, Trouble, every},
+    reconcile::{Pass, every, until_it_works},
 };
 use holdfast_store::SessionTrim;
 
@@ -27,10 +27,7 @@ pub async fn keep(backends: &Backends) -> Infallible {
 
 /// Once for each start, since the settings may have changed.
 async fn apply_limits(backends: &Backends) -> Infallible {
-    let mut trouble = Trouble::new("setting the log's limits");
-    while trouble.note(backends.log.apply_options().await).is_none() {
-        tokio::time::sleep(backends.settings.log.trim_interval).await;
-    }
+    until_it_works("setting the log's limits", || backends.log.apply_options()).await;
     std::future::pending().await
 }
 

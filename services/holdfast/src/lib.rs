@@ -9,10 +9,14 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand, builder::PossibleValue};
 use holdfast_service::{EXIT_BAD_SETTINGS, Service, settings};
 
-use crate::commands::{send, sessions, tail, token};
+use crate::commands::{sandbox, send, sessions, sweep, tail, token};
 
 /// The services that have no HTTP but their health routes, each with the section that has its `listen`.
-const WORKERS: &[(Service, &str)] = &[(heartbeat::SERVICE, "heartbeat")];
+const WORKERS: &[(Service, &str)] = &[
+    (heartbeat::SERVICE, "heartbeat"),
+    (snapshot_controller::SERVICE, "sandboxes"),
+    (orphan_sweeper::SERVICE, "sweeper"),
+];
 
 #[derive(Parser)]
 #[command(name = "holdfast", version, about = "Keeps long-lived sessions alive")]
@@ -25,6 +29,8 @@ struct Cli {
 enum Command {
     /// Run the whole stack on this machine, until interrupted
     Up(up::Args),
+    /// End what `up` left running: its process sandboxes, and its processes if it was killed
+    Down(up::down::Args),
     /// Run one service, against the servers that its settings name
     Serve {
         #[arg(value_parser = services().map(|service| PossibleValue::new(service.name).help(service.about)).collect::<Vec<_>>())]
@@ -40,6 +46,12 @@ enum Command {
     Tail(tail::Args),
     /// Store an event in a session
     Send(send::Args),
+    /// Say what keeps a session's sandbox awake, and when it will sleep
+    Why(sandbox::WhyArgs),
+    /// Pause, resume, snapshot, restart or delete a session's sandbox
+    Sandbox(sandbox::Args),
+    /// Settle orphaned sandboxes and remove leaked ones, now
+    Sweep(sweep::Args),
 }
 
 fn services() -> impl Iterator<Item = Service> {
@@ -52,6 +64,10 @@ pub fn main() -> ExitCode {
             .find(|service| service.name == name)
             .map_or(ExitCode::FAILURE, |service| service.serve(&args)),
         Command::Up(args) => run(up::run(args)),
+        Command::Down(args) => run(up::down::run(args)),
+        Command::Why(args) => run(sandbox::why(args)),
+        Command::Sandbox(args) => run(sandbox::run(args)),
+        Command::Sweep(args) => run(sweep::run(args)),
         Command::Token(args) => run(token::run(args)),
         Command::Sessions(args) => run(sessions::run(args)),
         Command::Tail(args) => run(tail::run(args)),

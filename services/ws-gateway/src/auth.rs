@@ -1,6 +1,6 @@
 //! Tokens and tickets, and who may reach which session.
 //!
-//! Both are HS256 JWTs. Their audiences differ, so a ticket that leaks from a URL is no use as a token,
+//! All are HS256 JWTs. Their audiences differ, so a ticket that leaks from a URL is no use as a token,
 //! and a token is never accepted in a URL.
 
 use std::time::Duration;
@@ -9,6 +9,8 @@ use chrono::{SubsecRound, Utc};
 use holdfast_protocol::{
     ErrorCode, Name, Refusal, SessionId, Timestamp,
     api::{Role, Ticket, Token},
+    routes::PROXY_PATH,
+    sandbox::ProxyTicket,
 };
 use holdfast_service::settings::{self, Settings};
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
@@ -16,6 +18,8 @@ use serde::{Deserialize, Serialize};
 
 const TOKEN_AUDIENCE: &str = "holdfast";
 const TICKET_AUDIENCE: &str = "holdfast-link";
+/// Followed by the name of a port.
+const PROXY_AUDIENCE: &str = "holdfast-proxy:";
 pub const MAX_TOKEN_TTL: Duration = Duration::from_hours(24 * 366);
 
 /// Whoever a valid token speaks for.
@@ -64,12 +68,12 @@ struct Claims {
     #[serde(with = "chrono::serde::ts_seconds")]
     exp: Timestamp,
     #[serde(skip_serializing_if = "Option::is_none")]
-    link: Option<LinkClaims>,
+    scope: Option<Scope>,
 }
 
 /// What only a ticket has.
 #[derive(Serialize, Deserialize)]
-struct LinkClaims {
+struct Scope {
     session: SessionId,
     /// When the token behind the ticket expires.
     #[serde(with = "chrono::serde::ts_seconds")]
@@ -111,8 +115,21 @@ impl Keys {
         ttl: Duration,
     ) -> Result<Ticket, Refusal> {
         let expires_at = whole_second_after(Utc::now() + ttl).min(caller.expires_at);
-        let link = LinkClaims { session, until: caller.expires_at };
-        Ok(Ticket { ticket: self.sign(TICKET_AUDIENCE, caller, expires_at, Some(link))?, expires_at })
+        let scope = Scope { session, until: caller.expires_at };
+        Ok(Ticket { ticket: self.sign(TICKET_AUDIENCE, caller, expires_at, Some(scope))?, expires_at })
+    }
+
+    pub(crate) fn proxy_ticket(
+        &self,
+        caller: &Caller,
+        session: SessionId,
+        port: &str,
+        ttl: Duration,
+    ) -> Result<ProxyTicket, Refusal> {
+        let expires_at = whole_second_after(Utc::now() + ttl).min(caller.expires_at);
+        let scope = Scope { session, until: caller.expires_at };
+        let ticket = self.sign(&format!("{PROXY_AUDIENCE}{port}"), caller, expires_at, Some(scope))?;
+        Ok(ProxyTicket { path: format!("{PROXY_PATH}/{ticket}/{port}/"), expires_at })
     }
 
     pub(crate) fn verify_token(&self, token: &str) -> Result<Caller, Refusal> {
@@ -121,13 +138,25 @@ impl Keys {
     }
 
     pub(crate) fn verify_ticket(&self, ticket: &str, session: SessionId) -> Result<Caller, Refusal> {
-        let Claims { sub, tenant, role, link, .. } = self.verify(TICKET_AUDIENCE, "ticket", ticket)?;
-        match link {
-            Some(link) if link.session == session => {
-                Ok(Caller { user: sub, tenant, role, expires_at: link.until })
-            }
+        match self.verify_scoped(TICKET_AUDIENCE, ticket)? {
+            (caller, granted) if granted == session => Ok(caller),
             _ => Err(Refusal::new(ErrorCode::Unauthorized, "this ticket is for another session")),
         }
+    }
+
+    pub(crate) fn verify_proxy_ticket(
+        &self,
+        ticket: &str,
+        port: &str,
+    ) -> Result<(Caller, SessionId), Refusal> {
+        self.verify_scoped(&format!("{PROXY_AUDIENCE}{port}"), ticket)
+    }
+
+    fn verify_scoped(&self, audience: &str, ticket: &str) -> Result<(Caller, SessionId), Refusal> {
+        let Claims { sub, tenant, role, scope, .. } = self.verify(audience, "ticket", ticket)?;
+        let scope =
+            scope.ok_or_else(|| Refusal::new(ErrorCode::Unauthorized, "this ticket names no session"))?;
+        Ok((Caller { user: sub, tenant, role, expires_at: scope.until }, scope.session))
     }
 
     fn sign(
@@ -135,10 +164,10 @@ impl Keys {
         audience: &str,
         caller: &Caller,
         exp: Timestamp,
-        link: Option<LinkClaims>,
+        scope: Option<Scope>,
     ) -> Result<String, Refusal> {
         let Caller { user, tenant, role, .. } = caller.clone();
-        let claims = Claims { aud: audience.into(), sub: user, tenant, role, exp, link };
+        let claims = Claims { aud: audience.into(), sub: user, tenant, role, exp, scope };
         jsonwebtoken::encode(&Header::new(Algorithm::HS256), &claims, &self.signing)
             .map_err(|error| Refusal::new(ErrorCode::Internal, format!("signing failed: {error}")))
     }
@@ -149,9 +178,7 @@ impl Keys {
             Ok(claims) if claims.aud == audience => {
                 Err(Refusal::new(ErrorCode::TokenExpired, format!("this {what} expired at {}", claims.exp)))
             }
-            _ => {
-                Err(Refusal::new(ErrorCode::Unauthorized, format!("this is not a {what} of this deployment")))
-            }
+            _ => Err(Refusal::new(ErrorCode::Unauthorized, format!("this is not a valid {what} here"))),
         }
     }
 }

@@ -7,7 +7,7 @@ use axum::{
 };
 use holdfast_protocol::{ErrorCode, Refusal, api::ErrorBody};
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Failure(pub Refusal);
 
 pub type Result<T> = std::result::Result<T, Failure>;

@@ -2,7 +2,7 @@
 //!
 //! It keeps nothing that a client needs: a link is a cursor into the log, so any gateway can take over
 //! from any other. `api` answers HTTP, `link` runs each connection, `hub` follows the log for all of
-//! them, and `reporter` tells heartbeat who is here.
+//! them, and `reporter` tells heartbeat who is here. `proxy` and `sandbox` reach sandboxes.
 
 mod api;
 pub mod auth;
@@ -11,18 +11,23 @@ mod failure;
 mod hub;
 mod link;
 mod metrics;
+mod proxy;
 mod replay;
 mod reporter;
+mod sandbox;
 
 use std::{sync::Arc, time::Duration};
 
 use holdfast_bus::Live;
 use holdfast_fencing::Holds;
-use holdfast_protocol::GatewayId;
-use holdfast_service::{Backends, Service, http, settings::Settings};
+use holdfast_protocol::{ErrorCode, GatewayId};
+use holdfast_service::{Backends, Service, callback::Callbacks, http, settings::Settings};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use crate::{api::Throttle, auth::Keys, hub::Hub, metrics::Metrics, reporter::Reporter};
+use crate::{
+    api::Throttle, auth::Keys, failure::Failure, hub::Hub, metrics::Metrics, reporter::Reporter,
+    sandbox::Waits,
+};
 
 pub const SERVICE: Service = Service {
     name: "ws-gateway",
@@ -41,13 +46,30 @@ struct Gateway {
     reporter: Reporter,
     throttle: Throttle,
     metrics: Metrics,
-    /// One for each link, from its admission to its end.
-    link_tasks: TaskTracker,
+    waits: Waits,
+    callbacks: Callbacks,
+    /// One for each link, proxied request and tool call.
+    connections: TaskTracker,
 }
 
 impl Gateway {
     fn settings(&self) -> &Settings {
         &self.backends.settings
+    }
+
+    /// Whether another of [`Gateway::connections`] may begin.
+    fn check_room(&self) -> failure::Result<()> {
+        let max_links = self.settings().gateway.max_links;
+        if self.backends.stopping.is_cancelled() {
+            Err(Failure::new(ErrorCode::Unavailable, "this gateway is shutting down; try again"))
+        } else if self.connections.len() >= max_links.get() as usize {
+            Err(Failure::new(
+                ErrorCode::TooManyLinks,
+                format!("this gateway has its limit of {max_links} links"),
+            ))
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -62,7 +84,9 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
         reporter: Reporter::default(),
         throttle: Throttle::new(&settings),
         metrics: Metrics::new(),
-        link_tasks: TaskTracker::new(),
+        waits: Waits::default(),
+        callbacks: Callbacks::new(&settings)?,
+        connections: TaskTracker::new(),
         backends,
     });
 
@@ -112,7 +136,7 @@ async fn drain(gateway: &Gateway) {
         link.close(holdfast_machines::disconnect::Cause::Draining);
         next += spacing.min(WIDEST_SPACING);
     }
-    gateway.link_tasks.close();
-    let _ =
-        tokio::time::timeout(gateway.settings().heartbeat.close_timeout * 2, gateway.link_tasks.wait()).await;
+    gateway.connections.close();
+    let _ = tokio::time::timeout(gateway.settings().heartbeat.close_timeout * 2, gateway.connections.wait())
+        .await;
 }

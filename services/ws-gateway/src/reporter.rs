@@ -3,8 +3,9 @@
 use std::{collections::VecDeque, convert::Infallible, time::Duration};
 
 use holdfast_bus::Replica;
+use holdfast_fencing::Claimant;
 use holdfast_protocol::messages::{Beacon, GatewayTerm, LinkNews, LinkReport, Standing};
-use holdfast_service::reconcile::{Pass, Trouble, every, every_or_when};
+use holdfast_service::reconcile::{Pass, every, every_or_when};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -70,11 +71,11 @@ impl Gateway {
 
 /// The two signs of life have a loop each, so that a stalled server delays only its own.
 pub async fn run(gateway: &Gateway) -> Infallible {
-    let period = gateway.backends.fencing.renew_every();
+    let (claimant, period) = (gateway.backends.fencing.claimant(), gateway.backends.fencing.renew_every());
     tokio::select! {
         never = every_or_when("reporting links", RETRY_AFTER, &gateway.reporter.news, || send(gateway)) => never,
         never = every("the beacon", period, || beacon(gateway, period)) => never,
-        never = keep_lease(gateway, period) => never,
+        never = every("the gateway's lease", period, || renew_lease(gateway, &claimant)) => never,
     }
 }
 
@@ -116,14 +117,7 @@ async fn beacon(gateway: &Gateway, limit: Duration) -> anyhow::Result<Pass> {
     Ok(Pass::Done)
 }
 
-async fn keep_lease(gateway: &Gateway, period: Duration) -> Infallible {
-    let mut trouble = Trouble::new("the gateway's lease");
-    loop {
-        let term = gateway.term();
-        let lease = gateway.backends.fencing.lease(&term.to_string());
-        while gateway.term() == term {
-            trouble.note(lease.take().await);
-            tokio::time::sleep(period).await;
-        }
-    }
+async fn renew_lease(gateway: &Gateway, claimant: &Claimant) -> anyhow::Result<Pass> {
+    claimant.take(&[gateway.term().to_string()]).await?;
+    Ok(Pass::Done)
 }

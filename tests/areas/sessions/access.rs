@@ -7,9 +7,13 @@ use serde_json::json;
 
 #[tokio::test]
 async fn every_route_refuses_strangers_and_leaves_the_session_alone() {
-    let stack = Stack::start(1, "").await;
+    let stack =
+        Stack::start(1, "sandboxes.templates.idle = { command = ['sleep', '600'], ports = { port = 1 } }")
+            .await;
     let ann = stack.user("ann").await;
-    let session = ann.new_session().await;
+    let session = ann.create(json!({ "sandbox": "idle" })).await;
+    until("the sandbox to start", async || ann.kinds(&session).await.contains(&"sandbox.running".into()))
+        .await;
     let mut socket = ann.connect(&session).await;
     ann.link_record(&session, &socket.link, |_| true).await;
 
@@ -20,6 +24,10 @@ async fn every_route_refuses_strangers_and_leaves_the_session_alone() {
     let signed_elsewhere = String::from_utf8(elsewhere.output().unwrap().stdout).unwrap();
     let unsigned = format!("eyJhbGciOiJub25lIn0.{}.", stack.info.admin_token.split('.').nth(1).unwrap());
     let ticket = text(&ann.post(&format!("/sessions/{session}/tickets"), json!({})).await.ok()["ticket"]);
+    let proxy_path = text(
+        &ann.post(&format!("/sessions/{session}/sandbox/ports/port/tickets"), json!({})).await.ok()["path"],
+    );
+    let proxy_ticket = proxy_path.split('/').nth(2).unwrap().to_owned();
     let strangers = [
         stack.user("bob").await,
         stack.user("Ann").await,
@@ -29,11 +37,12 @@ async fn every_route_refuses_strangers_and_leaves_the_session_alone() {
 
     for route in Operation::ALL.iter().map(|operation| operation.route()) {
         let method: Method = format!("{:?}", route.method).to_uppercase().parse().unwrap();
-        let path = route.path.replace("{session}", &session).replace("{link}", &socket.link);
+        let path =
+            route.path.replace("{session}", &session).replace("{link}", &socket.link).replace(['{', '}'], "");
         let call = async |api: &Api| {
             Answer::to(api.request(method.clone(), &path).json(&json!({ "data": 1 }))).await
         };
-        for token in ["", "garbage", signed_elsewhere.trim(), &unsigned, &ticket] {
+        for token in ["", "garbage", signed_elsewhere.trim(), &unsigned, &ticket, &proxy_ticket] {
             assert_eq!(
                 call(&ann.with_token(token)).await.refusal(),
                 (401, "unauthorized"),

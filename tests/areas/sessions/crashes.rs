@@ -77,8 +77,10 @@ impl Traffic {
     }
 
     fn add_reader(&mut self, client: &Client) {
-        let (mut link, count) =
-            (client.link(self.session, LinkOptions { start: Start::Oldest, links: false }), self.counter());
+        let (mut link, count) = (
+            client.link(self.session, LinkOptions { start: Start::Oldest, ..LinkOptions::default() }),
+            self.counter(),
+        );
         self.readers.push(tokio::spawn(async move {
             let mut seen = Seen::new();
             loop {

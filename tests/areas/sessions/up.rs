@@ -15,7 +15,15 @@ async fn stack_json_is_private_and_current_and_a_signal_stops_everything() {
     assert_eq!(fs::metadata(&file).unwrap().permissions().mode() & 0o777, 0o600);
     let written: Value = serde_json::from_slice(&fs::read(&file).unwrap()).unwrap();
     assert_eq!(written["url"], written["gateways"][0]);
-    for (name, count) in [("ws-gateway", 2), ("heartbeat", 1), ("nats", 1), ("redis", 1), ("postgres", 1)] {
+    for (name, count) in [
+        ("ws-gateway", 2),
+        ("heartbeat", 1),
+        ("snapshot-controller", 1),
+        ("orphan-sweeper", 1),
+        ("nats", 1),
+        ("redis", 1),
+        ("postgres", 1),
+    ] {
         assert_eq!(written["processes"][name].as_array().unwrap().len(), count);
     }
 

@@ -128,14 +128,17 @@ impl Driver {
 
     fn next_attempt(&self) -> Attempt {
         let mut attempt = self.client.attempt(&format!("/sessions/{}/ws", self.session));
-        let links = self.options.links.then(|| ("links", "true".to_owned()));
+        let LinkOptions { links, passive, .. } = self.options;
+        let flags = [("links", links), ("passive", passive)]
+            .into_iter()
+            .filter_map(|(flag, set)| set.then_some((flag, "true")));
         let replaces = self.previous.map(|link| ("replaces", link.to_string()));
         let cursor = self.options.start.to_string();
         attempt
             .url
             .query_pairs_mut()
             .append_pair("cursor", &cursor)
-            .extend_pairs(links)
+            .extend_pairs(flags)
             .extend_pairs(replaces);
         attempt
     }

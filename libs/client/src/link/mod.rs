@@ -34,11 +34,13 @@ pub struct LinkOptions {
     pub start: Start,
     /// Also get the `link.*` events.
     pub links: bool,
+    /// Only watch: neither wake the session's sandbox nor keep it awake.
+    pub passive: bool,
 }
 
 impl Default for LinkOptions {
     fn default() -> Self {
-        Self { start: Start::Now, links: false }
+        Self { start: Start::Now, links: false, passive: false }
     }
 }
 

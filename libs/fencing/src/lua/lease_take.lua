@@ -1,4 +1,7 @@
-local owner = redis.call('GET', KEYS[1])
-if owner and owner ~= ARGV[2] then return 0 end
-redis.call('SET', KEYS[1], ARGV[2], 'PX', period)
-return 1
+local token, taken = ARGV[2], {}
+for i, key in ipairs(KEYS) do
+  local ours = (redis.call('GET', key) or token) == token
+  if ours then redis.call('SET', key, token, 'PX', period) end
+  taken[i] = ours and 1 or 0
+end
+return taken

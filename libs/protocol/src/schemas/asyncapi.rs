@@ -6,6 +6,7 @@ use crate::{
     frame::{ClientFrame, ServerFrame},
     messages::*,
     routes::{BASE_PATH, Operation},
+    sandbox::Sweep,
 };
 
 pub fn document() -> Value {
@@ -30,6 +31,8 @@ pub fn document() -> Value {
         json!({ "live": binary }),
     );
     channels.job::<LinkReport>();
+    channels.job::<SandboxNudge>();
+    channels.call::<Sweep>("");
     channels.call::<Beacon>("");
     channels.call::<InspectLinks>(".{gateway}");
     channels.call::<StopLink>(".{gateway}");

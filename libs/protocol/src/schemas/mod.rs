@@ -9,6 +9,7 @@ use serde_json::Value;
 use crate::{
     Change, Event,
     frame::{ClientFrame, ServerFrame},
+    sandbox::{ForwardedToolCall, ResumeQuestion},
 };
 
 /// Each file's name and content.
@@ -18,6 +19,8 @@ pub fn documents() -> Vec<(&'static str, Value)> {
         ("openapi.json", openapi::document()),
         ("change.schema.json", schema_for!(Change).to_value()),
         ("client-frame.schema.json", schema_for!(ClientFrame).to_value()),
+        ("forwarded-tool-call.schema.json", schema_for!(ForwardedToolCall).to_value()),
+        ("resume-question.schema.json", schema_for!(ResumeQuestion).to_value()),
         ("server-frame.schema.json", schema_for!(ServerFrame).to_value()),
         ("stored-event.schema.json", schema_for!(Event).to_value()),
     ]

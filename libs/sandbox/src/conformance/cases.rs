@@ -20,7 +20,8 @@ cases![
     what_is_missing_is_never_made_blank,
     pause_keeps_memory,
     memory_snapshots_survive_five_cycles,
-    restart_gives_up_the_checkpoint,
+    a_checkpoint_survives_a_late_restart_and_is_restored_only_once,
+    halting_keeps_the_files,
     an_exited_sandbox_keeps_its_files,
     filesystem_snapshots_are_faithful,
     a_sandbox_outlives_its_snapshot,
@@ -177,18 +178,28 @@ async fn memory_snapshots_survive_five_cycles(case: &Case<'_>) -> Result<()> {
     expect_answer(&copy, "files/note", Some("4")).await
 }
 
-async fn restart_gives_up_the_checkpoint(case: &Case<'_>) -> Result<()> {
+async fn a_checkpoint_survives_a_late_restart_and_is_restored_only_once(case: &Case<'_>) -> Result<()> {
     let (provider, (name, counter)) = (case.provider, case.start("a", None).await?);
     counter.next().await?;
-    counter.put("files/note", "kept").await?;
     case.checkpoint(&name).await?;
 
-    let counter = Counter::connect(&provider.restart(&name).await?).await?;
-    expect("the count", counter.next().await?, 1)?;
-    expect_answer(&counter, "files/note", Some("kept")).await?;
+    ensure!(provider.restart(&name).await.is_err(), "a checkpointed sandbox was restarted");
+    let counter = Counter::connect(&provider.resume(&name).await?).await?;
+    expect("the count", counter.next().await?, 2)?;
     case.exit(&name, &counter).await?;
     ensure!(provider.resume(&name).await.is_err(), "a stale checkpoint was restored");
     Ok(())
+}
+
+async fn halting_keeps_the_files(case: &Case<'_>) -> Result<()> {
+    let (provider, (name, counter)) = (case.provider, case.start("a", None).await?);
+    counter.put("files/note", "kept").await?;
+    provider.freeze(&name).await?;
+    for _ in 0..2 {
+        provider.halt(&name).await?;
+        case.expect_state(&name, Observed::Exited).await?;
+    }
+    expect_answer(&Counter::connect(&provider.restart(&name).await?).await?, "files/note", Some("kept")).await
 }
 
 async fn an_exited_sandbox_keeps_its_files(case: &Case<'_>) -> Result<()> {

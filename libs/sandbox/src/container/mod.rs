@@ -122,6 +122,10 @@ impl Provider for ContainerProvider {
         within(self.config.timeouts.transfer, self.restart_sandbox(&name.into())).await
     }
 
+    async fn halt(&self, name: &SandboxName) -> Result<()> {
+        within(self.config.timeouts.control, self.halt_sandbox(&name.into())).await
+    }
+
     async fn snapshot(&self, name: &SandboxName, snapshot: &SnapshotName) -> Result<()> {
         let (sandbox, mut must_thaw) = (name.into(), false);
         let Timeouts { control, transfer } = self.config.timeouts;

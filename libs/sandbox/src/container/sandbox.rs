@@ -50,12 +50,23 @@ impl ContainerProvider {
     pub(super) async fn restart_sandbox(&self, owner: &Owner) -> Result<Endpoints> {
         let sandbox = self.require(owner).await?;
         match sandbox.observed {
-            Observed::Exited | Observed::Checkpointed => self.start(owner, &sandbox).await,
+            Observed::Exited => self.start(owner, &sandbox).await,
             other => expect_running(owner, other),
         }
     }
 
-    /// It looks before it acts because Podman would also restore a checkpoint that a restart made stale.
+    pub(super) async fn halt_sandbox(&self, owner: &Owner) -> Result<()> {
+        // The engine will not stop a frozen container.
+        self.thaw(owner).await?;
+        let sandbox = self.require(owner).await?;
+        let Observed::Running(_) = sandbox.observed else { return Ok(()) };
+        match self.command(&sandbox, "stop?t=0").await {
+            Err(fault) if self.observe(owner).await? != Observed::Exited => Err(fault.into()),
+            _ => Ok(()),
+        }
+    }
+
+    /// It looks before it acts because Podman would also restore a checkpoint that has been used.
     pub(super) async fn resume_sandbox(&self, owner: &Owner) -> Result<Endpoints> {
         let sandbox = self.require(owner).await?;
         let outcome = match sandbox.observed {

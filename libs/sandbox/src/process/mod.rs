@@ -63,6 +63,11 @@ impl ProcessProvider {
         Ok(Self { folders: Arc::new(folders), timeouts: config.timeouts })
     }
 
+    /// The deployments that have sandboxes under `root`.
+    pub fn deployments_in(root: &std::path::Path) -> Result<Vec<DeploymentId>> {
+        Ok(names_in(root)?.iter().filter_map(|shelf| shelf.strip_suffix(".sandbox")?.parse().ok()).collect())
+    }
+
     /// Runs `work` on a thread, where it goes on to a clean end even if the caller stops waiting.
     async fn blocking<T: Send + 'static>(
         &self,
@@ -130,6 +135,10 @@ impl Provider for ProcessProvider {
 
     async fn restart(&self, name: &SandboxName) -> Result<Endpoints> {
         self.with_sandbox(self.timeouts.transfer, name, |sandbox| sandbox.start()).await
+    }
+
+    async fn halt(&self, name: &SandboxName) -> Result<()> {
+        self.with_sandbox(self.timeouts.control, name, |sandbox| sandbox.halt()).await
     }
 
     async fn snapshot(&self, name: &SandboxName, snapshot: &SnapshotName) -> Result<()> {

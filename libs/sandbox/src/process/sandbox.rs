@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::folders::{Folders, write_durably};
 use super::session::{Leader, Session};
-use super::{Deadline, Doing, if_present, tree};
+use super::{Deadline, Doing, if_present, names_in, tree};
 use crate::owner::{Attempt, Owner};
 use crate::spec::port_variable;
 use crate::{Endpoint, Endpoints, Error, Observed, Result, SandboxName, SnapshotName, Spec};
@@ -43,10 +43,7 @@ impl<'a> Sandbox<'a> {
         self.folders.publish(&self.owner, self.deadline, |draft, attempt| {
             match from {
                 Some(snapshot) => self.copy_files(&snapshot.into(), draft)?,
-                None => [WORKSPACE, HOME]
-                    .iter()
-                    .try_for_each(|part| fs::create_dir(draft.join(part)))
-                    .doing("making the workspace and home")?,
+                None => self.make_blank(draft, spec)?,
             }
             self.write_record(draft, attempt, spec)
         })?;
@@ -92,6 +89,13 @@ impl<'a> Sandbox<'a> {
         Session::latest(&self.folder)?.map_or(Ok(()), |session| session.stop(self.deadline))
     }
 
+    pub fn halt(&self) -> Result<()> {
+        if !self.folders.is_published(&self.owner)? {
+            return Err(self.owner.not_found());
+        }
+        Session::kill_latest(&self.folder, self.deadline)
+    }
+
     pub fn resume(&self) -> Result<Endpoints> {
         self.thaw()?;
         self.expect_running()
@@ -128,6 +132,26 @@ impl<'a> Sandbox<'a> {
             }
             other => Err(Error::Failed(format!("{} is {other}", self.owner))),
         }
+    }
+
+    fn make_blank(&self, draft: &Path, spec: &Spec) -> Result<()> {
+        [WORKSPACE, HOME]
+            .iter()
+            .try_for_each(|part| fs::create_dir(draft.join(part)))
+            .doing("making the workspace and home")?;
+        let Some(files) = &spec.files else { return Ok(()) };
+        let files =
+            files.canonicalize().map_err(|error| Error::Invalid(format!("{}: {error}", files.display())))?;
+        if draft.starts_with(&files) {
+            return Err(Error::Invalid(format!("{} contains the sandboxes themselves", files.display())));
+        }
+        let names = names_in(&files)?;
+        tree::copy(
+            &files,
+            &draft.join(WORKSPACE),
+            &Vec::from_iter(names.iter().map(String::as_str)),
+            self.deadline,
+        )
     }
 
     fn copy_files(&self, source: &Owner, draft: &Path) -> Result<()> {

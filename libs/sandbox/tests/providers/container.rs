@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::net::TcpListener;
-use std::time::{Duration, Instant};
 
 use bytesize::ByteSize;
 use holdfast_sandbox::conformance::{Counter, eventually};
@@ -124,7 +123,7 @@ async fn a_failed_restore_keeps_the_checkpoint() {
 }
 
 #[tokio::test]
-async fn a_sandbox_with_a_damaged_checkpoint_restarts_on_its_files() {
+async fn the_files_behind_a_damaged_checkpoint_can_be_saved() {
     let (fixture, name) = (Fixture::container(), sandbox("a"));
     fixture.start(&name, None).await.put("files/note", "kept").await.unwrap();
     fixture.provider.checkpoint(&name).await.unwrap();
@@ -135,17 +134,9 @@ async fn a_sandbox_with_a_damaged_checkpoint_restarts_on_its_files() {
     assert!(matches!(outcome, Err(Error::Failed(_))), "{outcome:?}");
     assert_eq!(fixture.provider.inspect(&name).await.unwrap(), Observed::Checkpointed);
 
-    let mut restarted = fixture.provider.restart(&name).await;
-    // Podman holds on to the port for a while after a failed restore.
-    let began = Instant::now();
-    while restarted.as_ref().is_err_and(Error::is_retryable) && began.elapsed() < Duration::from_secs(150) {
-        restarted = fixture.provider.restart(&name).await;
-    }
-    let counter = Counter::connect(&restarted.unwrap()).await.unwrap();
-    assert_eq!(counter.get("files/note").await.unwrap().unwrap(), "kept");
-    counter.next().await.unwrap();
-    fixture.provider.checkpoint(&name).await.unwrap();
-    assert_eq!(fixture.resume(&name).await.next().await.unwrap(), 2);
+    fixture.provider.snapshot(&name, &snapshot("a")).await.unwrap();
+    let heir = fixture.start(&sandbox("b"), Some(&snapshot("a"))).await;
+    assert_eq!(heir.get("files/note").await.unwrap().unwrap(), "kept");
 }
 
 #[tokio::test]
@@ -217,32 +208,4 @@ async fn sockets_and_fifos_do_not_cut_a_snapshot_short() {
     for path in ["files/y", "files/z"] {
         assert_eq!(copy.get(path).await.unwrap().unwrap(), "kept");
     }
-}
-
-#[tokio::test]
-#[ignore = "a benchmark, which needs an idle machine"]
-async fn resume_costs_little_more_than_a_bare_restore() {
-    let (fixture, name) = (Fixture::container(), sandbox("a"));
-    fixture.start(&name, None).await;
-    let socket = fixture.podman.as_ref().unwrap().socket();
-    let engine = reqwest::Client::builder().unix_socket(socket).build().unwrap();
-    let url = format!(
-        "http://engine/v4.0.0/libpod/containers/{CONTAINER}/restore?tcpEstablished=true&fileLocks=true"
-    );
-
-    let [mut bare, mut ours] = [const { Vec::<Duration>::new() }; 2];
-    for round in 0..30 {
-        fixture.provider.checkpoint(&name).await.unwrap();
-        let began = Instant::now();
-        if round % 2 == 0 {
-            engine.post(&url).send().await.unwrap().error_for_status().unwrap();
-            bare.push(began.elapsed());
-        } else {
-            fixture.provider.resume(&name).await.unwrap();
-            ours.push(began.elapsed());
-        }
-    }
-    let [bare, ours] = [bare, ours].map(|mut times| *times.select_nth_unstable(7).1);
-    println!("median of 15: bare restore {bare:.0?}, resume {ours:.0?}");
-    assert!(ours < bare.mul_f64(1.2));
 }

@@ -6,6 +6,12 @@ use toml::{Table, Value};
 
 use super::{Error, Settings};
 
+/// Other systems' names for our keys. The `HOLDFAST_` form wins over them.
+const IN_SECONDS: [(&str, &str); 2] = [
+    ("IDLE_SNAPSHOT_DELAY_SECONDS", "sandboxes.idle_after"),
+    ("SANDBOX_TIMEOUT_SECONDS", "sandboxes.lifetime"),
+];
+
 /// A variable that overrides a key.
 struct Override {
     variable: String,
@@ -41,6 +47,7 @@ impl Settings {
         })?;
 
         let mut overrides: Vec<_> = variables.filter_map(Override::new).collect();
+        overrides.sort_by_key(|each| each.variable.starts_with("HOLDFAST_"));
         for each in &overrides {
             each.put(&mut table, Value::String(each.text.clone()))?;
         }
@@ -66,8 +73,16 @@ impl Settings {
 
 impl Override {
     fn new((variable, text): (String, String)) -> Option<Self> {
+        if let Some((_, key)) = IN_SECONDS.iter().find(|(alias, _)| *alias == variable) {
+            let path = key.split('.').map(str::to_owned).collect();
+            return Some(Self { path, variable, text: format!("{text}s"), tried_as_toml: true });
+        }
         let name = variable.strip_prefix("HOLDFAST_").filter(|name| name.contains("__"))?;
-        let path = name.split("__").map(str::to_lowercase).collect();
+        // What follows a template's `env` is itself the name of a variable, and keeps its case.
+        let (keys, inner) =
+            name.split_once("__ENV__").map_or((name, None), |(keys, inner)| (keys, Some(inner)));
+        let mut path: Vec<_> = keys.split("__").map(str::to_lowercase).collect();
+        path.extend(inner.into_iter().flat_map(|inner| ["env".to_owned(), inner.to_owned()]));
         Some(Self { path, variable, text, tried_as_toml: false })
     }
 
@@ -135,6 +150,27 @@ mod tests {
     }
 
     #[test]
+    fn grace_depends_on_the_template_and_the_client_and_other_systems_variables_work() {
+        let file =
+            "[sandboxes.templates]\nweb.command = ['a']\nquick = { command = ['a'], idle_after = '2s' }";
+        let variables = [
+            ("IDLE_SNAPSHOT_DELAY_SECONDS", "120"),
+            ("HOLDFAST_SANDBOXES__TEMPLATES__WEB__ENV__API_KEY", "k"),
+        ];
+        let settings = parse(file, &variables).unwrap();
+        for (template, client, seconds) in
+            [("web", "web", 120), ("web", "slack", 30), ("web", "automation", 30), ("quick", "slack", 2)]
+        {
+            let policy = settings.idle_policy(&template.parse().unwrap(), Some(&client.parse().unwrap()));
+            assert_eq!(policy.grace.as_secs(), seconds);
+        }
+        assert_eq!(settings.sandboxes.templates["web"].env["API_KEY"].expose(), "k");
+
+        let both = [("HOLDFAST_SANDBOXES__IDLE_AFTER", "1s"), variables[0]];
+        assert_eq!(parse("", &both).unwrap().sandboxes.idle_after.as_secs(), 1);
+    }
+
+    #[test]
     fn a_fault_names_its_key_its_source_and_its_cause() {
         let files = [
             ("[log]\nretention = 30", "log.retention in h.toml: 30 is not a duration"),
@@ -142,6 +178,14 @@ mod tests {
             (
                 "[log]\nretension = \"1h\"",
                 "log.retension in h.toml: unknown field `retension`, expected one of `retention`",
+            ),
+            (
+                "sandboxes.templates.web.provider = 'container'",
+                "sandboxes.templates.web.image: the container",
+            ),
+            (
+                "sandboxes.templates.web.methods = ['nap']",
+                "sandboxes.templates.web.methods[0] in h.toml: unknown variant",
             ),
             ("[logs]", "logs in h.toml: unknown field"),
             ("[log]\n\nretention = 1h", "h.toml, line 3, at retention: "),

@@ -1,6 +1,7 @@
 //! The settings of all services, which share one file. `docs/settings.md` explains each.
 
 mod load;
+mod sandboxes;
 mod values;
 
 use std::{
@@ -12,8 +13,11 @@ use std::{
 
 use serde::Deserialize;
 
-pub use self::values::Secret;
 use self::values::{period, size};
+pub use self::{
+    sandboxes::{ProviderKind, Sandboxes, Sweeper, Template},
+    values::Secret,
+};
 
 #[derive(Debug, thiserror::Error)]
 #[error("bad settings: {place}: {fault}")]
@@ -51,6 +55,7 @@ macro_rules! section {
         }
     };
 }
+use section;
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -62,6 +67,8 @@ pub struct Settings {
     pub log: Log,
     pub gateway: Gateway,
     pub heartbeat: Heartbeat,
+    pub sandboxes: Sandboxes,
+    pub sweeper: Sweeper,
 }
 
 section!(Nats {
@@ -91,6 +98,8 @@ section!(Auth {
     token_ttl: Duration = Duration::from_hours(24),
     #[serde(deserialize_with = "period")]
     ticket_ttl: Duration = Duration::from_mins(1),
+    #[serde(deserialize_with = "period")]
+    proxy_ticket_ttl: Duration = Duration::from_hours(1),
 });
 
 section!(Log {
@@ -160,6 +169,7 @@ fn loopback(port: u16) -> SocketAddr {
 impl Settings {
     /// The rules that a type cannot state.
     fn check(&self) -> Result<(), Error> {
+        self.sandboxes.check()?;
         let Self { nats, redis, auth, log, gateway, .. } = self;
         let message = gateway.max_message_size;
         let rules = [

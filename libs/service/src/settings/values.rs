@@ -27,6 +27,14 @@ pub(super) fn size<'de, D: Deserializer<'de>>(from: D) -> Result<u64, D::Error> 
     bytes.ok_or_else(|| Error::custom(format!(r#"{value} is not a size, such as "512KiB" or "1GiB""#)))
 }
 
+pub(super) fn optional_period<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Duration>, D::Error> {
+    period(from).map(Some)
+}
+
+pub(super) fn optional_size<'de, D: Deserializer<'de>>(from: D) -> Result<Option<u64>, D::Error> {
+    size(from).map(Some)
+}
+
 /// Text that stays out of logs and error messages.
 #[derive(Clone)]
 pub struct Secret(String);

@@ -1,7 +1,9 @@
 //! The commands that are clients of a running Holdfast.
 
+pub mod sandbox;
 pub mod send;
 pub mod sessions;
+pub mod sweep;
 pub mod tail;
 pub mod token;
 
@@ -46,6 +48,6 @@ impl Target {
 }
 
 /// Unlike `println!`, does not panic when the reader has gone.
-fn print(line: impl std::fmt::Display) -> anyhow::Result<()> {
+pub fn print(line: impl std::fmt::Display) -> anyhow::Result<()> {
     Ok(writeln!(std::io::stdout(), "{line}")?)
 }

@@ -29,6 +29,9 @@ enum Verb {
     List(List),
     /// Create a session, and print its id
     Create {
+        /// The template of its sandbox
+        #[arg(long, value_name = "TEMPLATE")]
+        sandbox: Option<Name>,
         /// Its owner, if not you
         #[arg(long)]
         user: Option<Name>,
@@ -63,9 +66,10 @@ pub async fn run(Args { verb, json, target }: Args) -> anyhow::Result<()> {
     let client = target.client()?;
     match verb.unwrap_or(Verb::List(List::default())) {
         Verb::List(list) => show_sessions(&fetch(&client, list).await?, json),
-        Verb::Create { user, tenant, client_type, end_when_gone } => {
-            let session =
-                client.create_session(&NewSession { client_type, end_when_gone, user, tenant }).await?;
+        Verb::Create { sandbox, user, tenant, client_type, end_when_gone } => {
+            let session = client
+                .create_session(&NewSession { sandbox, client_type, end_when_gone, user, tenant })
+                .await?;
             print(if json { to_json(&session) } else { session.id.to_string() })
         }
         Verb::Show { session } => show_sessions(&[client.session(session).await?], json),
@@ -94,9 +98,13 @@ async fn fetch(client: &Client, List { user, tenant, all }: List) -> anyhow::Res
 }
 
 fn show_sessions(sessions: &[Session], json: bool) -> anyhow::Result<()> {
-    show(sessions, json, ["SESSION", "TENANT", "USER", "STATUS", "CREATED"], |session| {
+    show(sessions, json, ["SESSION", "TENANT", "USER", "STATUS", "SANDBOX", "CREATED"], |session| {
         let Session { id, tenant, user, status, created_at, .. } = session;
-        [id.to_string(), tenant.to_string(), user.to_string(), status.to_string(), time(*created_at)]
+        let sandbox = session
+            .sandbox
+            .as_ref()
+            .map_or("-".into(), |it| format!("{} ({})", it.state.status, it.template));
+        [id.to_string(), tenant.to_string(), user.to_string(), status.to_string(), sandbox, time(*created_at)]
     })
 }
 

@@ -25,7 +25,7 @@ pub async fn run(Args { session, cursor, links, json, target }: Args) -> anyhow:
     // A link would retry a mistyped address for ever.
     client.session(session).await?;
     let interrupted = shutdown::on_signal()?;
-    let mut link = client.link(session, LinkOptions { start: cursor, links });
+    let mut link = client.link(session, LinkOptions { start: cursor, links, passive: true });
     let mut connected = true;
     while let Some(update) = interrupted.run_until_cancelled(link.next()).await.transpose()?.flatten() {
         match update {

@@ -51,6 +51,10 @@ impl Folder {
         self.path.join("run")
     }
 
+    pub fn sandboxes(&self) -> PathBuf {
+        self.path.join("sandboxes")
+    }
+
     pub fn logs(&self) -> PathBuf {
         self.path.join("logs")
     }

@@ -1,5 +1,6 @@
 //! `holdfast up`: the whole stack on one machine, each part in a process of its own.
 
+pub mod down;
 mod folder;
 mod port;
 mod postgres;
@@ -32,6 +33,7 @@ use self::{
 };
 use crate::{
     WORKERS,
+    commands::print,
     stack::{DEFAULT_DIR, Stack},
 };
 
@@ -68,6 +70,11 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         _ = hangup.recv() => Ok(()),
     };
     supervisor.stop().await;
+    if let live @ 1.. = down::live_sandboxes(&folder).await.map_or(0, |live| live.len()) {
+        let _ = print(format_args!(
+            "Sandboxes kept for the next `up`, memory and all: {live}. `holdfast down` ends them."
+        ));
+    }
     outcome
 }
 
@@ -88,6 +95,12 @@ async fn start_and_watch(
         let mut spec = Spec::new(service.name, tier, env::current_exe()?).args(["serve", service.name]);
         if let Some(config) = &args.service.config {
             spec = spec.args([Path::new("--config"), config]);
+        }
+        if settings.sandboxes.process.root.is_none() {
+            spec = spec.env("HOLDFAST_SANDBOXES__PROCESS__ROOT", folder.sandboxes());
+        }
+        if let (None, Some(gateway)) = (&settings.sandboxes.gateway_url, gateway_ports.first()) {
+            spec = spec.env("HOLDFAST_SANDBOXES__GATEWAY_URL", gateway.url());
         }
         for (server, url) in servers.urls() {
             spec = spec.env(format!("HOLDFAST_{}__URL", server.to_uppercase()), url);
@@ -175,7 +188,7 @@ fn welcome(stack: &Stack, dir: &Path) {
         "  S=$({holdfast} sessions create)\n  {holdfast} send $S hello\n  {holdfast} tail $S\n"
     ));
     // The stack must not depend on anyone reading its output.
-    let _ = std::io::Write::write_all(&mut std::io::stdout(), (lines.join("\n") + "\n").as_bytes());
+    let _ = print(lines.join("\n"));
 }
 
 fn shell_word(text: &str) -> String {

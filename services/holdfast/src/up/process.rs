@@ -40,7 +40,7 @@ pub struct Spec {
     pub name: &'static str,
     pub tier: Tier,
     command: Vec<OsString>,
-    env: Vec<(String, String)>,
+    env: Vec<(String, OsString)>,
     /// A file that the program leaves when it is killed, and that would keep it from starting.
     pub leftover: Option<PathBuf>,
     pub other_user: Option<OtherUser>,
@@ -69,7 +69,7 @@ impl Spec {
         self
     }
 
-    pub fn env(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+    pub fn env(mut self, name: impl Into<String>, value: impl Into<OsString>) -> Self {
         self.env.push((name.into(), value.into()));
         self
     }

@@ -6,6 +6,8 @@ use holdfast_protocol::{
     frame::{EventFrame, Reset},
 };
 
+use holdfast_store::SessionRow;
+
 use super::{
     App,
     extract::{Access, JsonBody, Query, page_size},
@@ -26,7 +28,7 @@ pub async fn publish(
     idempotency: Idempotency,
     JsonBody(request): JsonBody<NewEvent>,
 ) -> Result<Json<Published>> {
-    let session = access.open()?.id;
+    let &SessionRow { id: session, has_sandbox, .. } = access.open()?;
     let id = match request.id {
         Some(id) => id.parse()?,
         None => idempotency.as_event_id(&access.caller).unwrap_or_else(EventId::generate),
@@ -35,6 +37,9 @@ pub async fn publish(
     let position =
         gateway.backends.log.append(session, &event, gateway.settings().gateway.publish_timeout).await?;
     gateway.metrics.publishes.add(1, &[]);
+    if has_sandbox {
+        gateway.stir_sandbox(session);
+    }
     Ok(Json(Published { cursor: Cursor::new(session, position) }))
 }
 

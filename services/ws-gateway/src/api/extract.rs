@@ -36,18 +36,24 @@ impl FromRequestParts<Arc<Gateway>> for Caller {
 }
 
 pub fn bearer(gateway: &Gateway, headers: &HeaderMap) -> Result<Caller> {
+    gateway.throttle.admit(gateway.keys.verify_token(bearer_text(headers)?)?)
+}
+
+pub fn bearer_text(headers: &HeaderMap) -> Result<&str> {
     let value = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
     let token = value
         .and_then(|value| value.split_once(' '))
         .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
     let (_, token) =
         token.ok_or_else(|| Failure::new(ErrorCode::Unauthorized, "send `Authorization: Bearer TOKEN`"))?;
-    gateway.throttle.admit(gateway.keys.verify_token(token.trim())?)
+    Ok(token.trim())
 }
 
 /// The `{session}` of the path. It says nothing of who may reach it.
 pub struct SessionInPath(pub SessionId);
 pub struct LinkInPath(pub LinkId);
+/// The name of a port, hold or tool, which follows the session in the path.
+pub struct NameInPath(pub String);
 
 impl<S: Send + Sync> FromRequestParts<S> for SessionInPath {
     type Rejection = Failure;
@@ -67,9 +73,22 @@ impl<S: Send + Sync> FromRequestParts<S> for LinkInPath {
     }
 }
 
+impl<S: Send + Sync> FromRequestParts<S> for NameInPath {
+    type Rejection = Failure;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
+        let both = Path::<(String, String)>::from_request_parts(parts, &()).await;
+        both.map(|Path((_, name))| Self(name))
+            .map_err(|fault| Failure::new(ErrorCode::InvalidRequest, fault.body_text()))
+    }
+}
+
 async fn id_in_path<T: FromStr>(parts: &mut Parts, name: &str) -> Result<T> {
     let all = Path::<HashMap<String, String>>::from_request_parts(parts, &()).await;
-    let text = all.ok().and_then(|Path(mut all)| all.remove(name)).unwrap_or_default();
+    parse_id(&all.ok().and_then(|Path(mut all)| all.remove(name)).unwrap_or_default(), name)
+}
+
+pub fn parse_id<T: FromStr>(text: &str, name: &str) -> Result<T> {
     // Ids are opaque, so one that could be an id and is not ours is simply not found.
     text.parse::<EventId>()?;
     text.parse().map_err(|_| no_such(name))

@@ -1,4 +1,4 @@
-use std::{collections::HashMap, time::Duration};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use axum::{
     Json,
@@ -11,7 +11,7 @@ use futures_util::future::join_all;
 use holdfast_bus::Replica;
 use holdfast_machines::holds;
 use holdfast_protocol::{
-    ErrorCode, GatewayId, LinkId, LinkOpening, SessionId, Transport,
+    GatewayId, LinkId, LinkOpening, SessionId, Transport,
     api::{Link, LinkListQuery, LinkPage, LinkQuery, Start},
     messages::{InspectLinks, StopLink},
 };
@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     Gateway,
-    failure::{Failure, Result},
+    failure::Result,
     link::{Admission, sse, websocket},
     replay::Reader,
 };
@@ -54,7 +54,7 @@ pub async fn open_event_stream(
 }
 
 async fn admit(
-    gateway: &Gateway,
+    gateway: &Arc<Gateway>,
     session: SessionId,
     query: LinkQuery,
     headers: &HeaderMap,
@@ -64,7 +64,7 @@ async fn admit(
         Some(ticket) => gateway.throttle.admit(gateway.keys.verify_ticket(ticket, session)?)?,
         None => bearer(gateway, headers)?,
     };
-    check_room(gateway)?;
+    gateway.check_room()?;
 
     // The start is fixed before the session is read. If the session then ends, its last event lies ahead.
     let wanted = query.cursor.as_deref().map_or(Ok(Start::Now), str::parse);
@@ -78,12 +78,17 @@ async fn admit(
         Err(ref refusal) => Err(refusal.clone()),
     };
     let access = Access::check(gateway, caller, session).await?;
-    access.open()?;
+    let has_sandbox = access.open()?.has_sandbox;
     let start = start?;
 
     let resuming = matches!(wanted, Ok(Start::After(_)));
     if resuming {
         gateway.metrics.resumes.add(1, &[]);
+    }
+    let hold = (!query.passive).then(|| gateway.holds.take(session, holds::LINK));
+    // A person opens a link with no cursor. One with a cursor is a program reconnecting by itself.
+    if has_sandbox && !query.passive && !resuming {
+        gateway.stir_sandbox(session);
     }
     let (id, user) = (LinkId::generate(), access.caller.user);
     Ok(Admission {
@@ -99,19 +104,9 @@ async fn admit(
         start,
         start_is_in_log: !resuming,
         token_expires_at: access.caller.expires_at,
-        hold: gateway.holds.take(session, holds::LINK),
+        has_sandbox,
+        hold,
     })
-}
-
-fn check_room(gateway: &Gateway) -> Result<()> {
-    let max_links = gateway.settings().gateway.max_links;
-    if gateway.backends.stopping.is_cancelled() {
-        Err(Failure::new(ErrorCode::Unavailable, "this gateway is shutting down; try again"))
-    } else if gateway.link_tasks.len() >= max_links.get() as usize {
-        Err(Failure::new(ErrorCode::TooManyLinks, format!("this gateway has its limit of {max_links} links")))
-    } else {
-        Ok(())
-    }
 }
 
 pub async fn list(

@@ -5,6 +5,7 @@ mod events;
 mod extract;
 mod idempotency;
 mod links;
+mod sandboxes;
 mod sessions;
 mod throttle;
 mod tokens;
@@ -17,19 +18,23 @@ use axum::{
     http::{HeaderValue, header},
     middleware::{self, Next},
     response::{IntoResponse, Response},
-    routing::{MethodFilter, MethodRouter, on},
+    routing::{MethodFilter, MethodRouter, any, on},
 };
 use holdfast_bus::trace;
+use holdfast_machines::sandbox;
 use holdfast_protocol::{
     ErrorCode,
-    routes::{BASE_PATH, Method, Operation},
+    routes::{BASE_PATH, Method, Operation, PROXY_PATH},
 };
 use holdfast_service::health;
 use tower_http::cors::{AllowHeaders, AllowMethods, AllowOrigin, CorsLayer};
 use tracing::{Instrument, field::Empty};
 
-pub use self::throttle::Throttle;
-use crate::{Gateway, failure::Failure};
+pub use self::{
+    extract::{Access, bearer, no_such, parse_id},
+    throttle::Throttle,
+};
+use crate::{Gateway, failure::Failure, proxy};
 
 /// The backstop for a server that vanishes in mid-query.
 const ANSWER_TIMEOUT: Duration = Duration::from_mins(1);
@@ -48,8 +53,9 @@ pub fn router(gateway: &Arc<Gateway>) -> Router {
         .fallback(async || {
             Failure::new(ErrorCode::NotFound, format!("no such route; the API is under {BASE_PATH}"))
         })
-        .layer(middleware::from_fn_with_state(gateway.clone(), observe))
         .layer(cors(&gateway.settings().gateway.allowed_origins))
+        .route(&format!("{PROXY_PATH}/{{*target}}"), any(proxy::handle))
+        .layer(middleware::from_fn_with_state(gateway.clone(), observe))
         .with_state(gateway.clone())
         .merge(health::routes(gateway.backends.clone()))
 }
@@ -58,8 +64,10 @@ fn handler(operation: Operation) -> MethodRouter<Arc<Gateway>> {
     let method = match operation.route().method {
         Method::Get => MethodFilter::GET,
         Method::Post => MethodFilter::POST,
+        Method::Put => MethodFilter::PUT,
         Method::Delete => MethodFilter::DELETE,
     };
+    let ask = |request| on(method, move |app, access| sandboxes::ask(app, access, request));
     match operation {
         Operation::CreateToken => on(method, tokens::create),
         Operation::CreateTicket => on(method, tokens::create_ticket),
@@ -73,6 +81,17 @@ fn handler(operation: Operation) -> MethodRouter<Arc<Gateway>> {
         Operation::OpenWebSocket => on(method, links::open_websocket),
         Operation::ListLinks => on(method, links::list),
         Operation::StopLink => on(method, links::stop),
+        Operation::PauseSandbox => ask(sandbox::Request::Pause),
+        Operation::ResumeSandbox => ask(sandbox::Request::Resume),
+        Operation::SnapshotSandbox => ask(sandbox::Request::Snapshot),
+        Operation::RestartSandbox => ask(sandbox::Request::Restart),
+        Operation::DeleteSandbox => ask(sandbox::Request::Delete),
+        Operation::CreateProxyTicket => on(method, sandboxes::create_proxy_ticket),
+        Operation::Heartbeat => on(method, sandboxes::heartbeat),
+        Operation::PutHold => on(method, sandboxes::put_hold),
+        Operation::DeleteHold => on(method, sandboxes::delete_hold),
+        Operation::CallTool => on(method, sandboxes::call_tool),
+        Operation::Sweep => on(method, sandboxes::sweep),
     }
 }
 
@@ -99,11 +118,20 @@ async fn observe(State(gateway): App, request: Request, next: Next) -> Response 
         http.response.status_code = Empty,
         session = Empty,
     );
+    let sandboxes = &gateway.settings().sandboxes;
+    let waits_for_sandbox =
+        [PROXY_PATH, "/sandbox", "/tools/", "/sweeps"].iter().any(|part| route.contains(part));
     let parent = request.headers().get(trace::TRACEPARENT).and_then(|value| value.to_str().ok());
     let span = trace::child_of(parent, span);
 
     let mut response = if gateway.backends.is_serving() {
-        let answer = tokio::time::timeout(ANSWER_TIMEOUT, next.run(request).instrument(span.clone())).await;
+        let limit = ANSWER_TIMEOUT
+            + if waits_for_sandbox {
+                sandboxes.wake_timeout + sandboxes.answer_timeout
+            } else {
+                Duration::ZERO
+            };
+        let answer = tokio::time::timeout(limit, next.run(request).instrument(span.clone())).await;
         answer.unwrap_or_else(|_| {
             Failure::new(ErrorCode::Unavailable, "no answer in time; try again").into_response()
         })

@@ -1,19 +1,25 @@
+use std::collections::HashMap;
+
 use axum::{Json, extract::State, http::StatusCode};
+use futures_util::future::join_all;
 use holdfast_machines::session::{Input, Policy};
 use holdfast_protocol::{
-    ErrorCode, SessionId,
+    ErrorCode, Name, SessionId,
     api::{NewSession, Role, Session, SessionPage, SessionQuery},
 };
-use holdfast_store::SessionFilter;
+use holdfast_service::settings::Template;
+use holdfast_store::{SessionFilter, SessionRow};
 
 use super::{
     App,
-    extract::{Access, JsonBody, Query, cut_page, page_size},
+    extract::{Access, JsonBody, Query, cut_page, no_such, page_size},
     idempotency::Idempotency,
 };
 use crate::{
+    Gateway,
     auth::Caller,
     failure::{Failure, Result},
+    sandbox::view,
 };
 
 pub async fn create(
@@ -31,22 +37,64 @@ pub async fn create(
         ));
     }
 
+    let template = request
+        .sandbox
+        .as_ref()
+        .map(|name| Ok::<_, Failure>((name, template(&gateway, name)?)))
+        .transpose()?;
+
     let id = SessionId::generate();
     let mut tx = gateway.backends.begin().await?;
     if let Some(earlier) = idempotency.earlier(&mut tx, &caller, &request, &id).await? {
         drop(tx);
         let access = Access::check(&gateway, caller, earlier).await?;
-        return Ok((StatusCode::CREATED, Json(access.visible()?.clone().into())));
+        return Ok((StatusCode::CREATED, describe_one(&gateway, access.visible()?.clone()).await?));
     }
     let policy =
         Policy { end_when_gone: request.end_when_gone, grace: gateway.settings().heartbeat.session_grace };
-    let row = tx.session_insert(id, (tenant, user), request.client_type.as_ref(), policy).await?;
+    let row = tx
+        .session_insert(id, (tenant, user), request.client_type.as_ref(), policy, template.is_some())
+        .await?;
+    if let Some((name, template)) = template {
+        tx.sandbox_insert(id, name, template.provider.as_str()).await?;
+    }
     tx.commit().await?;
-    Ok((StatusCode::CREATED, Json(row.into())))
+    if row.has_sandbox {
+        gateway.backends.nudge_sandbox(id);
+    }
+    Ok((StatusCode::CREATED, describe_one(&gateway, row).await?))
 }
 
-pub async fn get(access: Access) -> Result<Json<Session>> {
-    Ok(Json(access.visible()?.clone().into()))
+fn template<'a>(gateway: &'a Gateway, name: &Name) -> Result<&'a Template> {
+    let templates = &gateway.settings().sandboxes.templates;
+    templates.get(name.as_str()).ok_or_else(|| {
+        let known = Vec::from_iter(templates.keys());
+        Failure::new(
+            ErrorCode::UnknownTemplate,
+            format!("there is no sandbox template named {name}; the settings have {known:?}"),
+        )
+    })
+}
+
+async fn describe_one(gateway: &Gateway, row: SessionRow) -> Result<Json<Session>> {
+    describe(gateway, vec![row]).await?.pop().map(Json).ok_or_else(|| no_such("session"))
+}
+
+async fn describe(gateway: &Gateway, rows: Vec<SessionRow>) -> Result<Vec<Session>> {
+    let ids = Vec::from_iter(rows.iter().filter(|row| row.has_sandbox).map(|row| row.id));
+    let sandboxes =
+        if ids.is_empty() { Vec::new() } else { gateway.backends.store.sandbox_get_many(&ids).await? };
+    let views = sandboxes.into_iter().map(async |row| (row.session, view::describe(gateway, row).await));
+    let mut views: HashMap<_, _> = join_all(views).await.into_iter().collect();
+    let with_sandbox = |row: SessionRow| {
+        let sandbox = views.remove(&row.id);
+        row.describe(sandbox)
+    };
+    Ok(rows.into_iter().map(with_sandbox).collect())
+}
+
+pub async fn get(State(gateway): App, access: Access) -> Result<Json<Session>> {
+    describe_one(&gateway, access.visible()?.clone()).await
 }
 
 pub async fn list(
@@ -70,7 +118,7 @@ pub async fn list(
     let limit = page_size(query.limit)?;
     let mut rows = gateway.backends.store.session_list(&filter, query.after, limit + 1).await?;
     let next = cut_page(&mut rows, limit).map(|row| row.id);
-    Ok(Json(SessionPage { sessions: rows.into_iter().map(Into::into).collect(), next }))
+    Ok(Json(SessionPage { sessions: describe(&gateway, rows).await?, next }))
 }
 
 /// Its links close when the `session.ended` event reaches them, so they get all that came before.

@@ -3,7 +3,7 @@
 use std::{collections::HashMap, time::Instant};
 
 use holdfast_machines::rate::{Allowance, Policy};
-use holdfast_protocol::{ErrorCode, Name, api::Role};
+use holdfast_protocol::{ErrorCode, Name, SessionId, api::Role};
 use holdfast_service::settings::Settings;
 use parking_lot::Mutex;
 
@@ -15,7 +15,7 @@ use crate::{
 pub struct Throttle {
     policy: Policy,
     started: Instant,
-    allowances: Mutex<HashMap<(Name, Name), Allowance>>,
+    allowances: Mutex<HashMap<Spender, Allowance>>,
 }
 
 impl Throttle {
@@ -26,19 +26,33 @@ impl Throttle {
 
     pub fn admit(&self, caller: Caller) -> Result<Caller> {
         // The operator must be able to act during a flood.
-        if caller.role == Role::Admin {
-            return Ok(caller);
+        if caller.role != Role::Admin {
+            self.spend(Spender::User(caller.tenant.clone(), caller.user.clone()))?;
         }
+        Ok(caller)
+    }
+
+    /// Apart from its user, who can then still stop it.
+    pub fn admit_sandbox(&self, session: SessionId) -> Result<()> {
+        self.spend(Spender::Sandbox(session))
+    }
+
+    fn spend(&self, spender: Spender) -> Result<()> {
         let (mut allowances, now) = (self.allowances.lock(), self.started.elapsed());
         // Rather than let the table grow, forget those who are no longer using any of their allowance.
         if allowances.len() == allowances.capacity() {
             allowances.retain(|_, allowance| !allowance.is_full(now));
         }
-        let allowance = allowances.entry((caller.tenant.clone(), caller.user.clone())).or_default();
         let Policy { per_second, burst } = self.policy;
-        allowance.spend(1, self.policy, now).map(|()| caller).map_err(|_| {
-            let limit = format!("a user may make {per_second} requests a second, after a burst of {burst}");
+        allowances.entry(spender).or_default().spend(1, self.policy, now).map_err(|_| {
+            let limit = format!("a caller may make {per_second} requests a second, after a burst of {burst}");
             Failure::new(ErrorCode::RateLimited, limit)
         })
     }
+}
+
+#[derive(PartialEq, Eq, Hash)]
+enum Spender {
+    User(Name, Name),
+    Sandbox(SessionId),
 }

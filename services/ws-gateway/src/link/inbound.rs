@@ -3,7 +3,7 @@
 //! Frames are handled one at a time. That keeps a writer's events in its order, and makes TCP hold back
 //! a client that sends faster than the log stores.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use chrono::Utc;
 use holdfast_machines::rate::{self, Allowance};
@@ -21,19 +21,30 @@ const BYTES_PER_UNIT: usize = 16 << 10;
 /// A link that is over its rate is not read for this long, so refusing a flood costs next to nothing.
 const FLOOD_PAUSE: Duration = Duration::from_millis(100);
 
+/// A message keeps the sandbox awake, or wakes it. That costs a query, and once in this long is enough.
+const STIR_EVERY: Duration = Duration::from_millis(250);
+
 pub struct Inbound<'a> {
-    gateway: &'a Gateway,
+    gateway: &'a Arc<Gateway>,
     link: &'a Link,
     /// Of the request that opened the link. Live frames are too many for a span each.
     traceparent: Option<String>,
     allowance: Allowance,
+    next_stir: Duration,
     /// The latest publish, if it was refused for a passing reason. See [`Publish::after`].
     refused: Option<Box<(EventId, Refusal)>>,
 }
 
 impl<'a> Inbound<'a> {
-    pub fn new(gateway: &'a Gateway, link: &'a Link, traceparent: Option<String>) -> Self {
-        Self { gateway, link, traceparent, allowance: Allowance::default(), refused: None }
+    pub fn new(gateway: &'a Arc<Gateway>, link: &'a Link, traceparent: Option<String>) -> Self {
+        Self {
+            gateway,
+            link,
+            traceparent,
+            allowance: Allowance::default(),
+            next_stir: Duration::ZERO,
+            refused: None,
+        }
     }
 
     pub async fn handle(&mut self, message: Message) {
@@ -54,12 +65,20 @@ impl<'a> Inbound<'a> {
                 Err(error) => self.refuse(error),
             },
             Message::Binary(frame) => {
+                self.stir_sandbox();
                 let opening = &self.link.opening;
                 self.gateway.hub.relay(opening.session, &frame, Some(opening.id));
                 // Live traffic promises nothing while NATS is away.
                 let _ = self.gateway.live.send(opening.session, frame, self.traceparent.as_deref()).await;
             }
             _ => {}
+        }
+    }
+
+    fn stir_sandbox(&mut self) {
+        if self.link.has_sandbox && self.link.age() >= self.next_stir {
+            self.next_stir = self.link.age() + STIR_EVERY;
+            self.gateway.stir_sandbox(self.link.opening.session);
         }
     }
 
@@ -99,6 +118,7 @@ impl<'a> Inbound<'a> {
         }
         let (session, patience) =
             (self.link.opening.session, self.gateway.settings().gateway.publish_timeout);
+        self.stir_sandbox();
         let event = Event::message(id, self.link.opening.user.clone(), Utc::now(), data);
         self.link.state.lock().storing = true;
         let stored = self.gateway.backends.log.append(session, &event, patience).await;

@@ -55,6 +55,7 @@ impl From<ServerFrame> for Outgoing {
 pub struct Link {
     pub opening: LinkOpening,
     reader: Reader,
+    has_sandbox: bool,
     opened: Instant,
     max_queued: usize,
     state: Mutex<State>,

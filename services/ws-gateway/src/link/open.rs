@@ -26,7 +26,9 @@ pub struct Admission {
     /// `start` came from the log itself, not from the client.
     pub start_is_in_log: bool,
     pub token_expires_at: Timestamp,
-    pub hold: Hold,
+    pub has_sandbox: bool,
+    /// `None` for a link that only watches.
+    pub hold: Option<Hold>,
 }
 
 /// A link that the hub and heartbeat know of. Dropping it tells them that it is gone.
@@ -36,7 +38,7 @@ pub(super) struct OpenLink {
     pub ending: Ending,
     start: (Position, bool),
     token_expires_at: Timestamp,
-    _hold: Hold,
+    _hold: Option<Hold>,
 }
 
 impl Admission {
@@ -45,6 +47,7 @@ impl Admission {
         let link = Arc::new(Link {
             opening: self.opening,
             reader: self.reader,
+            has_sandbox: self.has_sandbox,
             opened: Instant::now(),
             max_queued: settings.gateway.max_queue_size.try_into().unwrap_or(usize::MAX),
             state: Default::default(),

@@ -24,7 +24,7 @@ pub fn accept(gateway: Arc<Gateway>, admission: Admission) -> Response {
         Some((Ok::<_, Infallible>(next_chunk(&link).await?), (link, alive)))
     });
 
-    gateway.link_tasks.spawn(async move {
+    gateway.connections.spawn(async move {
         tokio::select! {
             _ = open.attend() => {}
             _ = body_dropped => {}

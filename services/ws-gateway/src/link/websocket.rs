@@ -49,14 +49,14 @@ pub fn accept(gateway: Arc<Gateway>, admission: Admission, mut request: Request)
         .max_frame_size(Some(max_message));
 
     // The link gets a task of its own, so that it does not carry the handshake's state for life.
-    let tasks = gateway.link_tasks.clone();
+    let tasks = gateway.connections.clone();
     tasks.spawn(async move {
         let Ok(upgraded) = upgrade.await else { return };
         let (sink, stream) =
             Socket::from_raw_socket(TokioIo::new(upgraded), Role::Server, Some(config)).await.split();
         let connection =
             Box::new(Connection { open: admission.open(gateway.clone()), sink, stream, traceparent });
-        gateway.link_tasks.spawn(connection.run());
+        gateway.connections.spawn(connection.run());
     });
     Ok(response)
 }

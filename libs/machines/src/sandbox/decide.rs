@@ -1,0 +1,209 @@
+//! What to do next, in each phase.
+
+use std::time::Duration;
+
+use holdfast_protocol::{
+    ErrorCode, Refusal, Timestamp,
+    sandbox::{PauseReason, SleepMethod},
+};
+
+use super::{
+    AfterDrain, Call, Capture, Facts, Goal, Phase, Policy, Request, Rest, Run, Sandbox, Serial, Step, Wake,
+    WakeStep, idle::Cause, turn::Turn,
+};
+
+const DRAIN_POLL: Duration = Duration::from_millis(500);
+
+impl Sandbox {
+    pub fn next_step(&self, facts: &Facts, policy: &Policy) -> Step {
+        let view = View { sandbox: self, facts, policy };
+        match (self.phase, self.instance, &self.run) {
+            (Phase::Resting { rest }, ..) => view.resting(rest),
+            (Phase::Waking(wake), Some(instance), _) => view.waking(wake, instance),
+            (Phase::Running, Some(instance), Some(run)) => view.running(run, instance),
+            (Phase::Confirming { cause }, Some(_), Some(run)) => view.confirming(cause, run),
+            (Phase::Draining { then, until }, Some(_), _) => view.draining(then, until),
+            (Phase::Capturing(Capture { method, draft, .. }), Some(instance), _) => {
+                Step::Call(match method {
+                    SleepMethod::Memory => Call::Checkpoint(instance),
+                    SleepMethod::Pause => Call::Freeze(instance),
+                    SleepMethod::Filesystem => Call::Snapshot { instance, snapshot: draft },
+                })
+            }
+            (Phase::Releasing { keep_files: true, .. }, Some(instance), _) => {
+                Step::Call(Call::Halt(instance))
+            }
+            (Phase::Releasing { .. }, Some(instance), _) => Step::Call(Call::Terminate(instance)),
+            // No transition leads here; a row that was edited by hand could.
+            _ => view.turn().step(|turn| {
+                let rest = turn.lose_instance(PauseReason::Orphaned);
+                turn.rest(rest);
+            }),
+        }
+    }
+}
+
+struct View<'a> {
+    sandbox: &'a Sandbox,
+    facts: &'a Facts,
+    policy: &'a Policy,
+}
+
+impl View<'_> {
+    fn turn(&self) -> Turn<'_> {
+        Turn::new(self.sandbox, self.policy, self.facts.now)
+    }
+
+    fn serve(&self, moves: impl FnOnce(&mut Turn)) -> Step {
+        self.turn().step(|turn| moves(turn.serve()))
+    }
+
+    fn is_past(&self, moment: Option<Timestamp>) -> bool {
+        moment.is_none_or(|moment| moment <= self.facts.now)
+    }
+
+    fn waking(&self, wake: Wake, instance: Serial) -> Step {
+        if !self.is_past(wake.not_before) {
+            return Step::Wait(wake.not_before);
+        }
+        Step::Call(match wake.step {
+            WakeStep::Create => {
+                match self.sandbox.leftovers.iter().find(|leftover| leftover.may_be_running()) {
+                    Some(rival) => rival.removal(),
+                    None => Call::Create { instance, from: self.sandbox.snapshot },
+                }
+            }
+            WakeStep::Resume => Call::Resume(instance),
+            WakeStep::Inspect => Call::Inspect(instance),
+            WakeStep::Restart => Call::Restart(instance),
+        })
+    }
+
+    fn running(&self, run: &Run, instance: Serial) -> Step {
+        let Facts { now, request, usage, orphaned } = self.facts;
+        let drain = |turn: &mut Turn, then| {
+            turn.sandbox.phase = Phase::Draining { then, until: *now + self.policy.drain }
+        };
+        match request {
+            Some(Request::Wake | Request::Resume) => return self.serve(|turn| turn.succeed()),
+            Some(Request::Pause) => {
+                return self.serve(|turn| turn.capture(Goal::Sleep(PauseReason::Requested), None, None));
+            }
+            Some(Request::Snapshot) => return self.serve(|turn| turn.capture(Goal::Save, None, None)),
+            Some(Request::Restart) => return self.serve(|turn| turn.capture(Goal::Migrate, None, None)),
+            Some(Request::Check) => return Step::Call(Call::Inspect(instance)),
+            Some(Request::Complete) => return self.serve(|turn| drain(turn, AfterDrain::Complete)),
+            Some(Request::Delete) => return self.serve(|turn| turn.stop(PauseReason::Deleted)),
+            Some(Request::End) => return self.serve(|turn| turn.stop(PauseReason::SessionEnded)),
+            None => {}
+        }
+        if !self.is_past(self.sandbox.sleep_not_before) {
+            return self.tidy_or_wait(self.sandbox.sleep_not_before);
+        }
+
+        let lead = self.policy.expiry_lead.min(self.policy.lifetime.unwrap_or_default() / 2);
+        let moves_at = run.expires_at.map(|expires_at| expires_at - lead);
+        let expiring = moves_at.is_some_and(|moment| moment <= *now);
+        let cause = match (expiring, orphaned) {
+            (true, _) => Cause::Expiry,
+            (false, true) => Cause::Orphan,
+            (false, false) => Cause::Idle,
+        };
+        if self.is_idle(cause, run) {
+            self.turn().step(|turn| turn.sandbox.phase = Phase::Confirming { cause })
+        } else if expiring {
+            self.turn().step(|turn| drain(turn, AfterDrain::Migrate))
+        } else {
+            let look_again = usage.look_again_at(self.policy.idle, run.since, *now);
+            self.tidy_or_wait(Some(moves_at.map_or(look_again, |moment| moment.min(look_again))))
+        }
+    }
+
+    fn is_idle(&self, cause: Cause, run: &Run) -> bool {
+        self.facts.usage.awake_because(self.policy.idle, cause, run.since, self.facts.now).is_empty()
+    }
+
+    fn confirming(&self, cause: Cause, run: &Run) -> Step {
+        if self.facts.request.is_some() || !self.is_idle(cause, run) {
+            return self.turn().step(|turn| turn.sandbox.phase = Phase::Running);
+        }
+        let reason = if cause == Cause::Orphan { PauseReason::Orphaned } else { PauseReason::Inactivity };
+        self.turn().step(|turn| turn.capture(Goal::Sleep(reason), None, None))
+    }
+
+    fn draining(&self, then: AfterDrain, until: Timestamp) -> Step {
+        let now = self.facts.now;
+        if now < until && self.facts.usage.has_work_in_progress(now) {
+            return Step::Wait(Some(until.min(now + DRAIN_POLL)));
+        }
+        self.turn().step(|turn| match then {
+            AfterDrain::Migrate => turn.capture(Goal::Migrate, None, None),
+            AfterDrain::Complete => turn.stop(PauseReason::AutomationCompleted),
+        })
+    }
+
+    fn resting(&self, rest: Rest) -> Step {
+        let Some(request) = self.facts.request else { return self.resting_alone(rest) };
+        if let Some(refusal) = self.refusal(rest, request) {
+            return self.serve(|turn| turn.answer(Err(refusal)));
+        }
+        match (request, self.sandbox.instance) {
+            // A first start is not a resume.
+            (Request::Wake | Request::Resume | Request::Restart, _)
+                if self.policy.gated && self.sandbox.run.is_some() =>
+            {
+                Step::Call(Call::AskGate)
+            }
+            (Request::Wake | Request::Resume | Request::Restart, _) => {
+                self.turn().step(|turn| turn.leave(rest, request))
+            }
+            (Request::Snapshot, Some(_)) => self.serve(|turn| turn.capture(Goal::Save, Some(rest), None)),
+            (Request::Check, Some(instance)) if matches!(rest, Rest::Paused { .. }) => {
+                Step::Call(Call::Inspect(instance))
+            }
+            (Request::Snapshot | Request::Check | Request::Pause, _) => self.serve(|turn| turn.succeed()),
+            (Request::Complete, _) => self.serve(|turn| turn.stop(PauseReason::AutomationCompleted)),
+            (Request::Delete, _) => self.serve(|turn| turn.stop(PauseReason::Deleted)),
+            (Request::End, _) => self.serve(|turn| turn.stop(PauseReason::SessionEnded)),
+        }
+    }
+
+    /// A stopped sandbox is never started by mere use, and never replaced by a blank one unasked.
+    fn refusal(&self, rest: Rest, request: Request) -> Option<Refusal> {
+        let Rest::Stopped { reason } = rest else { return None };
+        let has_files = self.sandbox.instance.or(self.sandbox.snapshot).is_some();
+        let remedy = match request {
+            _ if reason == PauseReason::SessionEnded => "its session has ended",
+            Request::Wake | Request::Resume if reason == PauseReason::StartFailed => return None,
+            Request::Wake if has_files => "`resume` starts it on the files that were kept",
+            Request::Wake | Request::Resume | Request::Snapshot if !has_files => {
+                "none of it is left; `restart` makes a blank one"
+            }
+            _ => return None,
+        };
+        Some(Refusal::new(ErrorCode::SandboxStopped, format!("the sandbox is stopped ({reason}): {remedy}")))
+    }
+
+    fn resting_alone(&self, rest: Rest) -> Step {
+        let can_free = self.policy.methods.iter().any(|&method| method != SleepMethod::Pause);
+        let (Rest::Paused { reason, method: SleepMethod::Pause, since }, Some(free_after), true) =
+            (rest, self.policy.free_after, can_free)
+        else {
+            return self.tidy_or_wait(None);
+        };
+        let frees_at = Some(since + free_after).max(self.sandbox.sleep_not_before);
+        if self.is_past(frees_at) {
+            self.turn().step(|turn| turn.capture(Goal::Sleep(reason), Some(rest), None))
+        } else {
+            self.tidy_or_wait(frees_at)
+        }
+    }
+
+    fn tidy_or_wait(&self, until: Option<Timestamp>) -> Step {
+        match self.sandbox.leftovers.first() {
+            Some(leftover) if self.is_past(self.sandbox.tidy_not_before) => Step::Call(leftover.removal()),
+            Some(_) => Step::Wait(until.into_iter().chain(self.sandbox.tidy_not_before).min()),
+            None => Step::Wait(until),
+        }
+    }
+}

@@ -1,0 +1,206 @@
+//! What follows from the outcome of a call.
+
+use std::time::Duration;
+
+use holdfast_protocol::{
+    ErrorCode, Refusal,
+    sandbox::{PauseReason, Restored, SleepMethod},
+};
+
+use super::{
+    Call, Capture, Facts, Fault, Goal, Leftover, Outcome, Phase, Policy, Rest, Sandbox, Transition, Wake,
+    WakeStep, turn::Turn,
+};
+
+/// A wake gives up after this many, and leaves all as it found it.
+const MAX_FAILED_CALLS: u32 = 3;
+const WAKE_RETRY: Duration = Duration::from_secs(1);
+
+impl Sandbox {
+    /// `facts` are those that led to the call, with `now` brought up to date.
+    pub fn after(&self, call: Call, outcome: Outcome, facts: &Facts, policy: &Policy) -> Transition {
+        let mut turn = Turn::new(self, policy, facts.now);
+        match (self.phase, call) {
+            (Phase::Waking(wake), Call::Terminate(_)) => {
+                if !turn.after_tidying(call, &outcome) {
+                    turn.after_waking(wake, outcome);
+                }
+            }
+            (Phase::Waking(wake), _) => turn.after_waking(wake, outcome),
+            (Phase::Capturing(capture), _) => turn.after_capturing(capture, outcome),
+            (Phase::Releasing { then, keep_files }, _) => turn.after_releasing(then, keep_files, outcome),
+            (Phase::Resting { rest }, Call::AskGate) => match (outcome, facts.request) {
+                (Outcome::Done, Some(request)) => turn.leave(rest, request),
+                (Outcome::Failed(Fault::Lasting, why), _) => {
+                    turn.serve().answer(Err(Refusal::new(ErrorCode::ResumeRefused, why)))
+                }
+                // It fails closed.
+                _ => turn
+                    .serve()
+                    .answer(Err(Refusal::new(ErrorCode::Unavailable, "the resume gate gave no answer"))),
+            },
+            (Phase::Resting { rest }, Call::Inspect(_)) => turn.after_checking(Some(rest), outcome),
+            (_, Call::Inspect(_)) => turn.after_checking(None, outcome),
+            _ => drop(turn.after_tidying(call, &outcome)),
+        }
+        turn.finish()
+    }
+}
+
+impl Turn<'_> {
+    fn after_waking(&mut self, mut wake: Wake, outcome: Outcome) {
+        // For when it turns out not to be running after all.
+        let back = wake.back.unwrap_or(self.paused(PauseReason::Interrupted, SleepMethod::Pause));
+        match (wake.step, outcome) {
+            (_, Outcome::Running(endpoints)) => return self.run(endpoints, wake),
+            (_, Outcome::Asleep) => (wake.step, wake.back) = (WakeStep::Resume, Some(back)),
+            (_, Outcome::Exited) => {
+                (wake.step, wake.back, wake.restored) = (WakeStep::Restart, Some(back), Restored::Files)
+            }
+            (_, Outcome::Done) => {}
+            (WakeStep::Create, Outcome::Failed(fault, error)) => {
+                self.note(&error);
+                wake.failed_calls =
+                    if fault == Fault::Passing { wake.failed_calls + 1 } else { MAX_FAILED_CALLS };
+                if fault == Fault::NotFound && self.sandbox.snapshot.is_some() {
+                    let lost = self.sandbox.snapshot.take();
+                    self.give_up(lost.map(Leftover::Snapshot));
+                    wake.back = Some(Rest::Stopped { reason: PauseReason::Lost });
+                }
+            }
+            (_, Outcome::Failed(Fault::NotFound, error)) => {
+                self.note(&error);
+                return match self.lose_instance(PauseReason::Interrupted) {
+                    rest @ Rest::Paused { .. } => self.create(rest),
+                    lost => {
+                        self.rest(lost);
+                        self.fail();
+                    }
+                };
+            }
+            (step, Outcome::Failed(_, error)) => {
+                self.note(&error);
+                wake.failed_calls += 1;
+                // Look before the next try, since the call may have worked. Only a failed look ends the wake here.
+                if step != WakeStep::Inspect {
+                    wake.step = WakeStep::Inspect;
+                    self.sandbox.phase = Phase::Waking(wake);
+                    return;
+                }
+            }
+        }
+        if wake.failed_calls >= MAX_FAILED_CALLS {
+            return self.abandon(wake);
+        }
+        wake.not_before = (wake.failed_calls > 1).then(|| self.now + WAKE_RETRY);
+        self.sandbox.phase = Phase::Waking(wake);
+    }
+
+    fn abandon(&mut self, wake: Wake) {
+        if wake.step == WakeStep::Create {
+            let unfinished = self.sandbox.instance.take();
+            self.give_up(unfinished.map(|serial| Leftover::Instance { serial, frozen: false }));
+        }
+        // With the provider out of reach, one that was running most likely still is.
+        self.sandbox.phase = wake.back.map_or(Phase::Running, |rest| Phase::Resting { rest });
+        self.fail();
+    }
+
+    fn after_checking(&mut self, back: Option<Rest>, outcome: Outcome) {
+        let wake = Wake::new(WakeStep::Inspect, Restored::Memory, back);
+        self.serve();
+        match (outcome, &mut self.sandbox.run) {
+            (Outcome::Running(endpoints), Some(run)) if back.is_none() => {
+                run.endpoints = endpoints;
+                self.succeed();
+            }
+            // A late call has woken it.
+            (Outcome::Running(endpoints), _) => self.run(endpoints, wake),
+            (Outcome::Failed(Fault::Passing | Fault::Lasting, error), _) => {
+                self.answer(Err(Refusal::new(ErrorCode::SandboxFailed, error)));
+            }
+            _ if back.is_some() => self.succeed(),
+            (outcome, _) => self.after_waking(wake, outcome),
+        }
+    }
+
+    fn after_capturing(&mut self, Capture { goal, method, draft, back }: Capture, outcome: Outcome) {
+        if let Outcome::Failed(fault, error) = outcome {
+            self.note(&error);
+            self.give_up((method == SleepMethod::Filesystem).then_some(Leftover::Snapshot(draft)));
+            return match fault {
+                Fault::NotFound => {
+                    let rest = self.lose_instance(if let Goal::Sleep(reason) = goal {
+                        reason
+                    } else {
+                        PauseReason::Interrupted
+                    });
+                    self.rest(rest);
+                    self.fail();
+                }
+                // The next method would keep less, and this one may work in a moment.
+                Fault::Passing => self.capture_failed(back, false),
+                Fault::Lasting => self.capture(goal, back, Some(method)),
+            };
+        }
+
+        (self.sandbox.failures, self.sandbox.error, self.sandbox.sleep_not_before) = (0, None, None);
+        if method == SleepMethod::Filesystem {
+            let older = self.sandbox.snapshot.replace(draft);
+            self.give_up(older.map(Leftover::Snapshot));
+            self.sandbox.snapshot_is_behind = false;
+        }
+        match (goal, back) {
+            (Goal::Sleep(reason), _) if method == SleepMethod::Filesystem => {
+                self.sandbox.phase =
+                    Phase::Releasing { then: Some(self.paused(reason, method)), keep_files: false };
+            }
+            (Goal::Sleep(reason), _) => {
+                self.rest(self.paused(reason, method));
+                self.succeed();
+            }
+            (Goal::Migrate, _) => self.sandbox.phase = Phase::Releasing { then: None, keep_files: false },
+            (Goal::Save, None) => self.resume(None),
+            (Goal::Save, Some(rest)) => {
+                self.rest(rest);
+                self.succeed();
+            }
+        }
+    }
+
+    /// A failure here does not hold things up: the instance stays on record, and is tried again.
+    fn after_releasing(&mut self, then: Option<Rest>, keep_files: bool, outcome: Outcome) {
+        let instance = if keep_files { self.sandbox.instance } else { self.sandbox.instance.take() };
+        if let Outcome::Failed(Fault::Passing | Fault::Lasting, error) = outcome {
+            self.note(&error);
+            let frozen = !matches!(then, Some(Rest::Stopped { .. }));
+            self.give_up(instance.map(|serial| {
+                if keep_files { Leftover::Processes(serial) } else { Leftover::Instance { serial, frozen } }
+            }));
+            self.sandbox.tidy_not_before = Some(self.now + self.policy.retry_after);
+        }
+        match then {
+            Some(rest) => {
+                self.rest(rest);
+                self.succeed();
+            }
+            None => self.create(self.paused(PauseReason::Interrupted, SleepMethod::Filesystem)),
+        }
+    }
+
+    /// True if the leftover is gone.
+    fn after_tidying(&mut self, call: Call, outcome: &Outcome) -> bool {
+        let Some(index) = self.sandbox.leftovers.iter().position(|leftover| leftover.removal() == call)
+        else {
+            return true;
+        };
+        let leftover = self.sandbox.leftovers.remove(index);
+        let failed = matches!(outcome, Outcome::Failed(Fault::Passing | Fault::Lasting, _));
+        if failed {
+            // To the back, so that one that is stuck does not keep the others.
+            self.sandbox.leftovers.push(leftover);
+            self.sandbox.tidy_not_before = Some(self.now + self.policy.retry_after);
+        }
+        !failed
+    }
+}

@@ -1,0 +1,141 @@
+//! Any mix of requests, use, time, crashes and failing calls.
+
+use holdfast_protocol::sandbox::{PauseReason, Restored, SandboxStatus, SleepMethod::*};
+use proptest::{prelude::*, sample::select};
+
+use super::world::{Life, World, failure};
+use crate::{
+    holds::PROXY,
+    sandbox::{Call, Fault, Request, Step},
+    testing::{secs, seeded},
+};
+
+#[derive(Clone, Copy, Debug)]
+enum Happening {
+    Ask(Request),
+    /// As ingress does it: take the hold, then read the state.
+    Use,
+    Leave,
+    Wait(u64),
+    Step,
+    /// The call is made, and the driver dies before it stores the outcome.
+    Crash,
+    /// The call fails; with `true`, after it has taken effect.
+    Fail(Fault, bool),
+    ProcessesDie,
+}
+
+fn happening() -> impl Strategy<Value = Happening> {
+    use Request::*;
+    prop_oneof![
+        3 => select(vec![Wake, Wake, Wake, Resume, Pause, Pause, Snapshot, Restart, Check, Complete, Delete]).prop_map(Happening::Ask),
+        3 => Just(Happening::Use),
+        3 => Just(Happening::Leave),
+        4 => select(vec![1, 30, 300, 2000]).prop_map(Happening::Wait),
+        20 => Just(Happening::Step),
+        3 => Just(Happening::Crash),
+        4 => select(vec![(Fault::Passing, true), (Fault::Passing, false), (Fault::Lasting, false)]).prop_map(|(fault, done)| Happening::Fail(fault, done)),
+        1 => Just(Happening::ProcessesDie),
+    ]
+}
+
+/// What the user is entitled to find.
+#[derive(Default)]
+struct Promise {
+    memory: u32,
+    files: u32,
+    /// A request is being served by an instance that was running when its hold was taken.
+    in_use: bool,
+}
+
+fn apply(world: &mut World, promise: &mut Promise, happening: Happening) {
+    let call = if let Step::Call(call) = world.next_step() { Some(call) } else { None };
+    match (happening, call) {
+        (Happening::Ask(request), _) => world.requests.push_back(request),
+        (Happening::Use, _) => {
+            world.hold(PROXY, true);
+            if world.sandbox.running().is_some() && world.current().is_some_and(|it| it.life == Life::Running)
+            {
+                let (memory, files) = world.work();
+                assert!(files > promise.files && memory > promise.memory, "work was lost in silence");
+                *promise = Promise { memory, files, in_use: true };
+            }
+        }
+        (Happening::Leave, _) => {
+            world.hold(PROXY, false);
+            promise.in_use = false;
+        }
+        (Happening::Wait(seconds), _) => world.now += secs(seconds),
+        (Happening::Crash, Some(call)) => drop(world.perform(call)),
+        (Happening::Fail(fault, done), Some(call)) => {
+            let _ = done.then(|| world.perform(call));
+            world.conclude(call, failure(fault));
+        }
+        (Happening::ProcessesDie, _) => {
+            if let Some(instance) = world.current().filter(|it| it.life == Life::Running) {
+                (instance.life, promise.memory) = (Life::Exited, 0);
+            }
+        }
+        _ => drop(world.step()),
+    }
+}
+
+fn check(world: &mut World, promise: &mut Promise) {
+    let state = world.state();
+    assert!(world.instances.values().filter(|it| it.life == Life::Running).count() <= 1, "two are running");
+    assert!(
+        world
+            .instances
+            .keys()
+            .chain(world.snapshots.keys())
+            .all(|&serial| world.sandbox.accounts_for(serial)),
+        "a leak"
+    );
+
+    // Only a request, or expiry, may take it from under a user.
+    promise.in_use &= world.requests.is_empty() && state.status != SandboxStatus::Migrating;
+    assert!(
+        !(promise.in_use
+            && matches!(
+                world.next_step(),
+                Step::Call(Call::Checkpoint(_) | Call::Freeze(_) | Call::Snapshot { .. })
+            ))
+    );
+
+    if state.status == SandboxStatus::Paused {
+        let snapshot = world.sandbox.snapshot.is_some_and(|serial| world.snapshots.contains_key(&serial));
+        assert!(snapshot || world.current().is_some(), "paused with nothing behind it");
+    }
+    if matches!(state.pause_reason, Some(PauseReason::Deleted | PauseReason::AutomationCompleted)) {
+        *promise = Promise::default();
+    }
+    assert_ne!(state.pause_reason, Some(PauseReason::Lost), "the provider lost nothing");
+    if state.restored.is_some_and(|restored| restored != Restored::Memory)
+        && world.current().is_some_and(|it| it.memory == 0)
+    {
+        promise.memory = 0;
+    }
+}
+
+proptest! {
+    #![proptest_config(seeded())]
+
+    #[test]
+    fn nothing_is_lost_doubled_or_leaked_and_all_settles(
+        methods in select(vec![&[Memory, Pause, Filesystem][..], &[Pause, Filesystem], &[Filesystem], &[Memory], &[]]),
+        expires: bool, gated: bool,
+        happenings in prop::collection::vec(happening(), 0..200),
+    ) {
+        let (mut world, mut promise) = (World::new(methods), Promise::default());
+        (world.policy.lifetime, world.policy.gated) = (expires.then(|| secs(3600)), gated);
+        for happening in happenings {
+            apply(&mut world, &mut promise, happening);
+            check(&mut world, &mut promise);
+        }
+
+        world.requests.push_back(Request::End);
+        world.run_for(3600);
+        prop_assert!(world.requests.is_empty() && world.instances.is_empty() && world.snapshots.is_empty());
+        prop_assert_eq!((world.state().pause_reason, world.step()), (Some(PauseReason::SessionEnded), Err(None)));
+    }
+}

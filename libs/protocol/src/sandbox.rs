@@ -1,0 +1,229 @@
+//! What clients see of a sandbox, and what they can ask of it.
+
+use std::time::Duration;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::{Data, Name, SessionId, Timestamp, named_enum};
+
+named_enum! {
+    SandboxStatus {
+        Starting = "starting",
+        Running = "running",
+        Pausing = "pausing",
+        /// Asleep. The next request wakes it.
+        Paused = "paused",
+        Waking = "waking",
+        /// Frozen for a moment while a snapshot is taken on request.
+        Snapshotting = "snapshotting",
+        /// Moving, with its files, to a new instance.
+        Migrating = "migrating",
+        Stopping = "stopping",
+        /// Only `resume` or `restart` starts it again.
+        Stopped = "stopped",
+    }
+}
+
+named_enum! {
+    /// Why a sandbox is paused or stopped.
+    PauseReason {
+        Inactivity = "inactivity",
+        Requested = "requested",
+        /// The sweeper found it with no controller.
+        Orphaned = "orphaned",
+        /// It stopped running by itself, and could not be brought back yet.
+        Interrupted = "interrupted",
+        /// Too many tries at sleeping failed. Its files and its last good snapshot are kept.
+        SnapshotFailed = "snapshot_failed",
+        /// It has never run. The next request tries again.
+        StartFailed = "start_failed",
+        /// The provider has neither the sandbox nor a snapshot of it.
+        Lost = "lost",
+        AutomationCompleted = "automation_completed",
+        Deleted = "deleted",
+        SessionEnded = "session_ended",
+    }
+}
+
+named_enum! {
+    /// A way to put a sandbox to sleep, best first.
+    #[derive(PartialOrd, Ord)]
+    SleepMethod {
+        /// Keeps the processes' memory on disk.
+        Memory = "memory",
+        /// Freezes the processes, which keep their memory.
+        Pause = "pause",
+        /// Keeps the files alone.
+        Filesystem = "filesystem",
+    }
+}
+
+named_enum! {
+    /// What a running sandbox came back with.
+    Restored {
+        /// Its processes carried on.
+        Memory = "memory",
+        /// New processes, on its files as they last were.
+        Files = "files",
+        /// New processes, on the last filesystem snapshot. Anything newer is lost.
+        OlderSnapshot = "older_snapshot",
+        /// It is new.
+        Nothing = "nothing",
+    }
+}
+
+/// The `data` of every `sandbox.*` event.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct SandboxState {
+    pub status: SandboxStatus,
+    pub pause_reason: Option<PauseReason>,
+    /// How it sleeps, while `paused`.
+    pub method: Option<SleepMethod>,
+    /// How it last came to be `running`.
+    pub restored: Option<Restored>,
+    /// Its name at the provider. It changes when the sandbox is made again from its files.
+    pub sandbox_id: Option<String>,
+    /// The last good filesystem snapshot.
+    pub snapshot_id: Option<String>,
+    /// The last failure, until the next sleep or wake that works.
+    pub error: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Sandbox {
+    pub template: Name,
+    #[serde(flatten)]
+    pub state: SandboxState,
+    /// Empty unless it is `running`.
+    pub awake_because: Vec<AwakeBecause>,
+    /// When it will fall asleep if nothing happens first. Unknown while a hold has no end.
+    pub sleep_at: Option<Timestamp>,
+    /// The end of this instance's lifetime, if its template sets one.
+    pub expires_at: Option<Timestamp>,
+    /// What it reported with `automation.complete`.
+    pub completion: Option<Completion>,
+}
+
+/// A hold; or `idle_grace` when none is left; or `unsure` while Redis cannot say.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub struct AwakeBecause {
+    pub name: String,
+    pub until: Option<Timestamp>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewHold {
+    /// Such as `"10m"`, which is the default; at most 24 hours.
+    #[serde(default, with = "humantime_serde")]
+    #[schemars(with = "Option<String>")]
+    pub ttl: Option<Duration>,
+}
+
+/// A path that reaches one port of one sandbox with no header, for a browser.
+#[derive(Clone, Serialize, Deserialize, JsonSchema)]
+pub struct ProxyTicket {
+    pub path: String,
+    pub expires_at: Timestamp,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct ToolCall {
+    /// A repeat of this id joins the call, or gets its result.
+    #[schemars(with = "crate::EventId")]
+    pub tool_call_id: String,
+    pub args: Option<Data>,
+}
+
+/// What the operator's URL for a tool receives.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct ForwardedToolCall {
+    pub session: SessionId,
+    pub tenant: Name,
+    pub user: Name,
+    pub tool: String,
+    #[serde(flatten)]
+    pub call: ToolCall,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct ToolResult {
+    pub success: bool,
+    #[serde(default)]
+    pub result: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub data: Option<Data>,
+}
+
+named_enum! {
+    AutomationOutcome {
+        Succeeded = "succeeded",
+        Failed = "failed",
+        NeedsHuman = "needs_human",
+    }
+}
+
+/// The `args` of `automation.complete`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Completion {
+    #[schemars(with = "String")]
+    pub run_id: uuid::Uuid,
+    pub completion_id: Name,
+    pub outcome: AutomationOutcome,
+    pub summary_markdown: Option<String>,
+}
+
+/// What the operator's resume gate receives.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct ResumeQuestion {
+    pub session: SessionId,
+    pub tenant: Name,
+    pub user: Name,
+    pub template: Name,
+}
+
+/// The body of the route, and the call to orphan-sweeper.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Sweep {
+    /// Report what would be done, and do nothing.
+    #[serde(default)]
+    pub dry_run: bool,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+pub struct SweepReport {
+    pub dry_run: bool,
+    /// Sandboxes that are awake, or on their way to or from sleep.
+    pub rows_checked: u64,
+    /// Sandboxes and snapshots that the providers have.
+    pub objects_checked: u64,
+    /// The first 1,000.
+    pub findings: Vec<Finding>,
+    pub findings_left_out: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Finding {
+    pub action: SweepAction,
+    /// A session, a provider, or the name of a sandbox or snapshot.
+    pub subject: String,
+    pub error: Option<String>,
+}
+
+named_enum! {
+    SweepAction {
+        /// It has no runtime lease, but it has an owner, who is asked to look.
+        AskOwner = "ask_owner",
+        PauseOrphan = "pause_orphan",
+        /// It has no owner, but it is in use.
+        LeaveInUse = "leave_in_use",
+        /// Nobody is carrying out its sleep or its wake.
+        FinishTransition = "finish_transition",
+        RemoveSandbox = "remove_sandbox",
+        RemoveSnapshot = "remove_snapshot",
+        /// Only ever reported with an error.
+        List = "list",
+    }
+}

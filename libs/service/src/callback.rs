@@ -1,0 +1,56 @@
+//! Calls to URLs that the operator has named in the settings.
+
+use std::time::Duration;
+
+use holdfast_bus::trace;
+use reqwest::{Client, StatusCode, redirect::Policy};
+use serde::Serialize;
+use url::Url;
+
+use crate::settings::{Secret, Settings};
+
+#[derive(Clone)]
+pub struct Callbacks {
+    http: Client,
+    token: Option<Secret>,
+    max_answer: usize,
+}
+
+impl Callbacks {
+    pub fn new(settings: &Settings) -> anyhow::Result<Self> {
+        let http = Client::builder()
+            .no_proxy()
+            .redirect(Policy::none())
+            .connect_timeout(Duration::from_secs(5))
+            .build()?;
+        Ok(Self {
+            http,
+            token: settings.sandboxes.callback_token.clone(),
+            max_answer: settings.gateway.max_message_bytes(),
+        })
+    }
+
+    /// The error never has the URL, which may hold a secret.
+    #[tracing::instrument(name = "callback", skip_all, fields(otel.kind = "client"))]
+    pub async fn post(
+        &self,
+        url: &Url,
+        body: &impl Serialize,
+        limit: Duration,
+    ) -> anyhow::Result<(StatusCode, Vec<u8>)> {
+        let mut request = self.http.post(url.clone()).json(body).timeout(limit);
+        if let Some(token) = &self.token {
+            request = request.bearer_auth(token.expose());
+        }
+        if let Some(traceparent) = trace::current() {
+            request = request.header(trace::TRACEPARENT, traceparent);
+        }
+        let mut response = request.send().await.map_err(reqwest::Error::without_url)?;
+        let mut answer = Vec::new();
+        while let Some(chunk) = response.chunk().await.map_err(reqwest::Error::without_url)? {
+            answer.extend(chunk);
+            anyhow::ensure!(answer.len() <= self.max_answer, "the answer is over {} bytes", self.max_answer);
+        }
+        Ok((response.status(), answer))
+    }
+}

@@ -1,0 +1,159 @@
+//! `[sandboxes]` and `[sweeper]`.
+
+use std::{collections::BTreeMap, net::SocketAddr, num::NonZeroU32, path::PathBuf, time::Duration};
+
+use holdfast_machines::sandbox::idle;
+use holdfast_protocol::{Name, sandbox::SleepMethod};
+use serde::Deserialize;
+use url::Url;
+
+use super::{
+    Error, Secret, Settings, count, loopback, section,
+    values::{optional_period, optional_size, period},
+};
+
+section!(Sandboxes {
+    listen: SocketAddr = loopback(7791),
+    templates: BTreeMap<String, Template> = BTreeMap::new(),
+    process: ProcessProvider = ProcessProvider::default(),
+    container: ContainerProvider = ContainerProvider::default(),
+    #[serde(deserialize_with = "period")]
+    idle_after: Duration = Duration::from_mins(5),
+    #[serde(deserialize_with = "period")]
+    unattended_idle_after: Duration = Duration::from_secs(30),
+    unattended_clients: Vec<String> = vec!["automation".into(), "slack".into()],
+    #[serde(deserialize_with = "period")]
+    free_after: Duration = Duration::from_mins(30),
+    #[serde(deserialize_with = "optional_period")]
+    lifetime: Option<Duration> = None,
+    #[serde(deserialize_with = "period")]
+    expiry_lead: Duration = Duration::from_mins(5),
+    #[serde(deserialize_with = "period")]
+    drain: Duration = Duration::from_secs(30),
+    max_failures: NonZeroU32 = count(3),
+    #[serde(deserialize_with = "period")]
+    retry_after: Duration = Duration::from_secs(30),
+    #[serde(deserialize_with = "period")]
+    probe_interval: Duration = Duration::from_secs(30),
+    #[serde(deserialize_with = "period")]
+    wake_timeout: Duration = Duration::from_mins(5),
+    #[serde(deserialize_with = "period")]
+    ready_timeout: Duration = Duration::from_secs(30),
+    #[serde(deserialize_with = "period")]
+    answer_timeout: Duration = Duration::from_mins(5),
+    gateway_url: Option<String> = None,
+    resume_gate: Option<Url> = None,
+    tools: BTreeMap<String, Url> = BTreeMap::new(),
+    callback_token: Option<Secret> = None,
+});
+
+section!(Template {
+    provider: ProviderKind = ProviderKind::Process,
+    image: Option<String> = None,
+    command: Vec<String> = Vec::new(),
+    env: BTreeMap<String, Secret> = BTreeMap::new(),
+    ports: BTreeMap<String, u16> = BTreeMap::new(),
+    files: Option<PathBuf> = None,
+    cpus: Option<f64> = None,
+    #[serde(deserialize_with = "optional_size")]
+    memory: Option<u64> = None,
+    pids: Option<u32> = None,
+    workspace: Option<String> = None,
+    home: Option<String> = None,
+    methods: Vec<SleepMethod> = vec![SleepMethod::Memory, SleepMethod::Pause, SleepMethod::Filesystem],
+    sleep_while_attached: bool = false,
+    #[serde(deserialize_with = "optional_period")]
+    idle_after: Option<Duration> = None,
+    #[serde(deserialize_with = "optional_period")]
+    free_after: Option<Duration> = None,
+    #[serde(deserialize_with = "optional_period")]
+    lifetime: Option<Duration> = None,
+});
+
+section!(ProcessProvider {
+    root: Option<PathBuf> = None,
+    ports: Option<[u16; 2]> = None,
+});
+
+section!(ContainerProvider {
+    socket: Option<PathBuf> = None,
+    network: Option<String> = None,
+    ports: Option<[u16; 2]> = None,
+    gateway_url: Option<String> = None,
+});
+
+section!(Sweeper {
+    listen: SocketAddr = loopback(7792),
+    #[serde(deserialize_with = "period")]
+    interval: Duration = Duration::from_mins(15),
+});
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ProviderKind {
+    Process,
+    Container,
+}
+
+impl ProviderKind {
+    pub const fn as_str(self) -> &'static str {
+        match self {
+            Self::Process => "process",
+            Self::Container => "container",
+        }
+    }
+}
+
+impl Settings {
+    /// A sandbox whose template has since been removed gets the defaults.
+    pub fn idle_policy(&self, template: &Name, client_type: Option<&Name>) -> idle::Policy {
+        let all = &self.sandboxes;
+        let template = all.templates.get(template.as_str());
+        let mut grace = template.and_then(|template| template.idle_after).unwrap_or(all.idle_after);
+        if client_type.is_some_and(|kind| all.unattended_clients.iter().any(|listed| listed == kind.as_str()))
+        {
+            grace = grace.min(all.unattended_idle_after);
+        }
+        let sleep_while_attached = template.is_some_and(|template| template.sleep_while_attached);
+        idle::Policy { grace, orphan_grace: self.redis.lease, sleep_while_attached }
+    }
+}
+
+impl Sandboxes {
+    pub(super) fn check(&self) -> Result<(), Error> {
+        let tools = self.tools.iter().map(|(name, url)| (format!("tools.{name}"), url));
+        for (key, url) in tools.chain(self.resume_gate.iter().map(|url| ("resume_gate".into(), url))) {
+            if !matches!(url.scheme(), "http" | "https") {
+                return Err(Error::new(format!("sandboxes.{key}"), "must be an http or https URL"));
+            }
+        }
+        for (name, template) in &self.templates {
+            let is_process = template.provider == ProviderKind::Process;
+            let has_limits = template.cpus.is_some() || template.memory.is_some() || template.pids.is_some();
+            let faults = [
+                ("command", is_process && template.command.is_empty(), "the process provider needs one"),
+                ("image", !is_process && template.image.is_none(), "the container provider needs one"),
+                (
+                    "provider",
+                    is_process && (template.image.is_some() || has_limits),
+                    r#"an image or a limit needs "container""#,
+                ),
+                (
+                    "files",
+                    !is_process && template.files.is_some(),
+                    "is for the process provider; put them in the image",
+                ),
+                ("methods", template.methods.is_empty(), "must name at least one"),
+                (
+                    "methods",
+                    is_process && template.methods == [SleepMethod::Memory],
+                    "the process provider takes no memory snapshots",
+                ),
+            ];
+            if let Some((key, _, fault)) = faults.iter().find(|(_, found, _)| *found) {
+                return Err(Error::new(format!("sandboxes.templates.{name}.{key}"), fault));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,61 @@
+//! snapshot-controller puts idle sandboxes to sleep and wakes them.
+//!
+//! The rules are in `holdfast_machines::sandbox`, and `holdfast_sandbox::driver` carries them out. This
+//! service decides only when to run the driver: at a deadline, on a request, or when a probe fails.
+
+mod owner;
+mod scheduler;
+
+use std::{convert::Infallible, future::ready, sync::Arc, time::Duration};
+
+use holdfast_protocol::messages::SandboxNudge;
+use holdfast_sandbox::driver::Driver;
+use holdfast_service::{
+    Backends, Service, health,
+    reconcile::{Pass, every, every_or_when},
+};
+use tokio_util::task::TaskTracker;
+
+use crate::{owner::Owner, scheduler::Scheduler};
+
+pub const SERVICE: Service = Service {
+    name: "snapshot-controller",
+    about: env!("CARGO_PKG_DESCRIPTION"),
+    run: |backends| Box::pin(run(backends)),
+};
+
+/// How late a deadline may fire, or a request be seen if its nudge is lost.
+const TICK: Duration = Duration::from_millis(250);
+const CONCURRENT_NUDGES: usize = 32;
+/// A sleep or a wake that is cut short is finished by another replica, but only once its lock has run out.
+const FINISH_TIMEOUT: Duration = Duration::from_secs(20);
+const PRUNE_EVERY: Duration = Duration::from_mins(1);
+
+async fn run(backends: Backends) -> anyhow::Result<()> {
+    let drives = TaskTracker::new();
+    let work = async {
+        let driver = Arc::new(Driver::new(&backends).await?);
+        let (scheduler, owner) = (Scheduler::new(driver.clone(), drives.clone()), Owner::new(driver));
+        let nudged = |SandboxNudge { session }| {
+            scheduler.start(session);
+            ready(Ok::<_, Infallible>(()))
+        };
+        backends.set_serving();
+        tokio::select! {
+            never = backends.bus.work(CONCURRENT_NUDGES, nudged) => match never {},
+            never = every_or_when("sandbox deadlines", TICK, scheduler.has_room(), || scheduler.start_due()) => match never {},
+            never = owner.run() => match never {},
+            never = every("pruning rows", PRUNE_EVERY, || prune(&backends)) => match never {},
+        }
+    };
+    let outcome = health::serve_worker(&backends, backends.settings.sandboxes.listen, work).await;
+    drives.close();
+    let _ = tokio::time::timeout(FINISH_TIMEOUT, drives.wait()).await;
+    outcome
+}
+
+async fn prune(Backends { store, .. }: &Backends) -> anyhow::Result<Pass> {
+    let more = store.request_prune(Duration::from_hours(1)).await?
+        | store.tool_call_prune(Duration::from_hours(24)).await?;
+    Ok(Pass::more_if(more))
+}

@@ -1,0 +1,149 @@
+use std::{sync::Arc, time::Duration};
+
+use axum::{
+    Json,
+    extract::{FromRequestParts, State},
+    http::{StatusCode, request::Parts},
+};
+use holdfast_bus::Replica;
+use holdfast_machines::sandbox::Request;
+use holdfast_protocol::{
+    ErrorCode, EventId,
+    api::Role,
+    sandbox::{NewHold, ProxyTicket, Sandbox, Sweep, SweepReport, ToolCall, ToolResult},
+};
+use holdfast_store::SandboxRow;
+use sha2::{Digest, Sha256};
+
+use super::{
+    App,
+    extract::{Access, JsonBody, NameInPath, SessionInPath, bearer_text, no_such},
+};
+use crate::{
+    Gateway,
+    auth::Caller,
+    failure::{Failure, Result},
+    sandbox::{tools, view::describe},
+};
+
+const SANDBOX_TOKEN_PREFIX: &str = "hfs_";
+const DEFAULT_HOLD: Duration = Duration::from_mins(10);
+const LONGEST_HOLD: Duration = Duration::from_hours(24);
+const MAX_HOLDS: usize = 64;
+
+/// A session's sandbox, reached by someone who may reach the session or by the sandbox itself.
+pub struct SandboxAccess {
+    row: SandboxRow,
+    from_inside: bool,
+}
+
+impl FromRequestParts<Arc<Gateway>> for SandboxAccess {
+    type Rejection = Failure;
+
+    async fn from_request_parts(parts: &mut Parts, gateway: &Arc<Gateway>) -> Result<Self> {
+        let token = bearer_text(&parts.headers)?;
+        if !token.starts_with(SANDBOX_TOKEN_PREFIX) {
+            let session = Access::from_request_parts(parts, gateway).await?.open()?.id;
+            return Ok(Self { row: gateway.sandbox(session).await?, from_inside: false });
+        }
+        // Digests are compared, so that the time taken says nothing about the token.
+        let offered = Sha256::digest(token);
+        let SessionInPath(session) = SessionInPath::from_request_parts(parts, gateway).await?;
+        let row = gateway.backends.store.sandbox_get(session).await?;
+        let row = row.filter(|row| Sha256::digest(&row.token) == offered && !row.state.has_ended());
+        let row = row.ok_or_else(|| {
+            Failure::new(ErrorCode::Unauthorized, "this is not the token of this session's sandbox")
+        })?;
+        gateway.throttle.admit_sandbox(session)?;
+        Ok(Self { row, from_inside: true })
+    }
+}
+
+/// Answers once the request has been carried out.
+pub async fn ask(State(gateway): App, access: Access, request: Request) -> Result<Json<Sandbox>> {
+    let session = access.open()?.id;
+    gateway.ask(session, request).await?;
+    Ok(Json(describe(&gateway, gateway.sandbox(session).await?).await))
+}
+
+pub async fn create_proxy_ticket(
+    State(gateway): App,
+    access: Access,
+    NameInPath(port): NameInPath,
+) -> Result<Json<ProxyTicket>> {
+    let (settings, row) = (gateway.settings(), gateway.sandbox(access.open()?.id).await?);
+    let template = settings.sandboxes.templates.get(row.template.as_str());
+    template.filter(|template| template.ports.contains_key(&port)).ok_or_else(|| no_such("port"))?;
+    Ok(Json(gateway.keys.proxy_ticket(&access.caller, row.session, &port, settings.auth.proxy_ticket_ttl)?))
+}
+
+pub async fn heartbeat(
+    State(gateway): App,
+    SandboxAccess { row, .. }: SandboxAccess,
+) -> Result<Json<Sandbox>> {
+    if row.state.running().is_none() {
+        return Err(Failure::new(
+            ErrorCode::NotFound,
+            format!("the sandbox is {}, not running", row.state.status()),
+        ));
+    }
+    gateway.backends.store.hold_touch(row.session).await?;
+    Ok(Json(describe(&gateway, gateway.sandbox(row.session).await?).await))
+}
+
+pub async fn put_hold(
+    State(gateway): App,
+    SandboxAccess { row, .. }: SandboxAccess,
+    NameInPath(name): NameInPath,
+    JsonBody(NewHold { ttl }): JsonBody<NewHold>,
+) -> Result<StatusCode> {
+    let (name, ttl) = (name.parse::<EventId>()?, ttl.unwrap_or(DEFAULT_HOLD));
+    if ttl > LONGEST_HOLD {
+        return Err(Failure::new(ErrorCode::InvalidRequest, "a hold's `ttl` is at most 24h"));
+    }
+    if row.holds.iter().filter(|(other, until)| *until > row.now && other != name.as_str()).count()
+        >= MAX_HOLDS
+    {
+        return Err(Failure::new(
+            ErrorCode::InvalidRequest,
+            format!("a sandbox can have at most {MAX_HOLDS} holds"),
+        ));
+    }
+    gateway.backends.store.hold_put(row.session, name.as_str(), ttl).await?;
+    gateway.wake_unless_running(&gateway.sandbox(row.session).await?).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub async fn delete_hold(
+    State(gateway): App,
+    access: SandboxAccess,
+    NameInPath(name): NameInPath,
+) -> Result<StatusCode> {
+    gateway.backends.store.hold_release(access.row.session, name.parse::<EventId>()?.as_str()).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+pub async fn call_tool(
+    State(gateway): App,
+    SandboxAccess { row, from_inside }: SandboxAccess,
+    NameInPath(tool): NameInPath,
+    JsonBody(call): JsonBody<ToolCall>,
+) -> Result<Json<ToolResult>> {
+    if !from_inside {
+        return Err(Failure::new(ErrorCode::Forbidden, "only the sandbox's own token can call tools"));
+    }
+    tools::call(gateway, row, tool, call).await.map(Json)
+}
+
+pub async fn sweep(
+    State(gateway): App,
+    caller: Caller,
+    JsonBody(sweep): JsonBody<Sweep>,
+) -> Result<Json<SweepReport>> {
+    if caller.role != Role::Admin {
+        return Err(Failure::new(ErrorCode::Forbidden, "only an admin token can run the sweeper"));
+    }
+    Ok(Json(
+        gateway.backends.bus.call(Replica::Any, &sweep, gateway.settings().sandboxes.wake_timeout).await?,
+    ))
+}

@@ -1,0 +1,175 @@
+//! `/proxy/{session}/{port}/{path}`: HTTP and WebSocket to a sandbox, which is woken first.
+//!
+//! Each request has a connection of its own and a hold for as long as that lasts. A pooled connection
+//! would not survive the sandbox's sleep.
+
+mod headers;
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{
+    body::Body,
+    extract::{Request, State},
+    http::{HeaderMap, StatusCode, Uri},
+    response::{IntoResponse, Response},
+};
+use chrono::Utc;
+use holdfast_fencing::Hold;
+use holdfast_machines::sandbox;
+use holdfast_protocol::{ErrorCode, SessionId, routes::PROXY_PATH};
+use hyper::{client::conn::http1, upgrade::OnUpgrade};
+use hyper_util::rt::TokioIo;
+use tokio::{net::TcpStream, time::Instant};
+
+use crate::{
+    Gateway,
+    api::{Access, bearer, no_such, parse_id},
+    auth::Caller,
+    failure::{Failure, Result},
+    sandbox::{no_sandbox, poll_pause},
+};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long a port may refuse before the provider is asked whether the sandbox still runs.
+const CHECK_AFTER: Duration = Duration::from_secs(1);
+
+pub async fn handle(State(gateway): State<Arc<Gateway>>, request: Request) -> Response {
+    let mut response = match headers::preflight(&request) {
+        Some(allowed) => allowed,
+        None => forward(&gateway, request).await.into_response(),
+    };
+    headers::confine(response.headers_mut());
+    response
+}
+
+/// The parts of the URL. They are not decoded, so the sandbox gets the path as it was sent.
+struct Target {
+    /// A session's id, or a proxy ticket.
+    key: String,
+    port: String,
+    path_and_query: Uri,
+}
+
+impl Target {
+    fn parse(uri: &Uri) -> Option<Self> {
+        let (key, rest) = uri.path().strip_prefix(PROXY_PATH)?.strip_prefix('/')?.split_once('/')?;
+        let (port, path) = rest.split_once('/').unwrap_or((rest, ""));
+        let query = uri.query().map(|query| format!("?{query}")).unwrap_or_default();
+        let path_and_query = Uri::builder().path_and_query(format!("/{path}{query}")).build().ok()?;
+        Some(Self { key: key.into(), port: port.into(), path_and_query })
+    }
+
+    fn is_ticket(&self) -> bool {
+        self.key.starts_with("eyJ")
+    }
+}
+
+async fn forward(gateway: &Arc<Gateway>, mut request: Request) -> Result<Response> {
+    let malformed =
+        || Failure::new(ErrorCode::NotFound, format!("the path is {PROXY_PATH}/SESSION/PORT/PATH"));
+    let target = Target::parse(request.uri()).ok_or_else(malformed)?;
+    let (caller, session) = authorise(gateway, &target, request.headers()).await?;
+    gateway.check_room()?;
+    let slot = gateway.connections.token();
+    let (hold, stream, address) = dial(gateway, session, &target.port).await?;
+
+    let client_side = hyper::upgrade::on(&mut request);
+    let prefix = format!("{PROXY_PATH}/{}/{}", target.key, target.port);
+    headers::for_sandbox(request.headers_mut(), &address, (!target.is_ticket()).then_some(&prefix));
+    *request.uri_mut() = target.path_and_query;
+
+    let broken = |error| Failure::new(ErrorCode::BadGateway, format!("the sandbox broke off: {error}"));
+    let (mut sender, connection) = http1::handshake(TokioIo::new(stream)).await.map_err(broken)?;
+    // Whichever of the connection and its tunnel ends last lets go.
+    let guard = Arc::new((hold, slot));
+    spawn_while_allowed(&caller, guard.clone(), connection.with_upgrades());
+
+    let limit = gateway.settings().sandboxes.answer_timeout;
+    let late =
+        |_| Failure::new(ErrorCode::BadGateway, format!("the sandbox gave no answer within {limit:?}"));
+    let mut response =
+        tokio::time::timeout(limit, sender.send_request(request)).await.map_err(late)?.map_err(broken)?;
+    let upgraded = response.status() == StatusCode::SWITCHING_PROTOCOLS;
+    if upgraded {
+        spawn_while_allowed(&caller, guard, tunnel(client_side, hyper::upgrade::on(&mut response)));
+    }
+    headers::for_client(response.headers_mut(), upgraded, &prefix);
+    *response.version_mut() = hyper::Version::HTTP_11;
+    Ok(response.map(Body::new))
+}
+
+/// Everything is checked before the sandbox is held or woken.
+async fn authorise(gateway: &Gateway, target: &Target, headers: &HeaderMap) -> Result<(Caller, SessionId)> {
+    let (caller, session) = if target.is_ticket() {
+        let (caller, session) = gateway.keys.verify_proxy_ticket(&target.key, &target.port)?;
+        (gateway.throttle.admit(caller)?, session)
+    } else {
+        (bearer(gateway, headers)?, parse_id(&target.key, "session")?)
+    };
+    tracing::Span::current().record("session", session.to_string());
+    let access = Access::check(gateway, caller, session).await?;
+    if !access.open()?.has_sandbox {
+        return Err(no_sandbox());
+    }
+    Ok((access.caller, session))
+}
+
+/// A server that has just been started gets time to listen.
+async fn dial(gateway: &Arc<Gateway>, session: SessionId, port: &str) -> Result<(Hold, TcpStream, String)> {
+    let mut checked = false;
+    loop {
+        let (hold, run) = gateway.use_sandbox(session).await?;
+        let address = run.endpoints.get(port).ok_or_else(|| no_such("port"))?;
+        let began = Instant::now();
+        let fault = loop {
+            let connect = tokio::time::timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await;
+            match connect.unwrap_or_else(|late| Err(late.into())) {
+                Ok(stream) => {
+                    return Ok((
+                        hold,
+                        stream.set_nodelay(true).map(|()| stream).map_err(Failure::internal)?,
+                        address.clone(),
+                    ));
+                }
+                Err(fault) if began.elapsed() > CHECK_AFTER => break fault,
+                Err(_) => poll_pause(began).await,
+            }
+        };
+        drop(hold);
+        let starting = Utc::now() < run.since + gateway.settings().sandboxes.ready_timeout;
+        if checked && !starting {
+            return Err(Failure::new(
+                ErrorCode::BadGateway,
+                format!("nothing answers on the sandbox's port {port}: {fault}"),
+            ));
+        }
+        if !std::mem::replace(&mut checked, true) {
+            gateway.share(session, sandbox::Request::Check).await?;
+        }
+    }
+}
+
+/// Runs `work` until it ends or the caller's token does, and keeps `guard` for as long.
+fn spawn_while_allowed<T: Send + 'static>(
+    caller: &Caller,
+    guard: impl Send + 'static,
+    work: impl Future<Output = T> + Send + 'static,
+) {
+    let lasts = (caller.expires_at - Utc::now()).to_std().unwrap_or_default();
+    tokio::spawn(async move {
+        let _ = tokio::time::timeout(lasts, work).await;
+        drop(guard);
+    });
+}
+
+async fn tunnel(client_side: OnUpgrade, sandbox_side: OnUpgrade) -> anyhow::Result<()> {
+    let (client, sandbox) = tokio::try_join!(client_side, sandbox_side)?;
+    let (mut from_client, mut to_client) = tokio::io::split(TokioIo::new(client));
+    let (mut from_sandbox, mut to_sandbox) = tokio::io::split(TokioIo::new(sandbox));
+    // Either end ends both. Waiting for a sandbox that never closes its half would hold it for ever.
+    tokio::select! {
+        copied = tokio::io::copy(&mut from_client, &mut to_sandbox) => copied?,
+        copied = tokio::io::copy(&mut from_sandbox, &mut to_client) => copied?,
+    };
+    Ok(())
+}

@@ -1,0 +1,140 @@
+//! The gateway's side of a sandbox: it holds, asks and waits. Only a driver ever changes one.
+
+pub mod tools;
+pub mod view;
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use futures_util::{
+    FutureExt,
+    future::{BoxFuture, Shared},
+};
+use holdfast_fencing::Hold;
+use holdfast_machines::{
+    holds,
+    sandbox::{Request, Run},
+};
+use holdfast_protocol::{ErrorCode, SessionId, sandbox::SandboxStatus};
+use holdfast_store::{Asked, RequestId, SandboxRow};
+use parking_lot::Mutex;
+use tokio::time::Instant;
+use tracing::Instrument;
+
+use crate::{
+    Gateway,
+    failure::{Failure, Result},
+};
+
+/// The wakes and checks that this gateway is waiting for. Callers share one wait, and one request.
+#[derive(Default)]
+pub struct Waits(Mutex<HashMap<(SessionId, Request), SharedWait>>);
+
+type SharedWait = Shared<BoxFuture<'static, Result<()>>>;
+
+pub fn no_sandbox() -> Failure {
+    Failure::new(ErrorCode::NotFound, "this session has no sandbox")
+}
+
+impl Gateway {
+    pub async fn sandbox(&self, session: SessionId) -> Result<SandboxRow> {
+        self.backends.store.sandbox_get(session).await?.ok_or_else(no_sandbox)
+    }
+
+    /// Takes a hold and then reads the state. A driver writes `pausing` and then reads the holds, so a
+    /// sandbox that is running here stays so until the hold is dropped.
+    pub async fn hold_sandbox(&self, session: SessionId, name: &str) -> Result<(Hold, SandboxRow)> {
+        let hold = self.holds.take(session, name);
+        if !self.holds.confirm().await {
+            // Redis may be lost to this gateway alone. This keeps the sandbox awake for one grace.
+            self.backends.store.hold_touch(session).await?;
+        }
+        Ok((hold, self.sandbox(session).await?))
+    }
+
+    /// Waits until the sandbox runs, waking it if need be.
+    pub async fn use_sandbox(self: &Arc<Self>, session: SessionId) -> Result<(Hold, Run)> {
+        let deadline = Instant::now() + self.settings().sandboxes.wake_timeout;
+        loop {
+            let (hold, row) = self.hold_sandbox(session, holds::PROXY).await?;
+            if let Some(run) = row.state.running() {
+                return Ok((hold, run.clone()));
+            }
+            // A migration waits for holds to go, and we are waiting for it.
+            drop(hold);
+            tokio::time::timeout_at(deadline, self.share(session, Request::Wake))
+                .await
+                .map_err(|_| too_slow())??;
+        }
+    }
+
+    /// Counts as activity and wakes the sandbox, in the background. A failure shows in the session's log.
+    pub fn stir_sandbox(self: &Arc<Self>, session: SessionId) {
+        let gateway = self.clone();
+        let stir = async move {
+            let (_, row) = gateway.hold_sandbox(session, holds::MESSAGE).await?;
+            gateway.wake_unless_running(&row).await
+        };
+        tokio::spawn(stir.in_current_span());
+    }
+
+    /// Does not wait for the wake, and leaves a stopped sandbox alone.
+    pub async fn wake_unless_running(&self, row: &SandboxRow) -> Result<()> {
+        if !matches!(row.state.status(), SandboxStatus::Running | SandboxStatus::Stopped) {
+            self.backends.ask_sandbox(row.session, Request::Wake).await?;
+        }
+        Ok(())
+    }
+
+    /// Like [`Gateway::ask`], for a request that many callers may make at once.
+    pub fn share(self: &Arc<Self>, session: SessionId, request: Request) -> SharedWait {
+        let start = || {
+            let gateway = self.clone();
+            let wait = async move {
+                let answer = gateway.ask(session, request).await;
+                gateway.waits.0.lock().remove(&(session, request));
+                answer
+            };
+            let task = tokio::spawn(wait.in_current_span());
+            task.map(|ended| ended.unwrap_or_else(|error| Err(Failure::internal(error)))).boxed().shared()
+        };
+        self.waits.0.lock().entry((session, request)).or_insert_with(start).clone()
+    }
+
+    /// Stores a request and waits for its answer. If the wait ends first, the request still stands.
+    pub async fn ask(&self, session: SessionId, request: Request) -> Result<()> {
+        let ask = async {
+            match self.backends.ask_sandbox(session, request).await? {
+                Asked::Queued(id) => self.answer_to(id).await,
+                Asked::NoSandbox => Err(no_sandbox()),
+                Asked::TooManyWaiting => Err(Failure::new(
+                    ErrorCode::RateLimited,
+                    "too many requests are waiting for this sandbox",
+                )),
+            }
+        };
+        tokio::time::timeout(self.settings().sandboxes.wake_timeout, ask).await.map_err(|_| too_slow())?
+    }
+
+    /// Polled, so that it needs nothing but Postgres, and outlasts a restart of that.
+    async fn answer_to(&self, id: RequestId) -> Result<()> {
+        let began = Instant::now();
+        loop {
+            poll_pause(began).await;
+            match self.backends.store.request_get_answer(id).await {
+                Ok(Some(answer)) => return Ok(answer?),
+                Err(error) if !error.is_passing() => return Err(error.into()),
+                Ok(None) | Err(_) => {}
+            }
+        }
+    }
+}
+
+/// A pause that adds at most 2% to a wait that began at `began`, and keeps a long one cheap.
+pub async fn poll_pause(began: Instant) {
+    tokio::time::sleep((began.elapsed() / 50).clamp(Duration::from_millis(3), Duration::from_millis(250)))
+        .await;
+}
+
+fn too_slow() -> Failure {
+    Failure::new(ErrorCode::Unavailable, "the sandbox has not answered yet; is snapshot-controller running?")
+}

@@ -1,0 +1,160 @@
+use holdfast_sandbox::{
+    Provider,
+    container::ContainerProvider,
+    process::{Config, ProcessProvider},
+    testing::{Podman, process_counter},
+};
+use holdfast_tests::{Engine, Stack, text, until};
+use serde_json::{Value, json};
+
+use super::{another, shelf, start, timeline};
+
+const SHORT_LEASE: &str = "redis.lease = '2s'";
+
+/// Each finding as `action subject`, sorted.
+async fn sweep(stack: &Stack, dry_run: bool) -> Vec<String> {
+    let report = stack.admin().post("/sweeps", json!({ "dry_run": dry_run })).await.ok();
+    let describe = |finding: &Value| {
+        assert_eq!(finding["error"], Value::Null, "{finding}");
+        format!("{} {}", text(&finding["action"]), text(&finding["subject"]))
+    };
+    let mut findings: Vec<String> = report["findings"].as_array().unwrap().iter().map(describe).collect();
+    findings.sort();
+    findings
+}
+
+async fn leases_are_gone(stack: &Stack) {
+    let mut redis = stack.redis().await;
+    let mut leases = redis::cmd("KEYS");
+    leases.arg("holdfast:lease:*:ses_*");
+    until("the leases to lapse", async || {
+        leases.query_async::<Vec<String>>(&mut redis).await.unwrap().is_empty()
+    })
+    .await;
+}
+
+/// Defect 9 of the reference: a dead orphan failed at every sweep, and stayed `running`.
+#[tokio::test]
+async fn orphans_are_paused_unless_in_use_and_a_dead_one_is_settled_for_good() {
+    let (stack, orphan) = start(&Engine::Process, SHORT_LEASE, "idle_after = '1h'").await;
+    let (in_use, dead) = (another(&stack).await, another(&stack).await);
+    let _link = in_use.api.connect(&in_use.session).await;
+    assert_eq!(sweep(&stack, false).await, [""; 0]);
+    assert_eq!(orphan.api.post("/sweeps", json!({})).await.refusal(), (403, "forbidden"));
+
+    stack
+        .without("snapshot-controller", async {
+            let name = text(&dead.state().await["sandbox_id"]);
+            process_provider(&stack, None).terminate(&name.parse().unwrap()).await.unwrap();
+            leases_are_gone(&stack).await;
+
+            let left = format!("leave_in_use {}", in_use.session);
+            let found = [
+                left.clone(),
+                format!("pause_orphan {}", orphan.session),
+                format!("pause_orphan {}", dead.session),
+            ];
+            assert_eq!(sweep(&stack, true).await, found);
+            assert_eq!(orphan.state().await["status"], "running");
+            assert_eq!(sweep(&stack, false).await, found);
+            assert_eq!(sweep(&stack, false).await, [left]);
+        })
+        .await;
+
+    assert_eq!(
+        [&orphan.state().await["pause_reason"], &dead.state().await["pause_reason"]],
+        ["orphaned", "lost"]
+    );
+    assert_eq!(timeline(&in_use).await, ["starting", "running"]);
+    assert_eq!(orphan.next().await, 2);
+}
+
+#[tokio::test]
+async fn it_sweeps_at_start_and_an_emptied_redis_makes_no_orphans() {
+    let (stack, counter) = start(&Engine::Process, SHORT_LEASE, "idle_after = '1h'").await;
+    stack.empty_redis().await;
+    until("a sweep that Redis can answer for", async || {
+        stack.admin().post("/sweeps", json!({})).await.status == 200
+    })
+    .await;
+    assert_eq!(timeline(&counter).await, ["starting", "running"]);
+
+    stack
+        .without("snapshot-controller", async {
+            leases_are_gone(&stack).await;
+            let _fresh = stack.replica("orphan-sweeper", "sweeper").await;
+            assert_eq!(counter.is("paused").await["pause_reason"], "orphaned");
+        })
+        .await;
+}
+
+#[tokio::test]
+async fn a_row_with_an_owner_and_no_runtime_lease_goes_to_that_owner() {
+    let (stack, counter) = start(&Engine::Process, SHORT_LEASE, "idle_after = '1h'").await;
+    let mut redis = stack.redis().await;
+    let found = stack
+        .without("snapshot-controller", async {
+            leases_are_gone(&stack).await;
+            let mut own = redis::cmd("SET");
+            own.arg(format!("holdfast:lease:owner:{}", counter.session)).arg("another controller");
+            own.exec_async(&mut redis).await.unwrap();
+            sweep(&stack, false).await
+        })
+        .await;
+    assert_eq!(found, [format!("ask_owner {}", counter.session)]);
+    assert_eq!(timeline(&counter).await, ["starting", "running"]);
+}
+
+/// For this deployment, or for another that shares its folder.
+fn process_provider(stack: &Stack, deployment: Option<&str>) -> ProcessProvider {
+    let ours = shelf(stack, "sandbox").file_stem().unwrap().to_str().unwrap().to_owned();
+    ProcessProvider::new(
+        deployment.unwrap_or(&ours).parse().unwrap(),
+        Config::new(stack.dir().join("sandboxes")),
+    )
+    .unwrap()
+}
+
+async fn leaks_are_removed(
+    stack: &Stack,
+    counter: &holdfast_tests::Counter,
+    [ours, theirs]: [&dyn Provider; 2],
+    spec: &holdfast_sandbox::Spec,
+) {
+    counter.ask("snapshot").await.ok();
+    counter.ask("pause").await.ok();
+    let wanted = ours.list().await.unwrap();
+    // As a late `create` would leave it: this session's, but not in its row.
+    let leak = format!("{}-99", &counter.session[4..]);
+    for provider in [ours, theirs] {
+        provider.create(&leak.parse().unwrap(), spec, None).await.unwrap();
+        provider.snapshot(&leak.parse().unwrap(), &"stray".parse().unwrap()).await.unwrap();
+    }
+    let foreign = theirs.list().await.unwrap();
+
+    let found = [format!("remove_sandbox {leak}"), "remove_snapshot stray".into()];
+    let dry_run = String::from_utf8(stack.cli(&["sweep", "--dry-run"]).output().unwrap().stdout).unwrap();
+    assert!(dry_run.contains(&leak) && dry_run.contains("Findings: 2; nothing was changed"), "{dry_run}");
+    assert_eq!(sweep(stack, false).await, found);
+    assert_eq!((ours.list().await.unwrap(), theirs.list().await.unwrap()), (wanted, foreign));
+    assert_eq!(counter.next().await, 2);
+}
+
+#[tokio::test]
+async fn leaked_processes_and_snapshots_are_removed_and_nobody_elses() {
+    let (stack, counter) = start(&Engine::Process, "", "").await;
+    let [ours, theirs] = [None, Some("other")].map(|deployment| process_provider(&stack, deployment));
+    leaks_are_removed(&stack, &counter, [&ours, &theirs], &process_counter().unwrap()).await;
+}
+
+#[tokio::test]
+async fn leaked_containers_and_snapshots_are_removed_and_nobody_elses() {
+    let engine = Engine::container();
+    let (stack, counter) = start(&engine, "", "").await;
+    let Engine::Container(podman) = &engine else { unreachable!() };
+    let deployment: String =
+        sqlx::query_scalar("SELECT id FROM deployment").fetch_one(&stack.postgres().await).await.unwrap();
+    let [ours, theirs] = [&deployment, "other"]
+        .map(|id| ContainerProvider::new(id.parse().unwrap(), podman.config()).unwrap());
+    leaks_are_removed(&stack, &counter, [&ours, &theirs], &Podman::counter()).await;
+}
