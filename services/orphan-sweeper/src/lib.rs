@@ -26,7 +26,7 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
     let work = async {
         // One sweep at a time here. Those of other replicas are harmless, since each step is fenced.
         let driver = Mutex::new(Driver::new(&backends).await?);
-        let sweep = async |request| sweep(&*driver.lock().await, request).await;
+        let sweep = async |request| Box::pin(sweep(&*driver.lock().await, request)).await;
         let on_schedule = async {
             loop {
                 until_it_works("the sweep", || sweep(Sweep::default())).await;

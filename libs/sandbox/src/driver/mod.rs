@@ -81,7 +81,8 @@ impl Driver {
             let asked_at = Instant::now();
             let Some(epoch) = store.sandbox_lock(session, period).await? else { break };
             let renew = || store.sandbox_renew_lock(session, epoch, period);
-            match while_locked(asked_at, period, renew, self.take_steps(session, epoch, standing)).await {
+            let steps = Box::pin(self.take_steps(session, epoch, standing));
+            match while_locked(asked_at, period, renew, steps).await {
                 Some(Ok(Some(until))) => drop(store.sandbox_put_down(session, epoch, until).await?),
                 Some(Err(error)) => {
                     // Or it would be untouchable until the lock ran out.
