@@ -15,15 +15,7 @@ up *args: build
 
 # Run every test, or those of one area, such as `sessions`
 test area="": build
-    #!/usr/bin/env bash
-    set -euo pipefail
-    if [[ -n $1 && ! -d tests/areas/$1 ]]; then
-        echo "There is no area named $1. There are: $(cd tests/areas && echo */ | tr -d /)" >&2
-        exit 2
-    fi
-    scripts/install tests
-    cargo test --locked --workspace --no-run
-    scripts/isolated cargo test --offline --workspace ${1:+--test areas -- "$1::"}
+    @scripts/test "$1"
 
 # Check formatting, and run the linters
 lint:
@@ -35,6 +27,7 @@ lint:
 # Run every benchmark, or one, on a release build
 bench *name:
     @scripts/install servers tests
+    @scripts/install-containers
     cargo build --locked --release --workspace
     scripts/isolated "{{ target }}/release/bench" "$@"
 
