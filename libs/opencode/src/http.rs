@@ -1,0 +1,171 @@
+//! Requests that are bounded in time and size, and what their failures mean.
+
+use std::{error::Error as _, iter, time::Duration};
+
+use bytes::{Bytes, BytesMut};
+use holdfast_agent::Error;
+use reqwest::{Client, Method, RequestBuilder, Response, StatusCode, Url, redirect};
+use serde::{Deserialize, de::DeserializeOwned};
+use tokio::time::{Instant, sleep, timeout};
+
+/// For a JSON body or one event. Either can hold an image that a tool has read.
+pub const MAX_JSON_BYTES: usize = 32 << 20;
+/// Four missed heartbeats and half of a fifth.
+pub const SILENCE: Duration = Duration::from_secs(45);
+const READY_TIMEOUT: Duration = Duration::from_secs(20);
+/// A server that is starting can accept a request and never answer it.
+const PROBE_TIMEOUT: Duration = Duration::from_millis(500);
+const PROBE_PAUSE: Duration = Duration::from_millis(20);
+const USER: &str = "opencode";
+
+#[derive(Clone)]
+pub struct Server {
+    client: Client,
+    root: Url,
+    password: Option<String>,
+}
+
+pub struct Request(RequestBuilder);
+
+impl Server {
+    pub fn new(address: &str, password: Option<&str>) -> Result<Self, Error> {
+        let root = Url::parse(&format!("http://{address}"))
+            .ok()
+            .filter(|_| !address.contains(['/', '@', '?', '#']))
+            .ok_or_else(|| Error::Unusable("its address is not host:port".into()))?;
+        let client = Client::builder()
+            .no_proxy()
+            .redirect(redirect::Policy::none())
+            // A connection from before a sleep looks open and leads nowhere.
+            .pool_max_idle_per_host(0)
+            // Nothing here uses TLS, and loading the system's roots is slow.
+            .tls_certs_only([])
+            .build()
+            .map_err(transport)?;
+        Ok(Self { client, root, password: password.map(Into::into) })
+    }
+
+    pub async fn ready(&self) -> Result<&Self, Error> {
+        #[derive(Deserialize)]
+        struct Health {
+            healthy: bool,
+        }
+        let deadline = Instant::now() + READY_TIMEOUT;
+        loop {
+            let reason = match timeout(PROBE_TIMEOUT, self.get(&["global", "health"]).json()).await {
+                Ok(Ok(Health { healthy: true })) => return Ok(self),
+                Ok(Ok(Health { healthy: false })) => "it says that it is not healthy".into(),
+                Ok(Err(Error::Unreachable(reason))) => reason,
+                Ok(Err(error)) => return Err(error),
+                Err(_) => "it does not answer".into(),
+            };
+            if Instant::now() >= deadline {
+                return Err(Error::Unreachable(reason));
+            }
+            sleep(PROBE_PAUSE).await;
+        }
+    }
+
+    pub fn get(&self, path: &[&str]) -> Request {
+        Request(self.request(Method::GET, path))
+    }
+
+    pub fn post(&self, path: &[&str], body: &serde_json::Value) -> Request {
+        Request(self.request(Method::POST, path).json(body))
+    }
+
+    fn request(&self, method: Method, path: &[&str]) -> RequestBuilder {
+        let mut url = self.root.clone();
+        if let Ok(mut segments) = url.path_segments_mut() {
+            segments.extend(path);
+        }
+        let request = self.client.request(method, url);
+        match &self.password {
+            Some(password) => request.basic_auth(USER, Some(password)),
+            None => request,
+        }
+    }
+}
+
+impl Request {
+    /// Adds the parameter if it has a value.
+    pub fn query<'a>(self, name: &str, value: impl Into<Option<&'a str>>) -> Self {
+        Self(self.0.query(&[(name, value.into())]))
+    }
+
+    /// Any answer but one that turns the caller away. The body has no time limit.
+    pub async fn open(self) -> Result<Response, Error> {
+        let response = timeout(SILENCE, self.0.send()).await.map_err(|_| silent())?.map_err(transport)?;
+        match response.status().as_u16() {
+            401 | 403 => Err(Error::Unauthorized("it does not accept the password".into())),
+            502..=504 => Err(Error::Unreachable(describe(&response))),
+            _ => Ok(response),
+        }
+    }
+
+    pub async fn send(self) -> Result<Response, Error> {
+        successful(self.open().await?)
+    }
+
+    pub async fn json<T: DeserializeOwned>(self) -> Result<T, Error> {
+        json(self.open().await?).await
+    }
+
+    pub async fn json_if_found<T: DeserializeOwned>(self) -> Result<Option<T>, Error> {
+        let response = self.open().await?;
+        if response.status() == StatusCode::NOT_FOUND { Ok(None) } else { json(response).await.map(Some) }
+    }
+}
+
+pub async fn json<T: DeserializeOwned>(response: Response) -> Result<T, Error> {
+    let path = response.url().path().to_owned();
+    let body = body(successful(response)?, MAX_JSON_BYTES).await?;
+    parse(&body.ok_or_else(|| Error::Unusable(format!("{path} is too large")))?, &path)
+}
+
+/// `None` if it is longer than `limit`.
+pub async fn body(mut response: Response, limit: usize) -> Result<Option<Bytes>, Error> {
+    if response.content_length().is_some_and(|length| length > limit as u64) {
+        return Ok(None);
+    }
+    let read = async {
+        let mut body = BytesMut::new();
+        while let Some(chunk) = response.chunk().await.map_err(transport)? {
+            if body.len() + chunk.len() > limit {
+                return Ok(None);
+            }
+            body.extend_from_slice(&chunk);
+        }
+        Ok(Some(body.freeze()))
+    };
+    timeout(SILENCE, read).await.map_err(|_| silent())?
+}
+
+pub fn parse<'a, T: Deserialize<'a>>(json: &'a [u8], what: &str) -> Result<T, Error> {
+    // The parser's own message quotes the input, which may hold a secret.
+    serde_json::from_slice(json).map_err(|error| {
+        Error::Unusable(format!("{what} is not the expected JSON, at column {}", error.column()))
+    })
+}
+
+pub fn transport(error: reqwest::Error) -> Error {
+    let causes = || iter::successors(error.source(), |&cause| cause.source());
+    let reason = causes().last().map_or_else(|| error.to_string(), ToString::to_string);
+    if causes().filter_map(|cause| cause.downcast_ref()).any(hyper::Error::is_parse) {
+        Error::Unusable(reason)
+    } else {
+        Error::Unreachable(reason)
+    }
+}
+
+pub fn silent() -> Error {
+    Error::Unreachable(format!("no answer for {SILENCE:?}"))
+}
+
+fn successful(response: Response) -> Result<Response, Error> {
+    if response.status().is_success() { Ok(response) } else { Err(Error::Unusable(describe(&response))) }
+}
+
+fn describe(response: &Response) -> String {
+    format!("{} answered {}", response.url().path(), response.status())
+}

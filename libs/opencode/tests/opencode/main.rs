@@ -1,0 +1,8 @@
+//! The adapter against the real OpenCode, which `scripts/install-opencode` installs. Only the model is a double.
+#![cfg(test)]
+
+mod garbage;
+mod restarts;
+mod rig;
+mod turns;
+mod watching;
