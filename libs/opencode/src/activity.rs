@@ -42,29 +42,39 @@ pub async fn watch(server: &Server, report: &(dyn Fn(Activity) + Send + Sync)) -
             match events.next().await? {
                 Event::Status { session, busy } => sessions.set_busy(session, busy)?,
                 Event::Part(part) => sessions.note(part),
-                Event::Heartbeat => break,
+                Event::Heartbeat => {
+                    if reported.busy {
+                        // One missed idle event would otherwise keep the sandbox awake for ever.
+                        let still_busy = busy_anywhere(server).await?;
+                        sessions.0.retain(|session, _| still_busy.contains(session));
+                    }
+                    break;
+                }
                 _ => {}
             }
         }
     }
 }
 
+async fn busy_anywhere(server: &Server) -> Result<BTreeSet<String>, Error> {
+    let recent = server.get(&["experimental", "session"]).query("limit", RECENT_SESSIONS);
+    let (mut busy, recent) =
+        tokio::try_join!(conversation::busy(server, None), recent.json::<Vec<Session>>())?;
+    for directory in recent.iter().map(|session| session.directory.as_str()).collect::<BTreeSet<_>>() {
+        match conversation::busy(server, Some(directory)).await {
+            Ok(more) => busy.extend(more),
+            // Nothing runs in a directory that the server cannot open.
+            Err(Error::Unusable(_)) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(busy)
+}
+
 impl Sessions {
     async fn read(server: &Server) -> Result<Self, Error> {
-        let recent = server.get(&["experimental", "session"]).query("limit", RECENT_SESSIONS);
-        let (mut busy, recent) =
-            tokio::try_join!(conversation::busy(server, None), recent.json::<Vec<Session>>())?;
-        for directory in recent.iter().map(|session| session.directory.as_str()).collect::<BTreeSet<_>>() {
-            match conversation::busy(server, Some(directory)).await {
-                Ok(more) => busy.extend(more),
-                // Nothing runs in a directory that the server cannot open.
-                Err(Error::Unusable(_)) => {}
-                Err(error) => return Err(error),
-            }
-        }
-
         let mut sessions = Self::default();
-        for session in busy {
+        for session in busy_anywhere(server).await? {
             // An older message may hold a tool that a kill left running for ever.
             let newest = server.get(&["session", &session, "message"]).query("limit", "1");
             sessions.set_busy(session, true)?;

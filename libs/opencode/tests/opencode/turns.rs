@@ -2,6 +2,7 @@
 
 use std::{fs, time::Duration};
 
+use holdfast_agent::testing::UNSCRIPTED;
 use holdfast_agent::{Agent, Delivery, Error, MAX_ARTIFACT_BYTES, ToolState, Turn, Update, Verdict};
 use holdfast_opencode::OpenCode;
 use serde_json::json;
@@ -224,6 +225,33 @@ async fn refusal_by_the_model_fails_the_turn_alone() {
     assert_eq!(ending.verdict, Verdict::Failed("no such thing".into()));
     assert_eq!(rig.follow(&next).ending().await, completed("fine"));
     assert_eq!(rig.follow(&turn).ending().await, ending);
+}
+
+#[tokio::test]
+async fn unknown_model_fails_the_turn() {
+    let rig = Rig::shared().await;
+    let (turn, _) = rig.turn("nomodel").await;
+    let model = json!({ "providerID": "scripted", "modelID": "absent" });
+    let choice = json!({ "noReply": true, "model": model, "parts": [{ "type": "text", "text": "note" }] });
+    rig.post(&format!("/session/{}/message", turn.conversation), choice).await;
+
+    let verdict = rig.follow(&turn).ending().await.verdict;
+
+    assert!(matches!(&verdict, Verdict::Failed(reason) if reason.contains("absent")), "{verdict:?}");
+}
+
+#[tokio::test]
+async fn turn_goes_on_when_a_full_context_is_summarised() {
+    let rig = Rig::shared().await;
+    let (turn, script) = rig.turn("overflow").await;
+    script.say("Before.").call_tool("bash", json!({ "command": "true", "description": "Nothing" }));
+    script.refuse(400, "prompt is too long").say("A summary.").finish();
+
+    // The prompt that the agent writes after the summary has no marker.
+    let whole = completed(&format!("Before.\n\n{UNSCRIPTED}"));
+    assert_eq!(rig.follow(&turn).ending().await, whole);
+    assert_eq!(script.requests().len(), 3);
+    assert_eq!(rig.follow(&turn).ending().await, whole);
 }
 
 #[tokio::test]
