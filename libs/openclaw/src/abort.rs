@@ -1,0 +1,42 @@
+//! Stops a turn, under whichever run id it has by now.
+
+use std::time::Duration;
+
+use holdfast_agent::{Error, Turn};
+use serde::de::IgnoredAny;
+use serde_json::json;
+use tokio::time::Instant;
+
+use crate::{
+    history::{self, Depth},
+    link::Link,
+    standing::{RESUME_GRACE, Standing},
+};
+
+const PAUSE: Duration = Duration::from_millis(250);
+
+pub async fn abort(mut link: Link<'_>, turn: &Turn) -> Result<(), Error> {
+    let began = Instant::now();
+    let mut run = turn.key.clone();
+    loop {
+        // Without a run id this would stop all of the conversation's runs.
+        link.call::<IgnoredAny>("chat.abort", json!({ "sessionKey": turn.conversation, "runId": run }))
+            .await?;
+
+        let record = history::read(&mut link, turn, Depth::Everything).await?;
+        let is_late = began.elapsed() > RESUME_GRACE;
+        match record.standing(&turn.key) {
+            Standing::Unknown | Standing::Ended(_) => return Ok(()),
+            Standing::Suspended if is_late => return Ok(()),
+            Standing::Going if is_late => {
+                return Err(Error::Unreachable("the run has not stopped yet".into()));
+            }
+            // A suspended turn can be stopped only once it has been resumed.
+            Standing::Going | Standing::Suspended => {
+                run = record.runs(&turn.key).pop().unwrap_or(&turn.key).into()
+            }
+        }
+        let next_try = Instant::now() + PAUSE;
+        while link.event_before(next_try).await?.is_some() {}
+    }
+}

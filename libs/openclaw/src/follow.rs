@@ -1,0 +1,133 @@
+//! Sees a turn through: looks at the history, acts on it, and listens to events until the next look.
+
+use std::time::Duration;
+
+use holdfast_agent::{Delivery, Ending, Error, Turn, Verdict};
+use serde::Deserialize;
+use serde_json::json;
+use tokio::time::Instant;
+
+use crate::{
+    Report,
+    event::News,
+    history::{self, Depth, Record},
+    link::{Link, garbled},
+    progress::{Progress, within_limit},
+    standing::{RESUME_GRACE, Standing},
+};
+
+/// While waiting for a change that no event announces.
+const SOON: Duration = Duration::from_millis(500);
+/// While events tell the story. The gateway drops some when a client is slow, and sends tool events only to
+/// the connection that sent the prompt.
+const NOW_AND_THEN: Duration = Duration::from_secs(5);
+/// How long a prompt that was acknowledged may leave no trace.
+const ADMISSION_GRACE: Duration = Duration::from_secs(60);
+
+struct Follower<'a> {
+    link: Link<'a>,
+    turn: &'a Turn,
+    progress: Progress<'a>,
+    sent_at: Option<Instant>,
+    suspended_since: Option<Instant>,
+}
+
+#[derive(Deserialize)]
+struct Acknowledgement {
+    status: Option<String>,
+    aborted: Option<bool>,
+}
+
+pub async fn follow<'a>(link: Link<'a>, turn: &'a Turn, report: Report<'a>) -> Result<Ending, Error> {
+    let progress = Progress::new(&turn.key, report);
+    let mut follower = Follower { link, turn, progress, sent_at: None, suspended_since: None };
+    loop {
+        let record = follower.look().await?;
+        if let Some(ending) = follower.act_on(&record).await? {
+            return Ok(Ending { text: within_limit(ending.text)?, ..ending });
+        }
+        let streaming = record.rows.is_some() && record.is_running(&turn.key);
+        if let Some(ending) = follower.listen(if streaming { NOW_AND_THEN } else { SOON }).await? {
+            return Ok(ending);
+        }
+    }
+}
+
+impl Follower<'_> {
+    async fn look(&mut self) -> Result<Record, Error> {
+        let is_new = self.turn.delivery == Delivery::NeverSent && self.sent_at.is_none();
+        let depth = if is_new { Depth::LatestPage } else { Depth::Everything };
+        let mut record = history::read(&mut self.link, self.turn, depth).await?;
+        // The rows are read before the run's state, so those of a run that just ended may lack its last.
+        if matches!(record.standing(&self.turn.key), Standing::Ended(_)) {
+            record = history::read(&mut self.link, self.turn, Depth::Everything).await?;
+        }
+        self.progress.catch_up(&self.turn.key, &record)?;
+        self.suspended_since =
+            record.is_suspended().then(|| self.suspended_since.unwrap_or_else(Instant::now));
+        Ok(record)
+    }
+
+    async fn act_on(&mut self, record: &Record) -> Result<Option<Ending>, Error> {
+        let may_resume = self.suspended_since.is_some_and(|since| since.elapsed() < RESUME_GRACE);
+        let was_accepted = self.progress.accepted || self.turn.delivery == Delivery::Accepted;
+        let interrupted = || Some(Ending { verdict: Verdict::Interrupted, text: record.text() });
+        Ok(match record.standing(&self.turn.key) {
+            Standing::Ended(ending) => Some(ending),
+            Standing::Going => None,
+            Standing::Suspended if may_resume => None,
+            Standing::Suspended => interrupted(),
+            Standing::Unknown if was_accepted => interrupted(),
+            // A prompt sent now would be merged into the other turn, or get in the way of its resumption.
+            Standing::Unknown if record.session.has_active_run || may_resume => None,
+            Standing::Unknown => match self.sent_at {
+                None => self.send().await?,
+                Some(sent_at) if sent_at.elapsed() < ADMISSION_GRACE => None,
+                Some(_) => interrupted(),
+            },
+        })
+    }
+
+    async fn send(&mut self) -> Result<Option<Ending>, Error> {
+        let params = json!({
+            "sessionKey": self.turn.conversation,
+            "idempotencyKey": self.turn.key,
+            "message": self.turn.prompt,
+            // The longest that a JavaScript timer can wait.
+            "timeoutMs": i32::try_from(self.turn.budget.as_millis()).unwrap_or(i32::MAX).max(1),
+            // Someone else may have started a run since the look at the history.
+            "queueMode": "followup",
+        });
+        let acknowledgement = self.link.call("chat.send", params).await?;
+        self.sent_at = Some(Instant::now());
+        match acknowledgement {
+            Acknowledgement { status: Some(_), .. } => Ok(None),
+            Acknowledgement { aborted: Some(_), .. } => {
+                let verdict = Verdict::Failed("OpenClaw took the prompt for its command to stop".into());
+                Ok(Some(Ending { verdict, text: String::new() }))
+            }
+            _ => Err(garbled("the payload of chat.send")),
+        }
+    }
+
+    async fn listen(&mut self, at_most: Duration) -> Result<Option<Ending>, Error> {
+        let mut next_look = Instant::now() + at_most;
+        while let Some(event) = self.link.event_before(next_look).await? {
+            match event.news {
+                _ if event.run != self.progress.run => {}
+                News::Text(text) => self.progress.say(&text)?,
+                News::Tool { id, name, state } => self.progress.tool(id, name, state),
+                News::Ended { verdict, text: Some(text) } => {
+                    self.progress.accept();
+                    return Ok(Some(Ending { verdict, text: self.progress.answer(&text)? }));
+                }
+                News::Ended { verdict, text: None } => {
+                    return Ok(Some(Ending { verdict, text: self.progress.text.clone() }));
+                }
+                News::Unclear => next_look = next_look.min(Instant::now() + SOON),
+                News::Garbled => return Err(garbled("an event of the run")),
+            }
+        }
+        Ok(None)
+    }
+}

@@ -1,0 +1,134 @@
+//! Decides from the gateway's record where a turn stands.
+
+use std::time::Duration;
+
+use holdfast_agent::{Ending, ToolState, Verdict};
+
+use crate::{
+    event::failure,
+    history::{Outcome, Record},
+    message::{Message, ToolCall, paragraphs},
+};
+
+/// How long a restarted gateway gets to take up what it was doing. It usually does within seconds.
+pub const RESUME_GRACE: Duration = Duration::from_secs(60);
+
+#[derive(Debug, PartialEq)]
+pub enum Standing {
+    /// The gateway has no trace of the turn.
+    Unknown,
+    /// The gateway is working on it, or is about to.
+    Going,
+    /// The gateway died in mid-turn, and may yet resume it.
+    Suspended,
+    Ended(Ending),
+}
+
+impl Record {
+    pub fn standing(&self, key: &str) -> Standing {
+        let ended = |verdict| Standing::Ended(Ending { verdict, text: self.text() });
+        if self.is_running(key) || self.outcome.status == "pending" && self.session.has_active_run {
+            return Standing::Going;
+        }
+        if self.rows.is_none() {
+            return match self.custody.as_deref() {
+                Some("queued") => Standing::Going,
+                Some("cancelled") => ended(Verdict::Aborted),
+                _ => self.outcome.verdict().map_or(Standing::Unknown, ended),
+            };
+        }
+        let verdict = self.closing_verdict().or_else(|| self.outcome.verdict());
+        match verdict {
+            Some(Verdict::Completed) if !self.session.has_active_run => ended(Verdict::Completed),
+            _ if self.superseded => ended(verdict.unwrap_or(Verdict::Interrupted)),
+            // A run's prompt is stored after it starts. Until then a resumption looks like any other run.
+            _ if self.session.has_active_run => Standing::Going,
+            _ if self.is_suspended() => Standing::Suspended,
+            _ => ended(self.session_verdict(key).or(verdict).unwrap_or(Verdict::Interrupted)),
+        }
+    }
+
+    /// The conversation was in some turn when the gateway died.
+    pub fn is_suspended(&self) -> bool {
+        !self.session.has_active_run && self.session.status.as_deref() == Some("running")
+    }
+
+    /// The ids under which the turn has run, oldest first. The gateway makes one up when it resumes a turn,
+    /// and when it had to queue it.
+    pub fn runs<'a>(&'a self, key: &'a str) -> Vec<&'a str> {
+        let stored = self.rows().filter_map(|row| row.started().or(row.stored.run_id.as_deref()));
+        // A run speaks only after its prompt is stored, so it answers the latest prompt.
+        let is_open = self.rows.is_some() && !self.superseded && self.closing_verdict().is_none();
+        let speaking = self.in_flight.iter().filter(|run| is_open && !run.text.is_empty());
+        let mut runs = vec![key];
+        for run in stored.chain(speaking.map(|run| run.run_id.as_str())) {
+            if !runs.contains(&run) {
+                runs.push(run);
+            }
+        }
+        runs
+    }
+
+    pub fn is_running(&self, key: &str) -> bool {
+        let runs = self.runs(key);
+        let active = self.session.active_run_ids.iter().flatten();
+        active.chain(self.in_flight.iter().map(|run| &run.run_id)).any(|run| runs.contains(&run.as_str()))
+    }
+
+    pub fn closing_verdict(&self) -> Option<Verdict> {
+        self.rows().rfind(|row| row.is_assistants() || row.is_resumption())?.verdict()
+    }
+
+    /// The session's status is that of its latest run.
+    fn session_verdict(&self, key: &str) -> Option<Verdict> {
+        self.session.last_run_id.as_deref().filter(|run| self.runs(key).contains(run))?;
+        match self.session.status.as_deref()? {
+            "done" => Some(Verdict::Completed),
+            "failed" => Some(failure(self.session.last_run_error.clone())),
+            "killed" => Some(Verdict::Aborted),
+            "timeout" => Some(Verdict::TimedOut),
+            _ => None,
+        }
+    }
+
+    pub fn text(&self) -> String {
+        paragraphs(self.rows().map(Message::said))
+    }
+
+    /// What the turn had said when it was last resumed.
+    pub fn text_before_resumption(&self) -> String {
+        let rows = self.rows.as_deref().unwrap_or_default();
+        let resumed_at = rows.iter().rposition(Message::is_resumption).unwrap_or(0);
+        paragraphs(rows.iter().take(resumed_at).map(Message::said))
+    }
+
+    pub fn tool_calls(&self) -> impl Iterator<Item = (&ToolCall, ToolState)> {
+        self.rows().flat_map(Message::tool_calls).map(|call| {
+            let state = match self.rows().find(|row| row.tool_call_id.as_ref() == Some(&call.id)) {
+                Some(result) if result.is_error => ToolState::Failed,
+                Some(_) => ToolState::Completed,
+                None => ToolState::Running,
+            };
+            (call, state)
+        })
+    }
+
+    fn rows(&self) -> impl DoubleEndedIterator<Item = &Message> {
+        self.rows.iter().flatten()
+    }
+}
+
+impl Outcome {
+    fn verdict(&self) -> Option<Verdict> {
+        // Without an end, `timeout` is about the question: the run may be going, unknown or forgotten.
+        self.ended_at?;
+        match (self.status.as_str(), self.stop_reason.as_deref()) {
+            (_, Some("restart")) => None,
+            (_, Some("rpc" | "aborted")) => Some(Verdict::Aborted),
+            ("ok", _) => Some(Verdict::Completed),
+            ("timeout", _) => Some(Verdict::TimedOut),
+            ("error", _) => Some(failure(self.error.clone())),
+            _ => None,
+        }
+    }
+}
