@@ -13,7 +13,7 @@ use crate::{
     standing::{RESUME_GRACE, Standing},
 };
 
-const PAUSE: Duration = Duration::from_millis(250);
+const PAUSE: Duration = Duration::from_millis(500);
 
 pub async fn abort(mut link: Link<'_>, turn: &Turn) -> Result<(), Error> {
     let began = Instant::now();
@@ -27,6 +27,11 @@ pub async fn abort(mut link: Link<'_>, turn: &Turn) -> Result<(), Error> {
         let is_late = began.elapsed() > RESUME_GRACE;
         match record.standing(&turn.key) {
             Standing::Unknown | Standing::Ended(_) => return Ok(()),
+            Standing::Suspended if is_late && record.is_due_to_resume() => {
+                return Err(Error::Unreachable(
+                    "the turn is waiting to be resumed, and cannot be stopped yet".into(),
+                ));
+            }
             Standing::Suspended if is_late => return Ok(()),
             Standing::Going if is_late => {
                 return Err(Error::Unreachable("the run has not stopped yet".into()));

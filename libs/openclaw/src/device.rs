@@ -49,7 +49,6 @@ impl Device {
                 "version": env!("CARGO_PKG_VERSION"),
                 "platform": PLATFORM,
             },
-            "caps": ["tool-events"],
             "role": ROLE,
             "scopes": SCOPES,
             "auth": token.map_or_else(|| json!({}), |token| json!({ "token": token })),

@@ -16,7 +16,7 @@ pub struct Event {
 }
 
 pub enum News {
-    /// All that the run has said.
+    /// The run's live text, from its beginning.
     Text(String),
     Tool {
         id: String,
@@ -46,11 +46,9 @@ struct Chat {
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct Tool {
-    phase: String,
     tool_call_id: String,
     name: String,
-    #[serde(default)]
-    is_error: bool,
+    status: String,
 }
 
 impl Event {
@@ -58,7 +56,8 @@ impl Event {
         let run = payload["runId"].as_str()?.to_owned();
         let news = match name {
             "chat" => serde_json::from_value(payload).map_or(Some(News::Garbled), Chat::news)?,
-            "agent" if payload["stream"] == "tool" => {
+            // The stream `tool` would reach only the connection that sent the prompt.
+            "agent" if payload["stream"] == "item" && payload["data"]["kind"] == "tool" => {
                 serde_json::from_value(payload.get_mut("data")?.take()).map(Tool::news).ok()?
             }
             _ => return None,
@@ -92,10 +91,10 @@ impl Chat {
 
 impl Tool {
     fn news(self) -> News {
-        let state = match self.phase.as_str() {
-            "result" if self.is_error => ToolState::Failed,
-            "result" => ToolState::Completed,
-            _ => ToolState::Running,
+        let state = match self.status.as_str() {
+            "running" => ToolState::Running,
+            "completed" => ToolState::Completed,
+            _ => ToolState::Failed,
         };
         News::Tool { id: self.tool_call_id, name: self.name, state }
     }

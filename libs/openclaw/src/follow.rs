@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use holdfast_agent::{Delivery, Ending, Error, Turn, Verdict};
+use holdfast_agent::{Delivery, Ending, Error, ToolState, Turn, Verdict};
 use serde::Deserialize;
 use serde_json::json;
 use tokio::time::Instant;
@@ -18,8 +18,7 @@ use crate::{
 
 /// While waiting for a change that no event announces.
 const SOON: Duration = Duration::from_millis(500);
-/// While events tell the story. The gateway drops some when a client is slow, and sends tool events only to
-/// the connection that sent the prompt.
+/// While events tell the story. The gateway drops some when a client is slow.
 const NOW_AND_THEN: Duration = Duration::from_secs(5);
 /// How long a prompt that was acknowledged may leave no trace.
 const ADMISSION_GRACE: Duration = Duration::from_secs(60);
@@ -69,7 +68,8 @@ impl Follower<'_> {
     }
 
     async fn act_on(&mut self, record: &Record) -> Result<Option<Ending>, Error> {
-        let may_resume = self.suspended_since.is_some_and(|since| since.elapsed() < RESUME_GRACE);
+        let patience = if record.is_due_to_resume() { self.turn.budget } else { RESUME_GRACE };
+        let may_resume = self.suspended_since.is_some_and(|since| since.elapsed() < patience);
         let was_accepted = self.progress.accepted || self.turn.delivery == Delivery::Accepted;
         let interrupted = || Some(Ending { verdict: Verdict::Interrupted, text: record.text() });
         Ok(match record.standing(&self.turn.key) {
@@ -116,18 +116,29 @@ impl Follower<'_> {
             match event.news {
                 _ if event.run != self.progress.run => {}
                 News::Text(text) => self.progress.say(&text)?,
-                News::Tool { id, name, state } => self.progress.tool(id, name, state),
-                News::Ended { verdict, text: Some(text) } => {
-                    self.progress.accept();
-                    return Ok(Some(Ending { verdict, text: self.progress.answer(&text)? }));
+                News::Tool { id, name, state } => {
+                    self.progress.tool(id, name, state);
+                    // What was said before the call may be only in the history, and later text follows it.
+                    if state == ToolState::Running {
+                        break;
+                    }
                 }
-                News::Ended { verdict, text: None } => {
-                    return Ok(Some(Ending { verdict, text: self.progress.text.clone() }));
-                }
+                News::Ended { verdict, text } => return self.conclude(verdict, text).await.map(Some),
                 News::Unclear => next_look = next_look.min(Instant::now() + SOON),
                 News::Garbled => return Err(garbled("an event of the run")),
             }
         }
         Ok(None)
+    }
+
+    /// The event has the verdict, but the history has more of the text.
+    async fn conclude(&mut self, verdict: Verdict, live: Option<String>) -> Result<Ending, Error> {
+        let record = history::read(&mut self.link, self.turn, Depth::Everything).await?;
+        self.progress.catch_up(&self.turn.key, &record)?;
+        if verdict == Verdict::Completed && record.closing_verdict() == Some(Verdict::Completed) {
+            return Ok(Ending { verdict, text: within_limit(record.text())? });
+        }
+        self.progress.say(live.as_deref().unwrap_or_default())?;
+        Ok(Ending { verdict, text: std::mem::take(&mut self.progress.text) })
     }
 }

@@ -34,6 +34,7 @@ pub struct Record {
 pub struct Session {
     pub status: Option<String>,
     pub has_active_run: bool,
+    pub aborted_last_run: bool,
     pub active_run_ids: Option<Vec<String>>,
     pub last_run_id: Option<String>,
     pub last_run_error: Option<String>,

@@ -14,15 +14,15 @@ pub struct Progress<'a> {
     pub run: String,
     pub accepted: bool,
     pub text: String,
-    /// A run's live text leaves out that of the runs before it.
-    earlier_text: String,
+    /// The messages of the answer that are in the history.
+    stored: Vec<String>,
     tools: HashMap<String, ToolState>,
 }
 
 impl<'a> Progress<'a> {
     pub fn new(key: &str, report: Report<'a>) -> Self {
-        let (text, earlier_text, tools) = Default::default();
-        Self { report, run: key.into(), accepted: false, text, earlier_text, tools }
+        let (text, stored, tools) = Default::default();
+        Self { report, run: key.into(), accepted: false, text, stored, tools }
     }
 
     pub fn catch_up(&mut self, key: &str, record: &Record) -> Result<(), Error> {
@@ -31,13 +31,13 @@ impl<'a> Progress<'a> {
         }
         self.accept();
         self.run = record.runs(key).pop().unwrap_or(key).into();
-        self.earlier_text = record.text_before_resumption();
+        self.stored = record.said().collect();
         for (call, state) in record.tool_calls() {
             self.tool(call.id.clone(), call.name.clone(), state);
         }
         match &record.in_flight {
             Some(live) if live.run_id == self.run && is_whole(&live.text) => self.say(&live.text),
-            _ => Ok(()),
+            _ => self.say(""),
         }
     }
 
@@ -47,9 +47,8 @@ impl<'a> Progress<'a> {
         }
     }
 
-    /// `live` is all that the latest run has said.
     pub fn say(&mut self, live: &str) -> Result<(), Error> {
-        let text = self.answer(live)?;
+        let text = within_limit(merge(&self.stored, live))?;
         // An event that waited behind a look at the history is older than what that showed.
         if !self.text.starts_with(&text) {
             self.accept();
@@ -57,10 +56,6 @@ impl<'a> Progress<'a> {
             (self.report)(Update::Text(text));
         }
         Ok(())
-    }
-
-    pub fn answer(&self, live: &str) -> Result<String, Error> {
-        within_limit(paragraphs([self.earlier_text.as_str(), live]))
     }
 
     pub fn tool(&mut self, id: String, name: String, state: ToolState) {
@@ -75,9 +70,43 @@ impl<'a> Progress<'a> {
     }
 }
 
+/// The stored messages, and then what `live` has beyond them. Live text leaves out what was said before a
+/// restart, and has all, the start or none of each message that led to a tool call.
+fn merge(stored: &[String], mut live: &str) -> String {
+    for message in stored {
+        let shared = message.bytes().zip(live.bytes()).take_while(|(stored, live)| stored == live).count();
+        let mut rests = (1..=shared).rev().filter_map(|end| live.get(end..));
+        live = rests.find(|rest| rest.is_empty() || rest.starts_with("\n\n")).unwrap_or(live).trim_start();
+    }
+    paragraphs(stored.iter().map(String::as_str).chain([live]))
+}
+
 pub fn within_limit(text: String) -> Result<String, Error> {
     if text.len() > MAX_TEXT_BYTES {
         return Err(Error::Unusable(format!("the answer is longer than {MAX_TEXT_BYTES} bytes")));
     }
     Ok(text)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::merge;
+
+    #[test]
+    fn answer_is_the_same_whatever_the_live_text_left_out() {
+        let stored = ["First, é.\n\nSecond.", "Third."].map(String::from);
+        for live in [
+            "First, é.\n\nSecond.\n\nThird.\n\nThe end",
+            "First, é\n\nThi\n\nThe end",
+            "Third.\n\nThe end",
+            "The end",
+        ] {
+            assert_eq!(merge(&stored, live), "First, é.\n\nSecond.\n\nThird.\n\nThe end", "{live:?}");
+        }
+    }
+
+    #[test]
+    fn live_text_that_is_behind_the_history_adds_nothing() {
+        assert_eq!(merge(&["All of it".into()], "All of"), "All of it");
+    }
 }

@@ -10,7 +10,7 @@ use crate::{
     message::{Message, ToolCall, paragraphs},
 };
 
-/// How long a restarted gateway gets to take up what it was doing. It usually does within seconds.
+/// How long a restarted gateway gets to notice what it was doing. It usually does within seconds.
 pub const RESUME_GRACE: Duration = Duration::from_secs(60);
 
 #[derive(Debug, PartialEq)]
@@ -53,6 +53,11 @@ impl Record {
         !self.session.has_active_run && self.session.status.as_deref() == Some("running")
     }
 
+    /// The gateway means to resume that turn. It resumes one at a time, each after the one before has ended.
+    pub fn is_due_to_resume(&self) -> bool {
+        self.is_suspended() && self.session.aborted_last_run
+    }
+
     /// The ids under which the turn has run, oldest first. The gateway makes one up when it resumes a turn,
     /// and when it had to queue it.
     pub fn runs<'a>(&'a self, key: &'a str) -> Vec<&'a str> {
@@ -92,14 +97,12 @@ impl Record {
     }
 
     pub fn text(&self) -> String {
-        paragraphs(self.rows().map(Message::said))
+        paragraphs(self.said())
     }
 
-    /// What the turn had said when it was last resumed.
-    pub fn text_before_resumption(&self) -> String {
-        let rows = self.rows.as_deref().unwrap_or_default();
-        let resumed_at = rows.iter().rposition(Message::is_resumption).unwrap_or(0);
-        paragraphs(rows.iter().take(resumed_at).map(Message::said))
+    /// The answer, message by message.
+    pub fn said(&self) -> impl Iterator<Item = String> {
+        self.rows().map(Message::said).filter(|text| !text.is_empty())
     }
 
     pub fn tool_calls(&self) -> impl Iterator<Item = (&ToolCall, ToolState)> {

@@ -20,27 +20,56 @@ async fn passes_every_case() {
     let stage = Stage::new(gateway.url(), gateway.token(), Backstage::Model(&model));
 
     common::all(&stage).await;
-    run!(&stage, tools_and_their_files_are_reported, budget_is_enforced, stop_word_fails_the_turn);
+    run!(
+        &stage,
+        tools_and_their_files_are_reported,
+        tool_call_reaches_a_later_connection,
+        budget_is_enforced,
+        stop_word_fails_the_turn
+    );
     turns_outlive_a_killed_gateway(&stage, &mut gateway).await;
 }
 
 async fn tools_and_their_files_are_reported(stage: &Stage<'_>) {
     let play = stage.play().await;
     let arguments = json!({ "path": "out/notes.md", "content": "# Notes" });
-    play.script().say("Writing. ").call_tool("write", arguments).say("Done.").finish();
-
-    let mut tools = Vec::new();
-    for delivery in [Delivery::NeverSent, Delivery::Accepted] {
-        let mut following = play.follow(delivery);
-        assert_eq!(following.ending().await, completed("Writing.\n\nDone."));
-        tools.extend(following.updates().into_iter().rfind(|update| matches!(update, Update::Tool { .. })));
-    }
+    // In one burst, so that the gateway leaves the first words out of its live text.
+    play.script().say("Writing. ").call_tool("write", arguments).say("Done");
     let written = Update::Tool { id: "call_1".into(), name: "write".into(), state: ToolState::Completed };
-    assert_eq!(tools, [written.clone(), written]);
+
+    let mut following = play.follow(Delivery::NeverSent);
+    following.hears("Writing.\n\nDone").await;
+    play.finish();
+    assert_eq!(following.ending().await, completed("Writing.\n\nDone"));
+    assert!(following.updates().contains(&written));
+    assert!(!following.updates().contains(&Update::Text("Done".into())));
+
+    let mut afterwards = play.follow(Delivery::Accepted);
+    assert_eq!(afterwards.ending().await, completed("Writing.\n\nDone"));
+    assert!(afterwards.updates().contains(&written));
 
     let absent = Artifact { path: "absent.pdf".into(), content: Err("workspace file not found".into()) };
     let notes = Artifact { path: "out/notes.md".into(), content: Ok("# Notes".into()) };
     assert_eq!(play.agent().artifacts(&play.turn, &["absent.pdf".into()]).await, Ok(vec![absent, notes]));
+}
+
+async fn tool_call_reaches_a_later_connection(stage: &Stage<'_>) {
+    let play = stage.play().await;
+    drop(play.begin("Trying.").await);
+    let mut following = play.follow(Delivery::Accepted);
+    following.hears("Trying.").await;
+
+    play.script()
+        .call_tool("write", json!({ "path": "out/notes.md/under-a-file", "content": "x" }))
+        .say("It failed");
+    following.hears("Trying.\n\nIt failed").await;
+    play.finish();
+
+    assert_eq!(following.ending().await, completed("Trying.\n\nIt failed"));
+    let tool = |state| Update::Tool { id: "call_1".into(), name: "write".into(), state };
+    let tools = following.updates().into_iter().filter(|update| matches!(update, Update::Tool { .. }));
+    assert_eq!(tools.collect::<Vec<_>>(), [tool(ToolState::Running), tool(ToolState::Failed)]);
+    assert_eq!(play.agent().artifacts(&play.turn, &[]).await, Ok(vec![]));
 }
 
 async fn budget_is_enforced(stage: &Stage<'_>) {
@@ -62,7 +91,8 @@ async fn stop_word_fails_the_turn(stage: &Stage<'_>) {
 }
 
 async fn turns_outlive_a_killed_gateway(stage: &Stage<'_>, gateway: &mut Gateway) {
-    let (finished, cut, cancelled) = (stage.play().await, stage.play().await, stage.play().await);
+    // The gateway resumes one turn at a time, by name, so `cut` has to wait until `cancelled` is stopped.
+    let [cancelled, cut, finished] = ["a", "b", "c"].map(|name| stage.play_in(&format!("agent:main:{name}")));
     finished.say("done").finish();
     assert_eq!(finished.follow(Delivery::NeverSent).ending().await, completed("done"));
     let (mut following, _) = (cut.begin("half").await, cancelled.begin("unwanted").await);
