@@ -54,7 +54,8 @@ pub async fn follow<'a>(link: Link<'a>, turn: &'a Turn, report: Report<'a>) -> R
 
 impl Follower<'_> {
     async fn look(&mut self) -> Result<Record, Error> {
-        let is_new = self.turn.delivery == Delivery::NeverSent && self.sent_at.is_none();
+        let is_new =
+            self.turn.delivery == Delivery::NeverSent && self.sent_at.is_none() && !self.progress.accepted;
         let depth = if is_new { Depth::LatestPage } else { Depth::Everything };
         let mut record = history::read(&mut self.link, self.turn, depth).await?;
         // The rows are read before the run's state, so those of a run that just ended may lack its last.

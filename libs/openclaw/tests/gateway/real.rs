@@ -24,6 +24,7 @@ async fn passes_every_case() {
         &stage,
         tools_and_their_files_are_reported,
         tool_call_reaches_a_later_connection,
+        turn_longer_than_a_page_of_history_is_whole,
         budget_is_enforced,
         stop_word_fails_the_turn
     );
@@ -70,6 +71,22 @@ async fn tool_call_reaches_a_later_connection(stage: &Stage<'_>) {
     let tools = following.updates().into_iter().filter(|update| matches!(update, Update::Tool { .. }));
     assert_eq!(tools.collect::<Vec<_>>(), [tool(ToolState::Running), tool(ToolState::Failed)]);
     assert_eq!(play.agent().artifacts(&play.turn, &[]).await, Ok(vec![]));
+}
+
+async fn turn_longer_than_a_page_of_history_is_whole(stage: &Stage<'_>) {
+    let play = stage.play().await;
+    let steps: Vec<_> = (0..26).map(|step| format!("Step {step}.")).collect();
+    for (number, step) in steps.iter().enumerate() {
+        play.script()
+            .say(step)
+            .call_tool("write", json!({ "path": format!("{number}.txt"), "content": step }));
+    }
+    play.say("Done.").finish();
+
+    let whole = completed(&format!("{}\n\nDone.", steps.join("\n\n")));
+    assert_eq!(play.follow(Delivery::NeverSent).ending().await, whole);
+    assert_eq!(play.follow(Delivery::MaybeSent).ending().await, whole);
+    assert_eq!(play.agent().artifacts(&play.turn, &[]).await.unwrap().len(), steps.len());
 }
 
 async fn budget_is_enforced(stage: &Stage<'_>) {
