@@ -99,11 +99,15 @@ impl Client {
         )
     }
 
-    async fn get<T: DeserializeOwned>(&self, path: &str, query: &impl Serialize) -> Result<T, Error> {
+    pub(crate) async fn get<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        query: &impl Serialize,
+    ) -> Result<T, Error> {
         parse(self.call(Method::GET, path, |call| call.query(query)).await?)
     }
 
-    async fn call(
+    pub(crate) async fn call(
         &self,
         method: Method,
         path: &str,
@@ -137,7 +141,7 @@ async fn send(attempt: &Attempt, request: RequestBuilder) -> Result<Bytes, Error
     if status.is_success() { Ok(body) } else { Err(Error::from_answer(status.as_u16(), &body)) }
 }
 
-fn parse<T: DeserializeOwned>(body: Bytes) -> Result<T, Error> {
+pub(crate) fn parse<T: DeserializeOwned>(body: Bytes) -> Result<T, Error> {
     serde_json::from_slice(&body)
         .map_err(|error| Error::Unusable(format!("the answer is not Holdfast's: {error}")))
 }

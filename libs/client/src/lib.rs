@@ -21,6 +21,7 @@
 mod api;
 mod backoff;
 mod link;
+mod tasks;
 
 use std::{
     sync::{
@@ -36,7 +37,10 @@ use holdfast_protocol::{ErrorCode, Refusal, api::ErrorBody, routes::BASE_PATH};
 use parking_lot::Mutex;
 use url::Url;
 
-pub use crate::link::{Link, LinkOptions, Receipt, Update, Writer};
+pub use crate::{
+    link::{Link, LinkOptions, Receipt, Update, Writer},
+    tasks::{Journal, Recovered, TaskFollower, TaskUpdate},
+};
 
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -51,6 +55,14 @@ pub enum Error {
     /// The link was closed, by its owner or on request. Whether a pending publish was stored is unknown.
     #[error("the link was closed")]
     Closed,
+    #[error("the journal: {0}")]
+    Journal(Arc<std::io::Error>),
+}
+
+impl From<std::io::Error> for Error {
+    fn from(error: std::io::Error) -> Self {
+        Self::Journal(Arc::new(error))
+    }
 }
 
 impl Error {

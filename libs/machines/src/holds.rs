@@ -2,6 +2,8 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
+use holdfast_protocol::TaskId;
+
 /// The hold that a gateway takes for a session's links.
 pub const LINK: &str = "link";
 /// A request or connection that the proxy is passing to the sandbox.
@@ -10,6 +12,19 @@ pub const PROXY: &str = "proxy";
 pub const MESSAGE: &str = "message";
 /// Followed by the name of a tool that the sandbox has called.
 pub const TOOL_PREFIX: &str = "tool:";
+
+/// The agent in the sandbox is at work. With a colon and a name, it is running that tool.
+pub const AGENT: &str = "agent";
+/// Followed by a task that the agent does not have yet. It keeps off sleep, but not a migration.
+pub const WAITING_PREFIX: &str = "waiting:";
+
+pub fn waiting_task(task: TaskId) -> String {
+    format!("{WAITING_PREFIX}{task}")
+}
+
+pub fn running_task(task: TaskId) -> String {
+    format!("task:{task}")
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Sighting {

@@ -12,6 +12,7 @@ pub mod resume;
 pub mod retention;
 pub mod sandbox;
 pub mod session;
+pub mod task;
 
 #[cfg(test)]
 mod testing {

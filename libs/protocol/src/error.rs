@@ -40,6 +40,12 @@ named_enum! {
         IdempotencyConflict = "idempotency_conflict",
         /// The settings have no sandbox template of that name.
         UnknownTemplate = "unknown_template",
+        /// The settings have no such agent, or the task names none and there is no default.
+        UnknownAgent = "unknown_agent",
+        /// The prompt has nothing but white space.
+        EmptyPrompt = "empty_prompt",
+        /// The agent's lane has no room to wait in. Try again later.
+        QueueFull = "queue_full",
         /// The sandbox is stopped. The message says why, and what starts it again.
         SandboxStopped = "sandbox_stopped",
         /// The provider failed to start, wake, pause or snapshot the sandbox.
@@ -71,6 +77,8 @@ impl ErrorCode {
             | Self::InvalidCursor
             | Self::UnknownFrame
             | Self::UnknownTemplate
+            | Self::UnknownAgent
+            | Self::EmptyPrompt
             | Self::TooDeep => 400,
             Self::Unauthorized | Self::TokenExpired => 401,
             Self::Forbidden | Self::ResumeRefused => 403,
@@ -80,7 +88,7 @@ impl ErrorCode {
             Self::IdempotencyConflict | Self::SandboxStopped => 409,
             Self::SessionEnded => 410,
             Self::TooLarge => 413,
-            Self::RateLimited => 429,
+            Self::RateLimited | Self::QueueFull => 429,
             Self::Internal | Self::Other => 500,
             Self::BadGateway => 502,
             Self::TooManyLinks | Self::Unavailable | Self::SandboxFailed => 503,

@@ -4,8 +4,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Data, Disconnect, EndReason, EventId, LinkId, LinkOpening, LinkStats, Name, Refusal, Timestamp,
+    Data, Disconnect, EndReason, EventId, LinkId, LinkOpening, LinkStats, Name, Refusal, TaskId, Timestamp,
     sandbox::{Completion, SandboxState, SandboxStatus},
+    task::{TaskState, TaskStatus, TaskText, TaskTool},
 };
 
 /// An event as it is stored. Clients get it as a [`crate::frame::EventFrame`].
@@ -81,6 +82,22 @@ pub enum Change {
     ToolFinished { tool: String, tool_call_id: EventId, success: bool },
     #[serde(rename = "automation.completed")]
     AutomationCompleted(Completion),
+    #[serde(rename = "task.created")]
+    TaskCreated { id: TaskId, from: Name, lane: String, prompt: String },
+    #[serde(rename = "task.text")]
+    TaskText(TaskText),
+    #[serde(rename = "task.tool")]
+    TaskTool(TaskTool),
+    #[serde(rename = "task.queued")]
+    TaskQueued(TaskState),
+    #[serde(rename = "task.running")]
+    TaskRunning(TaskState),
+    #[serde(rename = "task.completed")]
+    TaskCompleted(TaskState),
+    #[serde(rename = "task.failed")]
+    TaskFailed(TaskState),
+    #[serde(rename = "task.cancelled")]
+    TaskCancelled(TaskState),
 }
 
 impl From<SandboxState> for Change {
@@ -95,6 +112,18 @@ impl From<SandboxState> for Change {
             SandboxStatus::Migrating => Self::SandboxMigrating(state),
             SandboxStatus::Stopping => Self::SandboxStopping(state),
             SandboxStatus::Stopped => Self::SandboxStopped(state),
+        }
+    }
+}
+
+impl From<TaskState> for Change {
+    fn from(state: TaskState) -> Self {
+        match state.status {
+            TaskStatus::Queued => Self::TaskQueued(state),
+            TaskStatus::Running => Self::TaskRunning(state),
+            TaskStatus::Completed => Self::TaskCompleted(state),
+            TaskStatus::Failed => Self::TaskFailed(state),
+            TaskStatus::Cancelled => Self::TaskCancelled(state),
         }
     }
 }

@@ -60,6 +60,7 @@ macro_rules! id {
 
 id!(SessionId, "ses_");
 id!(LinkId, "lnk_");
+id!(TaskId, "tsk_");
 id!(
     /// One run of a gateway process.
     GatewayId,

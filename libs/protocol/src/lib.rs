@@ -16,13 +16,14 @@ pub mod routes;
 pub mod sandbox;
 pub mod schemas;
 mod session;
+pub mod task;
 mod text;
 
 pub use cursor::{Cursor, LogEpoch, Position};
 pub use data::Data;
 pub use error::{ErrorCode, Refusal};
 pub use event::{Change, Event};
-pub use id::{GatewayId, LinkId, SessionId};
+pub use id::{GatewayId, LinkId, SessionId, TaskId};
 pub use link::{Disconnect, DisconnectReason, LinkOpening, LinkStats, Transport, close_code};
 pub use session::{EndReason, SessionStatus};
 pub use text::{EventId, Name};

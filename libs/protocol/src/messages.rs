@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::{
-    Disconnect, GatewayId, LinkId, LinkOpening, LinkStats, SessionId,
+    Disconnect, GatewayId, LinkId, LinkOpening, LinkStats, SessionId, TaskId,
     sandbox::{Sweep, SweepReport},
 };
 
@@ -119,6 +119,16 @@ pub struct SandboxNudge {
 
 impl Job for SandboxNudge {
     const QUEUE: &str = "sandbox-nudges";
+}
+
+/// To task-runner: this task needs a runner. It finds that out by itself a moment later.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct TaskNudge {
+    pub task: TaskId,
+}
+
+impl Job for TaskNudge {
+    const QUEUE: &str = "task-nudges";
 }
 
 impl Call for Sweep {

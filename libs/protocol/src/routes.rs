@@ -2,7 +2,12 @@
 
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 
-use crate::{api::*, frame::ServerFrame, sandbox::*};
+use crate::{
+    api::*,
+    frame::ServerFrame,
+    sandbox::*,
+    task::{Artifact, NewTask, Task, TaskPage, TaskQuery},
+};
 
 pub const BASE_PATH: &str = "/api/v1";
 
@@ -24,6 +29,7 @@ pub enum Answer {
     Json(u16, SchemaOf),
     EventStream(SchemaOf),
     WebSocket,
+    File,
     Nothing,
 }
 
@@ -129,6 +135,18 @@ operations! {
     DeleteHold => Route::new(Delete, "/sessions/{session}/holds/{hold}", "Release a hold"),
     CallTool => Route::new(Post, "/sessions/{session}/tools/{tool}", "Call a tool (the sandbox's own token)")
         .body::<ToolCall>().json::<ToolResult>(200),
+    CreateTask => Route::new(Post, "/sessions/{session}/tasks", "Give the agent a prompt")
+        .creates::<NewTask>().json::<Task>(201),
+    ListTasks => Route::new(Get, "/sessions/{session}/tasks", "List a session's tasks")
+        .query::<TaskQuery>().json::<TaskPage>(200),
+    GetTask => Route::new(Get, "/tasks/{task}", "Read a task and its output")
+        .json::<Task>(200),
+    CancelTask => Route::new(Post, "/tasks/{task}/cancel", "Cancel a task, unless it has an outcome")
+        .json::<Task>(200),
+    ListArtifacts => Route::new(Get, "/tasks/{task}/artifacts", "List the files that a task left")
+        .json::<Vec<Artifact>>(200),
+    GetArtifact => Route::new(Get, "/tasks/{task}/artifacts/{number}", "Download one of them")
+        .answer(Answer::File),
     Sweep => Route::new(Post, "/sweeps", "Run the sweeper now (admin)")
         .body::<Sweep>().json::<SweepReport>(200),
 }

@@ -1,27 +1,80 @@
-//! Asking something of a sandbox.
+//! Asking something of a sandbox, and nudging the services that act on stored work.
+
+use std::time::Duration;
 
 use holdfast_machines::sandbox::Request;
-use holdfast_protocol::{SessionId, messages::SandboxNudge};
-use holdfast_store::Asked;
+use holdfast_protocol::{
+    ErrorCode, Refusal, SessionId,
+    messages::{Job, SandboxNudge},
+};
+use holdfast_store::{Asked, RequestId, Result};
+use tokio::time::Instant;
 use tracing::Instrument;
 
 use crate::Backends;
 
 impl Backends {
     /// Stores the request, and does not wait for its answer.
-    pub async fn ask_sandbox(&self, session: SessionId, request: Request) -> holdfast_store::Result<Asked> {
+    pub async fn ask_sandbox(&self, session: SessionId, request: Request) -> Result<Asked> {
         let mut tx = self.begin().await?;
         let asked = tx.request_insert(session, request).await?;
         tx.commit().await?;
         if matches!(asked, Asked::Queued(_)) {
-            self.nudge_sandbox(session);
+            self.nudge(SandboxNudge { session });
         }
         Ok(asked)
     }
 
-    /// If the nudge is lost, a controller finds the work at its next tick.
-    pub fn nudge_sandbox(&self, session: SessionId) {
-        let bus = self.bus.clone();
-        tokio::spawn(async move { bus.enqueue(&SandboxNudge { session }).await }.in_current_span());
+    /// Stores a request and waits for its answer. If the wait ends first, the request still stands.
+    pub async fn ask_sandbox_and_wait(
+        &self,
+        session: SessionId,
+        request: Request,
+    ) -> Result<std::result::Result<(), Refusal>> {
+        match self.ask_sandbox(session, request).await? {
+            Asked::Queued(id) => {
+                let answer =
+                    tokio::time::timeout(self.settings.sandboxes.wake_timeout, self.answer_to(id)).await;
+                answer.unwrap_or_else(|_| Ok(Err(sandbox_is_slow())))
+            }
+            Asked::NoSandbox => Ok(Err(no_sandbox())),
+            Asked::TooManyWaiting => Ok(Err(Refusal::new(
+                ErrorCode::RateLimited,
+                "too many requests are waiting for this sandbox",
+            ))),
+        }
     }
+
+    /// Polled, so that it needs nothing but Postgres, and outlasts a restart of that.
+    async fn answer_to(&self, id: RequestId) -> Result<std::result::Result<(), Refusal>> {
+        let began = Instant::now();
+        loop {
+            poll_pause(began).await;
+            match self.store.request_get_answer(id).await {
+                Ok(Some(answer)) => return Ok(answer),
+                Err(error) if !error.is_passing() => return Err(error),
+                Ok(None) | Err(_) => {}
+            }
+        }
+    }
+
+    /// Call it after the commit. If the nudge is lost, the service finds the work at its next tick.
+    pub fn nudge(&self, job: impl Job) {
+        let bus = self.bus.clone();
+        tokio::spawn(async move { bus.enqueue(&job).await }.in_current_span());
+    }
+}
+
+pub fn no_sandbox() -> Refusal {
+    Refusal::new(ErrorCode::NotFound, "this session has no sandbox")
+}
+
+pub fn sandbox_is_slow() -> Refusal {
+    Refusal::new(ErrorCode::Unavailable, "the sandbox has not answered yet; is snapshot-controller running?")
+}
+
+/// A pause that adds at most 2% to a wait that began at `began`, and keeps a long one cheap.
+pub async fn poll_pause(began: Instant) {
+    tokio::time::sleep((began.elapsed() / 50).clamp(Duration::from_millis(3), Duration::from_millis(250)))
+        .await;
 }

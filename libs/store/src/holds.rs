@@ -2,27 +2,44 @@
 
 use std::time::Duration;
 
-use holdfast_protocol::SessionId;
+use holdfast_protocol::{SessionId, Timestamp};
 
-use crate::{Result, Store};
+use crate::{Result, Store, Tx};
 
 /// No hold can be given this name.
 const ACTIVITY: &str = "";
 
-impl Store {
-    /// Takes or prolongs a hold. Read the sandbox's state afterwards, in case it was falling asleep.
-    pub async fn hold_put(&self, session: SessionId, name: &str, ttl: Duration) -> Result<()> {
+impl Tx {
+    /// Takes or prolongs a hold. Read the sandbox's state after the commit, in case it was falling asleep.
+    pub async fn hold_put(&mut self, session: SessionId, name: &str, until: Timestamp) -> Result<()> {
         // The latest end is all that matters of those that are over, and this one's is no earlier.
         let query = sqlx::query(
             "WITH over AS (DELETE FROM holds WHERE (session_id, name) IN (
                  SELECT session_id, name FROM holds WHERE session_id = $1 AND name <> $2 AND until <= now()
                  FOR UPDATE SKIP LOCKED))
-             INSERT INTO holds (session_id, name, until)
-             SELECT session_id, $2, now() + make_interval(secs => $3) FROM sandboxes WHERE session_id = $1
+             INSERT INTO holds (session_id, name, until) SELECT session_id, $2, $3 FROM sandboxes WHERE session_id = $1
              ON CONFLICT (session_id, name) DO UPDATE SET until = excluded.until",
         );
-        query.bind(session).bind(name).bind(ttl.as_secs_f64()).execute(&self.pool).await?;
+        query.bind(session).bind(name).bind(until).execute(&mut *self.inner).await?;
         Ok(())
+    }
+
+    /// Releasing one that is not held is not activity, so an agent may say "idle" as often as it likes.
+    pub async fn hold_release(&mut self, session: SessionId, name: &str) -> Result<()> {
+        let query = sqlx::query(
+            "UPDATE holds SET until = now() WHERE session_id = $1 AND name = $2 AND until > now()",
+        );
+        query.bind(session).bind(name).execute(&mut *self.inner).await?;
+        Ok(())
+    }
+}
+
+/// The same, each in a transaction of its own.
+impl Store {
+    pub async fn hold_put(&self, session: SessionId, name: &str, ttl: Duration) -> Result<()> {
+        let mut tx = self.begin(None).await?;
+        tx.hold_put(session, name, tx.now + ttl).await?;
+        tx.commit().await
     }
 
     /// Starts the idle grace again: a hold that ends as it begins.
@@ -30,12 +47,29 @@ impl Store {
         self.hold_put(session, ACTIVITY, Duration::ZERO).await
     }
 
-    /// Releasing one that is not held is not activity, so an agent may say "idle" as often as it likes.
     pub async fn hold_release(&self, session: SessionId, name: &str) -> Result<()> {
-        let query = sqlx::query(
-            "UPDATE holds SET until = now() WHERE session_id = $1 AND name = $2 AND until > now()",
+        let mut tx = self.begin(None).await?;
+        tx.hold_release(session, name).await?;
+        tx.commit().await
+    }
+
+    /// Makes `names` the only holds that are called `family`, or that and a colon and more.
+    pub async fn hold_set_family(
+        &self,
+        session: SessionId,
+        family: &str,
+        names: &[String],
+        ttl: Duration,
+    ) -> Result<()> {
+        let mut tx = self.begin(None).await?;
+        for name in names {
+            tx.hold_put(session, name, tx.now + ttl).await?;
+        }
+        let others = sqlx::query(
+            "UPDATE holds SET until = now()
+             WHERE session_id = $1 AND split_part(name, ':', 1) = $2 AND name <> ALL($3) AND until > now()",
         );
-        query.bind(session).bind(name).execute(&self.pool).await?;
-        Ok(())
+        others.bind(session).bind(family).bind(names).execute(&mut *tx.inner).await?;
+        tx.commit().await
     }
 }

@@ -3,6 +3,7 @@
 //! Reads are methods of [`Store`]. Writes are methods of [`Tx`], which commits a state change together
 //! with its events. Methods are named noun first, and each table has a module.
 
+mod admission;
 mod gateways;
 mod holds;
 mod idempotency;
@@ -11,6 +12,7 @@ mod outbox;
 mod sandbox_requests;
 mod sandboxes;
 mod sessions;
+mod tasks;
 mod tool_calls;
 mod trims;
 
@@ -24,12 +26,14 @@ use sqlx::{
 use tokio::sync::Notify;
 
 pub use crate::{
+    admission::{NewTaskRow, Settled},
     idempotency::{Claim, IdempotencyKey},
     links::LinkRow,
     outbox::{OutboxBatch, OutboxRow},
     sandbox_requests::{Asked, RequestId},
     sandboxes::SandboxRow,
     sessions::{SessionFilter, SessionRow},
+    tasks::{Labels, TaskBody, TaskRow},
     tool_calls::ToolCallKey,
     trims::SessionTrim,
 };

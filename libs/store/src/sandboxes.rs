@@ -96,6 +96,11 @@ impl Store {
             .await?)
     }
 
+    pub async fn sandbox_list_running(&self, templates: &[&str]) -> Result<Vec<SandboxRow>> {
+        let query = sqlx::query_as(select_sandboxes!("WHERE b.status = 'running' AND b.template = ANY($1)"));
+        Ok(query.bind(templates).fetch_all(&self.pool).await?)
+    }
+
     /// Unlocked, and past their deadline. Those longest overdue come first.
     pub async fn sandbox_list_due(&self, limit: u32) -> Result<Vec<SessionId>> {
         let query = sqlx::query_scalar(

@@ -157,6 +157,23 @@ impl Tx {
         Ok(insert.bind(status).bind(grace_until).bind(has_sandbox).fetch_one(&mut *self.inner).await?)
     }
 
+    /// The session that a user knows by `alias`. If there is none, or it is over, the alias is given to
+    /// `fresh`, which the caller must then insert in this transaction.
+    pub async fn session_by_alias(
+        &mut self,
+        (tenant, user): (&Name, &Name),
+        alias: &str,
+        fresh: SessionId,
+    ) -> Result<SessionId> {
+        let upsert = sqlx::query_scalar(
+            "INSERT INTO session_aliases AS a (tenant, user_name, alias, session_id) VALUES ($1, $2, $3, $4)
+             ON CONFLICT (tenant, user_name, alias) DO UPDATE SET session_id = CASE
+                 WHEN EXISTS (SELECT FROM sessions WHERE id = a.session_id AND ended_at IS NOT NULL) THEN $4 ELSE a.session_id END
+             RETURNING session_id",
+        );
+        Ok(upsert.bind(tenant).bind(user).bind(alias).bind(fresh).fetch_one(&mut *self.inner).await?)
+    }
+
     /// Locks in order of id, so that two transactions cannot each wait for the other.
     pub async fn session_lock(&mut self, ids: &[SessionId]) -> Result<Vec<SessionRow>> {
         let query = sqlx::query_as("SELECT * FROM sessions WHERE id = ANY($1) ORDER BY id FOR NO KEY UPDATE");
@@ -194,6 +211,7 @@ impl Tx {
             self.emit(row.id, change);
         }
         if state.is_over() && !row.state.is_over() {
+            self.task_cancel_all(row.id).await?;
             self.request_insert(row.id, Request::End).await?;
         }
         Ok(Write::Done)

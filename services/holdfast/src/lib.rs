@@ -9,13 +9,14 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand, builder::PossibleValue};
 use holdfast_service::{EXIT_BAD_SETTINGS, Service, settings};
 
-use crate::commands::{sandbox, send, sessions, sweep, tail, token};
+use crate::commands::{run, sandbox, send, sessions, sweep, tail, tasks, token};
 
 /// The services that have no HTTP but their health routes, each with the section that has its `listen`.
 const WORKERS: &[(Service, &str)] = &[
     (heartbeat::SERVICE, "heartbeat"),
     (snapshot_controller::SERVICE, "sandboxes"),
     (orphan_sweeper::SERVICE, "sweeper"),
+    (task_runner::SERVICE, "tasks"),
 ];
 
 #[derive(Parser)]
@@ -46,6 +47,10 @@ enum Command {
     Tail(tail::Args),
     /// Store an event in a session
     Send(send::Args),
+    /// Give an agent a prompt, and print its answer as it comes
+    Run(run::Args),
+    /// List, inspect and cancel tasks, and download their artifacts
+    Tasks(tasks::Args),
     /// Say what keeps a session's sandbox awake, and when it will sleep
     Why(sandbox::WhyArgs),
     /// Pause, resume, snapshot, restart or delete a session's sandbox
@@ -65,6 +70,8 @@ pub fn main() -> ExitCode {
             .map_or(ExitCode::FAILURE, |service| service.serve(&args)),
         Command::Up(args) => run(up::run(args)),
         Command::Down(args) => run(up::down::run(args)),
+        Command::Run(args) => run(run::run(args)),
+        Command::Tasks(args) => run(tasks::run(args)),
         Command::Why(args) => run(sandbox::why(args)),
         Command::Sandbox(args) => run(sandbox::run(args)),
         Command::Sweep(args) => run(sweep::run(args)),

@@ -4,19 +4,19 @@
 //! service decides only when to run the driver: at a deadline, on a request, or when a probe fails.
 
 mod owner;
-mod scheduler;
 
 use std::{convert::Infallible, future::ready, sync::Arc, time::Duration};
 
-use holdfast_protocol::messages::SandboxNudge;
-use holdfast_sandbox::driver::Driver;
+use holdfast_protocol::{SessionId, messages::SandboxNudge};
+use holdfast_sandbox::driver::{Driver, Standing};
 use holdfast_service::{
     Backends, Service, health,
     reconcile::{Pass, every, every_or_when},
+    scheduler::Scheduler,
 };
 use tokio_util::task::TaskTracker;
 
-use crate::{owner::Owner, scheduler::Scheduler};
+use crate::owner::Owner;
 
 pub const SERVICE: Service = Service {
     name: "snapshot-controller",
@@ -26,6 +26,9 @@ pub const SERVICE: Service = Service {
 
 /// How late a deadline may fire, or a request be seen if its nudge is lost.
 const TICK: Duration = Duration::from_millis(250);
+const MAX_DRIVES: usize = 128;
+/// Deadlines get only some of the room, so that a wake never queues behind a crowd that is falling asleep.
+const MAX_DRIVES_FOR_DEADLINES: usize = 16;
 const CONCURRENT_NUDGES: usize = 32;
 /// A sleep or a wake that is cut short is finished by another replica, but only once its lock has run out.
 const FINISH_TIMEOUT: Duration = Duration::from_secs(20);
@@ -35,15 +38,19 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
     let drives = TaskTracker::new();
     let work = async {
         let driver = Arc::new(Driver::new(&backends).await?);
-        let (scheduler, owner) = (Scheduler::new(driver.clone(), drives.clone()), Owner::new(driver));
+        let owner = Owner::new(driver.clone());
+        let scheduler = Scheduler::new(drives.clone(), move |session| {
+            let driver = driver.clone();
+            Box::pin(async move { driver.drive(session, Standing::Owned).await })
+        });
         let nudged = |SandboxNudge { session }| {
-            scheduler.start(session);
+            scheduler.nudge(session, MAX_DRIVES);
             ready(Ok::<_, Infallible>(()))
         };
         backends.set_serving();
         tokio::select! {
             never = backends.bus.work(CONCURRENT_NUDGES, nudged) => match never {},
-            never = every_or_when("sandbox deadlines", TICK, scheduler.has_room(), || scheduler.start_due()) => match never {},
+            never = every_or_when("sandbox deadlines", TICK, scheduler.has_room(), || start_due(&backends, &scheduler)) => match never {},
             never = owner.run() => match never {},
             never = every("pruning rows", PRUNE_EVERY, || prune(&backends)) => match never {},
         }
@@ -52,6 +59,19 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
     drives.close();
     let _ = tokio::time::timeout(FINISH_TIMEOUT, drives.wait()).await;
     outcome
+}
+
+async fn start_due(
+    Backends { store, .. }: &Backends,
+    scheduler: &Scheduler<SessionId>,
+) -> anyhow::Result<Pass> {
+    for session in store.sandbox_list_asked(MAX_DRIVES as u32).await? {
+        scheduler.start(session, MAX_DRIVES);
+    }
+    for session in store.sandbox_list_due(2 * MAX_DRIVES_FOR_DEADLINES as u32).await? {
+        scheduler.start(session, MAX_DRIVES_FOR_DEADLINES);
+    }
+    Ok(Pass::Done)
 }
 
 async fn prune(Backends { store, .. }: &Backends) -> anyhow::Result<Pass> {

@@ -7,6 +7,7 @@
 mod api;
 pub mod auth;
 mod control;
+mod dialects;
 mod failure;
 mod hub;
 mod link;
@@ -15,6 +16,7 @@ mod proxy;
 mod replay;
 mod reporter;
 mod sandbox;
+mod tasks;
 
 use std::{sync::Arc, time::Duration};
 

@@ -84,7 +84,7 @@ impl Usage {
 
     /// Whether ending its processes now would cut something short.
     pub(super) fn has_work_in_progress(&self, now: Timestamp) -> bool {
-        self.any_stored(now)
+        self.stored.iter().any(|(name, until)| *until > now && !name.starts_with(holds::WAITING_PREFIX))
             || match &self.sighting {
                 Sighting::Seen { holds, .. } => holds.iter().any(|name| name != holds::LINK),
                 Sighting::Unsure => true,

@@ -32,6 +32,7 @@ pub fn document() -> Value {
     );
     channels.job::<LinkReport>();
     channels.job::<SandboxNudge>();
+    channels.job::<TaskNudge>();
     channels.call::<Sweep>("");
     channels.call::<Beacon>("");
     channels.call::<InspectLinks>(".{gateway}");

@@ -40,6 +40,9 @@ fn describe(operation: Operation, generator: &mut SchemaGenerator) -> Value {
             json!({ "description": "A frame to each `data:` line", "content": content("text/event-stream", schema(generator)) }),
         ),
         Answer::WebSocket => (101, json!({ "description": "A WebSocket; asyncapi.json has its frames" })),
+        Answer::File => {
+            (200, json!({ "description": "The file", "content": { "application/octet-stream": {} } }))
+        }
         Answer::Nothing => (204, json!({ "description": "Done" })),
     };
     let refusal = content("application/json", generator.subschema_for::<ErrorBody>());

@@ -6,7 +6,7 @@ use bytesize::ByteSize;
 use holdfast_service::{
     Backends,
     reconcile::until_it_works,
-    settings::{self, ProviderKind, Settings, Template},
+    settings::{self, OPENCODE_PASSWORD, ProviderKind, Settings, Template},
 };
 use holdfast_store::SandboxRow;
 
@@ -86,6 +86,9 @@ impl Providers {
         spec.env.extend(own_url.or(all.gateway_url.as_ref()).map(|url| ("HOLDFAST_URL".into(), url.clone())));
         spec.env.insert("HOLDFAST_SESSION".into(), row.session.to_string());
         spec.env.insert("HOLDFAST_TOKEN".into(), row.token.clone());
+        spec.env.extend(
+            template.agent_password(&row.token).map(|password| (OPENCODE_PASSWORD.into(), password.into())),
+        );
         Ok(spec)
     }
 }

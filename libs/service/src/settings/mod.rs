@@ -2,9 +2,11 @@
 
 mod load;
 mod sandboxes;
+mod tasks;
 mod values;
 
 use std::{
+    collections::BTreeMap,
     net::{Ipv4Addr, SocketAddr},
     num::{NonZeroU8, NonZeroU32},
     path::PathBuf,
@@ -15,7 +17,8 @@ use serde::Deserialize;
 
 use self::values::{period, size};
 pub use self::{
-    sandboxes::{ProviderKind, Sandboxes, Sweeper, Template},
+    sandboxes::{AGENT_PORT, OPENCODE_PASSWORD, ProviderKind, Sandboxes, Sweeper, Template},
+    tasks::{AgentKind, LaneSize, is_sandbox_lane, sandbox_lane},
     values::Secret,
 };
 
@@ -69,6 +72,8 @@ pub struct Settings {
     pub heartbeat: Heartbeat,
     pub sandboxes: Sandboxes,
     pub sweeper: Sweeper,
+    pub tasks: tasks::Tasks,
+    pub agents: BTreeMap<String, tasks::Agent>,
 }
 
 section!(Nats {
@@ -170,6 +175,7 @@ impl Settings {
     /// The rules that a type cannot state.
     fn check(&self) -> Result<(), Error> {
         self.sandboxes.check()?;
+        self.check_agents()?;
         let Self { nats, redis, auth, log, gateway, .. } = self;
         let message = gateway.max_message_size;
         let rules = [

@@ -9,8 +9,13 @@ use url::Url;
 
 use super::{
     Error, Secret, Settings, count, loopback, section,
+    tasks::SandboxAgent,
     values::{optional_period, optional_size, period},
 };
+
+/// The port of a template's agent.
+pub const AGENT_PORT: &str = "agent";
+pub const OPENCODE_PASSWORD: &str = "OPENCODE_SERVER_PASSWORD";
 
 section!(Sandboxes {
     listen: SocketAddr = loopback(7791),
@@ -62,6 +67,9 @@ section!(Template {
     home: Option<String> = None,
     methods: Vec<SleepMethod> = vec![SleepMethod::Memory, SleepMethod::Pause, SleepMethod::Filesystem],
     sleep_while_attached: bool = false,
+    agent: Option<SandboxAgent> = None,
+    max_active: Option<NonZeroU32> = None,
+    max_waiting: Option<u32> = None,
     #[serde(deserialize_with = "optional_period")]
     idle_after: Option<Duration> = None,
     #[serde(deserialize_with = "optional_period")]
@@ -93,6 +101,15 @@ section!(Sweeper {
 pub enum ProviderKind {
     Process,
     Container,
+}
+
+impl Template {
+    /// Keeps other sandboxes off this one's agent. `None` if it has no agent.
+    pub fn agent_password<'a>(&'a self, sandbox_token: &'a str) -> Option<&'a str> {
+        self.agent.map(|SandboxAgent::Opencode| {
+            self.env.get(OPENCODE_PASSWORD).map_or(sandbox_token, Secret::expose)
+        })
+    }
 }
 
 impl ProviderKind {
@@ -142,6 +159,11 @@ impl Sandboxes {
                     "files",
                     !is_process && template.files.is_some(),
                     "is for the process provider; put them in the image",
+                ),
+                (
+                    "ports",
+                    template.agent.is_some() && !template.ports.contains_key(AGENT_PORT),
+                    "an agent needs one named `agent`",
                 ),
                 ("methods", template.methods.is_empty(), "must name at least one"),
                 (

@@ -1,10 +1,13 @@
 //! The commands that are clients of a running Holdfast.
 
+pub mod run;
 pub mod sandbox;
 pub mod send;
 pub mod sessions;
 pub mod sweep;
+mod table;
 pub mod tail;
+pub mod tasks;
 pub mod token;
 
 use std::{io::Write, path::PathBuf, time::Duration};

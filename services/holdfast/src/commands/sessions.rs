@@ -1,15 +1,17 @@
 use std::time::Duration;
 
 use clap::Subcommand;
-use comfy_table::{Table, presets::NOTHING};
 use holdfast_client::Client;
 use holdfast_protocol::{
-    Name, SessionId, Timestamp,
+    Name, SessionId,
     api::{Link, LinkListQuery, MAX_PAGE, NewSession, Session, SessionQuery},
     to_json,
 };
 
-use super::{Target, print};
+use super::{
+    Target, print,
+    table::{show, time},
+};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -135,25 +137,4 @@ fn show_links(links: &[Link], json: bool) -> anyhow::Result<()> {
             state,
         ]
     })
-}
-
-fn show<T: serde::Serialize, const N: usize>(
-    items: &[T],
-    json: bool,
-    header: [&str; N],
-    row: impl Fn(&T) -> [String; N],
-) -> anyhow::Result<()> {
-    if json {
-        return items.iter().try_for_each(|item| print(to_json(item)));
-    }
-    let mut table = Table::new();
-    table.load_style(NOTHING).set_header(header).add_rows(items.iter().map(row));
-    for column in table.column_iter_mut() {
-        column.set_padding((0, 2));
-    }
-    print(table.trim_fmt())
-}
-
-fn time(moment: Timestamp) -> String {
-    moment.to_rfc3339_opts(chrono::SecondsFormat::Secs, true)
 }

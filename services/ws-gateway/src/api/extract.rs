@@ -52,7 +52,7 @@ pub fn bearer_text(headers: &HeaderMap) -> Result<&str> {
 /// The `{session}` of the path. It says nothing of who may reach it.
 pub struct SessionInPath(pub SessionId);
 pub struct LinkInPath(pub LinkId);
-/// The name of a port, hold or tool, which follows the session in the path.
+/// The second parameter of the path: a port, a hold, a tool or an artifact.
 pub struct NameInPath(pub String);
 
 impl<S: Send + Sync> FromRequestParts<S> for SessionInPath {
@@ -83,7 +83,7 @@ impl<S: Send + Sync> FromRequestParts<S> for NameInPath {
     }
 }
 
-async fn id_in_path<T: FromStr>(parts: &mut Parts, name: &str) -> Result<T> {
+pub async fn id_in_path<T: FromStr>(parts: &mut Parts, name: &str) -> Result<T> {
     let all = Path::<HashMap<String, String>>::from_request_parts(parts, &()).await;
     parse_id(&all.ok().and_then(|Path(mut all)| all.remove(name)).unwrap_or_default(), name)
 }
@@ -92,6 +92,10 @@ pub fn parse_id<T: FromStr>(text: &str, name: &str) -> Result<T> {
     // Ids are opaque, so one that could be an id and is not ours is simply not found.
     text.parse::<EventId>()?;
     text.parse().map_err(|_| no_such(name))
+}
+
+pub fn session_ended() -> Failure {
+    Failure::new(ErrorCode::SessionEnded, "this session has ended; its history can still be read")
 }
 
 pub fn no_such(thing: &str) -> Failure {
@@ -124,10 +128,7 @@ impl Access {
     /// For use: it has not ended.
     pub fn open(&self) -> Result<&SessionRow> {
         if self.visible()?.state.is_over() {
-            return Err(Failure::new(
-                ErrorCode::SessionEnded,
-                "this session has ended; its history can still be read",
-            ));
+            return Err(session_ended());
         }
         Ok(&self.row)
     }
@@ -177,16 +178,18 @@ impl<T: DeserializeOwned> FromRequest<Arc<Gateway>> for JsonBody<T> {
     type Rejection = Failure;
 
     async fn from_request(request: Request, gateway: &Arc<Gateway>) -> Result<Self> {
-        let reading = read_body(request.into_body(), gateway.settings().gateway.max_message_bytes());
-        let late = |_| {
-            Failure::new(ErrorCode::RequestTimeout, format!("the body must arrive within {BODY_TIMEOUT:?}"))
-        };
-        let bytes = tokio::time::timeout(BODY_TIMEOUT, reading).await.map_err(late)??;
-        let text = str::from_utf8(&bytes)
-            .map_err(|_| Failure::new(ErrorCode::InvalidJson, "the body is not UTF-8"))?;
+        let text = read_text(gateway, request.into_body()).await?;
         let text = text.trim_start_matches('\u{feff}');
         Ok(Self(parse_object(if text.is_empty() { "{}" } else { text })?))
     }
+}
+
+pub async fn read_text(gateway: &Gateway, body: Body) -> Result<String> {
+    let reading = read_body(body, gateway.settings().gateway.max_message_bytes());
+    let late =
+        |_| Failure::new(ErrorCode::RequestTimeout, format!("the body must arrive within {BODY_TIMEOUT:?}"));
+    let bytes = tokio::time::timeout(BODY_TIMEOUT, reading).await.map_err(late)??;
+    String::from_utf8(bytes).map_err(|_| Failure::new(ErrorCode::InvalidJson, "the body is not UTF-8"))
 }
 
 async fn read_body(mut body: Body, limit: usize) -> Result<Vec<u8>> {

@@ -7,6 +7,7 @@ mod idempotency;
 mod links;
 mod sandboxes;
 mod sessions;
+mod tasks;
 mod throttle;
 mod tokens;
 
@@ -31,10 +32,10 @@ use tower_http::cors::{AllowHeaders, AllowMethods, AllowOrigin, CorsLayer};
 use tracing::{Instrument, field::Empty};
 
 pub use self::{
-    extract::{Access, bearer, no_such, parse_id},
+    extract::{Access, bearer, no_such, parse_id, read_text, session_ended},
     throttle::Throttle,
 };
-use crate::{Gateway, failure::Failure, proxy};
+use crate::{Gateway, dialects::xworkmate, failure::Failure, proxy};
 
 /// The backstop for a server that vanishes in mid-query.
 const ANSWER_TIMEOUT: Duration = Duration::from_mins(1);
@@ -53,6 +54,7 @@ pub fn router(gateway: &Arc<Gateway>) -> Router {
         .fallback(async || {
             Failure::new(ErrorCode::NotFound, format!("no such route; the API is under {BASE_PATH}"))
         })
+        .merge(xworkmate::routes())
         .layer(cors(&gateway.settings().gateway.allowed_origins))
         .route(&format!("{PROXY_PATH}/{{*target}}"), any(proxy::handle))
         .layer(middleware::from_fn_with_state(gateway.clone(), observe))
@@ -91,6 +93,12 @@ fn handler(operation: Operation) -> MethodRouter<Arc<Gateway>> {
         Operation::PutHold => on(method, sandboxes::put_hold),
         Operation::DeleteHold => on(method, sandboxes::delete_hold),
         Operation::CallTool => on(method, sandboxes::call_tool),
+        Operation::CreateTask => on(method, tasks::create),
+        Operation::ListTasks => on(method, tasks::list),
+        Operation::GetTask => on(method, tasks::get),
+        Operation::CancelTask => on(method, tasks::cancel),
+        Operation::ListArtifacts => on(method, tasks::list_artifacts),
+        Operation::GetArtifact => on(method, tasks::get_artifact),
         Operation::Sweep => on(method, sandboxes::sweep),
     }
 }
@@ -121,10 +129,12 @@ async fn observe(State(gateway): App, request: Request, next: Next) -> Response 
     let sandboxes = &gateway.settings().sandboxes;
     let waits_for_sandbox =
         [PROXY_PATH, "/sandbox", "/tools/", "/sweeps"].iter().any(|part| route.contains(part));
+    // That app gives up on a task at the first error, so its dialect has its own words for an outage.
+    let is_answered = gateway.backends.is_serving() || xworkmate::PATHS.contains(&route);
     let parent = request.headers().get(trace::TRACEPARENT).and_then(|value| value.to_str().ok());
     let span = trace::child_of(parent, span);
 
-    let mut response = if gateway.backends.is_serving() {
+    let mut response = if is_answered {
         let limit = ANSWER_TIMEOUT
             + if waits_for_sandbox {
                 sandboxes.wake_timeout + sandboxes.answer_timeout

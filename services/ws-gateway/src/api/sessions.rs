@@ -6,6 +6,7 @@ use holdfast_machines::session::{Input, Policy};
 use holdfast_protocol::{
     ErrorCode, Name, SessionId,
     api::{NewSession, Role, Session, SessionPage, SessionQuery},
+    messages::SandboxNudge,
 };
 use holdfast_service::settings::Template;
 use holdfast_store::{SessionFilter, SessionRow};
@@ -60,7 +61,7 @@ pub async fn create(
     }
     tx.commit().await?;
     if row.has_sandbox {
-        gateway.backends.nudge_sandbox(id);
+        gateway.backends.nudge(SandboxNudge { session: id });
     }
     Ok((StatusCode::CREATED, describe_one(&gateway, row).await?))
 }

@@ -6,6 +6,8 @@ use axum::{
     response::{IntoResponse, Response},
 };
 
+use base64::{Engine, prelude::BASE64_STANDARD};
+
 /// Without `allow-same-origin`, a page gets an origin of its own. It cannot read what the console
 /// stores, register a service worker, or script another of the gateway's pages.
 const POLICY: &str = "sandbox allow-scripts allow-forms allow-popups allow-modals allow-downloads";
@@ -47,6 +49,10 @@ pub fn for_sandbox(headers: &mut HeaderMap, address: &str, prefix: Option<&Strin
     if let Some(prefix) = prefix {
         set(headers, HeaderName::from_static("x-forwarded-prefix"), prefix);
     }
+}
+
+pub fn sign_in(headers: &mut HeaderMap, user: &str, password: &str) {
+    set(headers, AUTHORIZATION, &format!("Basic {}", BASE64_STANDARD.encode(format!("{user}:{password}"))));
 }
 
 pub fn for_client(headers: &mut HeaderMap, upgraded: bool, prefix: &str) {

@@ -15,8 +15,12 @@ use axum::{
 };
 use chrono::Utc;
 use holdfast_fencing::Hold;
-use holdfast_machines::sandbox;
+use holdfast_machines::{holds, sandbox};
 use holdfast_protocol::{ErrorCode, SessionId, routes::PROXY_PATH};
+use holdfast_service::{
+    requests::{no_sandbox, poll_pause},
+    settings::AGENT_PORT,
+};
 use hyper::{client::conn::http1, upgrade::OnUpgrade};
 use hyper_util::rt::TokioIo;
 use tokio::{net::TcpStream, time::Instant};
@@ -26,7 +30,6 @@ use crate::{
     api::{Access, bearer, no_such, parse_id},
     auth::Caller,
     failure::{Failure, Result},
-    sandbox::{no_sandbox, poll_pause},
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -76,6 +79,9 @@ async fn forward(gateway: &Arc<Gateway>, mut request: Request) -> Result<Respons
     let client_side = hyper::upgrade::on(&mut request);
     let prefix = format!("{PROXY_PATH}/{}/{}", target.key, target.port);
     headers::for_sandbox(request.headers_mut(), &address, (!target.is_ticket()).then_some(&prefix));
+    if target.port == AGENT_PORT {
+        open_agent(gateway, session, &mut request).await?;
+    }
     *request.uri_mut() = target.path_and_query;
 
     let broken = |error| Failure::new(ErrorCode::BadGateway, format!("the sandbox broke off: {error}"));
@@ -109,9 +115,24 @@ async fn authorise(gateway: &Gateway, target: &Target, headers: &HeaderMap) -> R
     tracing::Span::current().record("session", session.to_string());
     let access = Access::check(gateway, caller, session).await?;
     if !access.open()?.has_sandbox {
-        return Err(no_sandbox());
+        return Err(no_sandbox().into());
     }
     Ok((access.caller, session))
+}
+
+/// Gives the request the agent's password, which the caller never learns.
+async fn open_agent(gateway: &Gateway, session: SessionId, request: &mut Request) -> Result<()> {
+    let (settings, row) = (gateway.settings(), gateway.sandbox(session).await?);
+    let template = settings.sandboxes.templates.get(row.template.as_str());
+    let Some(password) = template.and_then(|template| template.agent_password(&row.token)) else {
+        return Ok(());
+    };
+    headers::sign_in(request.headers_mut(), "opencode", password);
+    // It may start a turn. The agent counts as busy until task-runner hears otherwise, even if that is down.
+    if !request.method().is_safe() {
+        gateway.backends.store.hold_put(session, holds::AGENT, settings.tasks.silence).await?;
+    }
+    Ok(())
 }
 
 /// A server that has just been started gets time to listen.

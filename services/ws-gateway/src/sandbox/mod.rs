@@ -3,7 +3,7 @@
 pub mod tools;
 pub mod view;
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{collections::HashMap, sync::Arc};
 
 use futures_util::{
     FutureExt,
@@ -14,8 +14,9 @@ use holdfast_machines::{
     holds,
     sandbox::{Request, Run},
 };
-use holdfast_protocol::{ErrorCode, SessionId, sandbox::SandboxStatus};
-use holdfast_store::{Asked, RequestId, SandboxRow};
+use holdfast_protocol::{SessionId, sandbox::SandboxStatus};
+use holdfast_service::requests::{no_sandbox, sandbox_is_slow};
+use holdfast_store::SandboxRow;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use tracing::Instrument;
@@ -31,13 +32,9 @@ pub struct Waits(Mutex<HashMap<(SessionId, Request), SharedWait>>);
 
 type SharedWait = Shared<BoxFuture<'static, Result<()>>>;
 
-pub fn no_sandbox() -> Failure {
-    Failure::new(ErrorCode::NotFound, "this session has no sandbox")
-}
-
 impl Gateway {
     pub async fn sandbox(&self, session: SessionId) -> Result<SandboxRow> {
-        self.backends.store.sandbox_get(session).await?.ok_or_else(no_sandbox)
+        Ok(self.backends.store.sandbox_get(session).await?.ok_or_else(no_sandbox)?)
     }
 
     /// Takes a hold and then reads the state. A driver writes `pausing` and then reads the holds, so a
@@ -63,7 +60,7 @@ impl Gateway {
             drop(hold);
             tokio::time::timeout_at(deadline, self.share(session, Request::Wake))
                 .await
-                .map_err(|_| too_slow())??;
+                .map_err(|_| sandbox_is_slow())??;
         }
     }
 
@@ -100,41 +97,7 @@ impl Gateway {
         self.waits.0.lock().entry((session, request)).or_insert_with(start).clone()
     }
 
-    /// Stores a request and waits for its answer. If the wait ends first, the request still stands.
     pub async fn ask(&self, session: SessionId, request: Request) -> Result<()> {
-        let ask = async {
-            match self.backends.ask_sandbox(session, request).await? {
-                Asked::Queued(id) => self.answer_to(id).await,
-                Asked::NoSandbox => Err(no_sandbox()),
-                Asked::TooManyWaiting => Err(Failure::new(
-                    ErrorCode::RateLimited,
-                    "too many requests are waiting for this sandbox",
-                )),
-            }
-        };
-        tokio::time::timeout(self.settings().sandboxes.wake_timeout, ask).await.map_err(|_| too_slow())?
+        Ok(self.backends.ask_sandbox_and_wait(session, request).await??)
     }
-
-    /// Polled, so that it needs nothing but Postgres, and outlasts a restart of that.
-    async fn answer_to(&self, id: RequestId) -> Result<()> {
-        let began = Instant::now();
-        loop {
-            poll_pause(began).await;
-            match self.backends.store.request_get_answer(id).await {
-                Ok(Some(answer)) => return Ok(answer?),
-                Err(error) if !error.is_passing() => return Err(error.into()),
-                Ok(None) | Err(_) => {}
-            }
-        }
-    }
-}
-
-/// A pause that adds at most 2% to a wait that began at `began`, and keeps a long one cheap.
-pub async fn poll_pause(began: Instant) {
-    tokio::time::sleep((began.elapsed() / 50).clamp(Duration::from_millis(3), Duration::from_millis(250)))
-        .await;
-}
-
-fn too_slow() -> Failure {
-    Failure::new(ErrorCode::Unavailable, "the sandbox has not answered yet; is snapshot-controller running?")
 }

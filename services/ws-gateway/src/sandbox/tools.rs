@@ -8,12 +8,11 @@ use holdfast_protocol::{
     Change, Data, ErrorCode, EventId,
     sandbox::{Completion, ForwardedToolCall, SandboxStatus, ToolCall, ToolResult},
 };
-use holdfast_service::renewal::while_locked;
+use holdfast_service::{renewal::while_locked, requests::poll_pause};
 use holdfast_store::{SandboxRow, ToolCallKey, Write};
 use tokio::time::Instant;
 use tracing::Instrument;
 
-use super::poll_pause;
 use crate::{
     Gateway,
     failure::{Failure, Result},

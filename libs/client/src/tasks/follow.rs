@@ -1,0 +1,146 @@
+//! A task's answer, from its beginning and then as it comes.
+
+use std::{collections::VecDeque, time::Duration};
+
+use holdfast_protocol::{
+    TaskId,
+    frame::EventFrame,
+    task::{Task, TaskState, TaskText, TaskTool},
+};
+
+use crate::{Client, Error, Link, LinkOptions, Update};
+
+/// The log is the quick way to hear. The stored task is the truth, and is read when the log has been quiet.
+const POLL_WHEN_QUIET: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum TaskUpdate {
+    /// It is queued, has moved up, is running, or has lost or found its agent.
+    State(TaskState),
+    /// More of the answer.
+    Text(String),
+    /// The agent has started over. Forget the text so far.
+    StartedOver,
+    Tool(TaskTool),
+    /// Always last. Its output is all the text since the last `StartedOver`.
+    Ended(Box<Task>),
+}
+
+pub struct TaskFollower {
+    client: Client,
+    id: TaskId,
+    link: Option<Link>,
+    text: String,
+    state: Option<TaskState>,
+    ready: VecDeque<TaskUpdate>,
+    ended: bool,
+}
+
+impl Client {
+    /// Works at any time, from any process. It waits through an outage of any length.
+    pub fn follow_task(&self, id: TaskId) -> TaskFollower {
+        let (text, ready) = Default::default();
+        TaskFollower { client: self.clone(), id, link: None, text, state: None, ready, ended: false }
+    }
+}
+
+impl TaskFollower {
+    /// `None` after [`TaskUpdate::Ended`].
+    pub async fn next(&mut self) -> Result<Option<TaskUpdate>, Error> {
+        while self.ready.is_empty() && !self.ended {
+            let must_read = match &mut self.link {
+                None => true,
+                Some(link) => match tokio::time::timeout(POLL_WHEN_QUIET, link.next()).await {
+                    Ok(Ok(Some(Update::Event(event)))) => !self.apply(&event),
+                    Ok(Ok(Some(Update::Reconnecting { .. } | Update::Live(_)))) => false,
+                    // Once connected, a read covers all that came before the link's start.
+                    Ok(Ok(Some(_))) | Err(_) => true,
+                    Ok(Ok(None) | Err(_)) => {
+                        self.link = None;
+                        true
+                    }
+                },
+            };
+            if must_read {
+                self.read().await?;
+            }
+        }
+        Ok(self.ready.pop_front())
+    }
+
+    /// False if the stored task has to be read.
+    fn apply(&mut self, event: &EventFrame) -> bool {
+        match event.kind.as_str() {
+            "task.text" => event
+                .data
+                .parse()
+                .ok()
+                .filter(|edit: &TaskText| edit.id == self.id)
+                .is_none_or(|edit| self.extend(&edit)),
+            "task.tool" => {
+                self.ready.extend(
+                    event
+                        .data
+                        .parse()
+                        .ok()
+                        .filter(|tool: &TaskTool| tool.id == self.id)
+                        .map(TaskUpdate::Tool),
+                );
+                true
+            }
+            kind if kind.starts_with("task.") => {
+                !event.data.parse().is_ok_and(|state: TaskState| state.id == self.id)
+            }
+            _ => true,
+        }
+    }
+
+    /// The event may be older than our last read, and then overlaps what we have.
+    fn extend(&mut self, TaskText { offset, text, .. }: &TaskText) -> bool {
+        let Some(known) = self.text.get(*offset..) else { return false };
+        match text.strip_prefix(known) {
+            Some(new) => {
+                self.add(new);
+                true
+            }
+            None => known.starts_with(text.as_str()),
+        }
+    }
+
+    fn add(&mut self, new: &str) {
+        if !new.is_empty() {
+            self.text.push_str(new);
+            self.ready.push_back(TaskUpdate::Text(new.into()));
+        }
+    }
+
+    async fn read(&mut self) -> Result<(), Error> {
+        let task = match self.client.task(self.id).await {
+            Err(error) if error.is_passing() && self.state.is_some() => return Ok(()),
+            read => read?,
+        };
+        let key = |state: &TaskState| (state.status, state.position, state.degraded);
+        self.ended = task.state.status.is_final();
+        if self.state.replace(task.state.clone()).as_ref().map(key) != Some(key(&task.state)) && !self.ended {
+            self.ready.push_back(TaskUpdate::State(task.state.clone()));
+        }
+        let output = task.output.as_deref().unwrap_or_default();
+        if !output.starts_with(&self.text) {
+            self.text.clear();
+            self.ready.push_back(TaskUpdate::StartedOver);
+        }
+        self.add(&output[self.text.len()..]);
+
+        if !self.ended {
+            let watch = LinkOptions { passive: true, ..LinkOptions::default() };
+            self.link.get_or_insert_with(|| self.client.link(task.session, watch));
+            return Ok(());
+        }
+        self.ready.push_back(TaskUpdate::Ended(Box::new(task)));
+        if let Some(link) = self.link.take() {
+            link.close().await;
+        }
+        Ok(())
+    }
+}

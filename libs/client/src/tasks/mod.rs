@@ -1,0 +1,51 @@
+//! Tasks: the calls, a follower for an answer, and a journal that outlives the program.
+
+mod follow;
+mod journal;
+
+use bytes::Bytes;
+use holdfast_protocol::{
+    EventId, SessionId, TaskId,
+    task::{NewTask, Task, TaskPage, TaskQuery},
+};
+use reqwest::{Method, RequestBuilder};
+
+pub use self::{
+    follow::{TaskFollower, TaskUpdate},
+    journal::{Journal, Recovered},
+};
+use crate::{Client, Error, api::parse};
+
+impl Client {
+    /// Returns once the task is stored. To survive a crash of this program too, use a [`Journal`].
+    pub async fn create_task(&self, session: SessionId, request: &NewTask) -> Result<Task, Error> {
+        self.create_task_once(session, request, &EventId::generate()).await
+    }
+
+    async fn create_task_once(
+        &self,
+        session: SessionId,
+        request: &NewTask,
+        key: &EventId,
+    ) -> Result<Task, Error> {
+        let build = |call: RequestBuilder| call.header("idempotency-key", key.as_str()).json(request);
+        parse(self.call(Method::POST, &format!("/sessions/{session}/tasks"), build).await?)
+    }
+
+    pub async fn task(&self, id: TaskId) -> Result<Task, Error> {
+        self.get(&format!("/tasks/{id}"), &()).await
+    }
+
+    pub async fn tasks(&self, session: SessionId, query: &TaskQuery) -> Result<TaskPage, Error> {
+        self.get(&format!("/sessions/{session}/tasks"), query).await
+    }
+
+    /// Returns the task as it then is, which may be with an earlier outcome.
+    pub async fn cancel_task(&self, id: TaskId) -> Result<Task, Error> {
+        parse(self.call(Method::POST, &format!("/tasks/{id}/cancel"), |call| call).await?)
+    }
+
+    pub async fn artifact(&self, task: TaskId, number: u32) -> Result<Bytes, Error> {
+        self.call(Method::GET, &format!("/tasks/{task}/artifacts/{number}"), |call| call).await
+    }
+}

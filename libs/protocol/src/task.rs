@@ -1,0 +1,163 @@
+//! A task: one prompt given to an agent, from the queue to its outcome.
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use crate::{Name, SessionId, TaskId, Timestamp, named_enum};
+
+pub const MAX_PROMPT_BYTES: usize = 256 << 10;
+
+named_enum! {
+    TaskStatus {
+        Queued = "queued",
+        Running = "running",
+        Completed = "completed",
+        Failed = "failed",
+        Cancelled = "cancelled",
+    }
+}
+
+impl TaskStatus {
+    pub const fn is_final(self) -> bool {
+        !matches!(self, Self::Queued | Self::Running)
+    }
+}
+
+named_enum! {
+    /// Why a task failed or was cancelled.
+    TaskCode {
+        /// It waited too long for a place.
+        QueueTimeout = "queue_timeout",
+        /// Its budget ran out.
+        DeadlineExceeded = "deadline_exceeded",
+        /// The agent or its model reported a failure.
+        AgentError = "agent_error",
+        /// The agent died in mid-turn.
+        AgentInterrupted = "agent_interrupted",
+        /// Nothing was heard from the agent for too long.
+        AgentLost = "agent_lost",
+        /// The agent refused Holdfast's credentials.
+        AgentUnauthorized = "agent_unauthorized",
+        /// The agent sent something that makes no sense.
+        AgentGarbage = "agent_garbage",
+        /// The sandbox could not be woken, or the settings no longer have the agent.
+        AgentUnavailable = "agent_unavailable",
+        Requested = "requested",
+        /// Someone stopped it at the agent.
+        Aborted = "aborted",
+        SessionEnded = "session_ended",
+    }
+}
+
+named_enum! {
+    /// How long a task may take once the agent has it: by default 10, 30 or 60 minutes.
+    Budget {
+        Short = "short",
+        Medium = "medium",
+        Long = "long",
+    }
+}
+
+named_enum! {
+    ToolState {
+        Running = "running",
+        Completed = "completed",
+        Failed = "failed",
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct NewTask {
+    pub prompt: String,
+    /// One of the settings' agents. By default the one in the session's sandbox, or else the only one.
+    pub agent: Option<Name>,
+    /// By default `long`.
+    pub budget: Option<Budget>,
+    /// Relative paths of files that the task should leave. Each is stored, or recorded as missing.
+    #[serde(default)]
+    pub artifacts: Vec<String>,
+}
+
+/// The `data` of the events `task.queued`, `task.running`, `task.completed`, `task.failed` and `task.cancelled`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct TaskState {
+    pub id: TaskId,
+    pub status: TaskStatus,
+    /// While it is queued: 1 is next.
+    pub position: Option<u32>,
+    pub code: Option<TaskCode>,
+    /// For people, and cleaned of secrets.
+    pub message: Option<String>,
+    /// It is running, and its agent cannot be reached just now.
+    pub degraded: bool,
+    /// It has an outcome by then, unless no task-runner is up. It comes closer as the task moves on.
+    pub deadline_at: Timestamp,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Task {
+    #[serde(flatten)]
+    pub state: TaskState,
+    pub session: SessionId,
+    /// The agent's name, or `sandbox:` and a template's.
+    pub lane: String,
+    pub budget_ms: u64,
+    pub created_at: Timestamp,
+    pub started_at: Option<Timestamp>,
+    pub ended_at: Option<Timestamp>,
+    /// How long to wait before asking again, until it has an outcome.
+    pub poll_after_ms: Option<u64>,
+    /// All of the answer so far. Left out of lists.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub output: Option<String>,
+    pub artifacts: Vec<Artifact>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Artifact {
+    /// What it is downloaded by.
+    pub number: u32,
+    pub path: String,
+    pub size: Option<u64>,
+    pub sha256: Option<String>,
+    /// Why there is nothing to download.
+    pub missing: Option<String>,
+}
+
+/// The `data` of `task.text`: cut the answer at `offset`, and add `text`. Nothing is ever cut off
+/// unless the agent has started over.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct TaskText {
+    pub id: TaskId,
+    /// In bytes of UTF-8.
+    pub offset: usize,
+    pub text: String,
+}
+
+/// The `data` of `task.tool`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct TaskTool {
+    pub id: TaskId,
+    pub call: String,
+    pub tool: String,
+    pub state: ToolState,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+pub struct TaskQuery {
+    /// The `next` of the page before.
+    pub after: Option<TaskId>,
+    /// 1 to 1000; by default 100.
+    pub limit: Option<u32>,
+    /// Only those with no outcome yet.
+    #[serde(default)]
+    pub pending: bool,
+}
+
+/// Newest first.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct TaskPage {
+    pub tasks: Vec<Task>,
+    pub next: Option<TaskId>,
+}

@@ -1,0 +1,117 @@
+//! Finds the agent of a task, and wakes its sandbox if it has one.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use holdfast_agent::{Agent, Error};
+use holdfast_machines::sandbox::Request;
+use holdfast_openclaw::OpenClaw;
+use holdfast_opencode::OpenCode;
+use holdfast_protocol::{SessionId, task::TaskCode};
+use holdfast_service::{
+    Backends,
+    reconcile::until_it_works,
+    settings::{AGENT_PORT, AgentKind, Secret, Settings, is_sandbox_lane},
+};
+use holdfast_store::{SandboxRow, TaskRow};
+
+/// Why an attempt came to nothing.
+pub enum Setback {
+    /// Try again.
+    Unreachable(String),
+    Fatal(TaskCode, String),
+}
+
+impl From<Error> for Setback {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Unreachable(_) => Self::Unreachable(error.to_string()),
+            Error::Unauthorized(_) => Self::Fatal(TaskCode::AgentUnauthorized, error.to_string()),
+            Error::Unusable(_) => Self::Fatal(TaskCode::AgentGarbage, error.to_string()),
+        }
+    }
+}
+
+impl From<holdfast_store::Error> for Setback {
+    fn from(error: holdfast_store::Error) -> Self {
+        tracing::warn!("{error}");
+        Self::Unreachable("Postgres is not answering".into())
+    }
+}
+
+pub struct Agents {
+    backends: Backends,
+    by_name: BTreeMap<String, Arc<dyn Agent>>,
+}
+
+impl Agents {
+    pub async fn new(backends: &Backends) -> Self {
+        let device_seed = until_it_works("reading the device's key", || backends.store.device_seed()).await;
+        let mut by_name = BTreeMap::<_, Arc<dyn Agent>>::new();
+        for (name, settings) in &backends.settings.agents {
+            let AgentKind::Openclaw = settings.kind;
+            let agent = OpenClaw::new(holdfast_openclaw::Config {
+                url: settings.url.as_ref().map(ToString::to_string).unwrap_or_default(),
+                token: settings.token.as_ref().map(|token| token.expose().to_owned()),
+                agent: settings.agent_id.clone(),
+                device_seed,
+            });
+            tracing::info!(
+                agent = name,
+                device = agent.device_id(),
+                "OpenClaw knows this deployment as this device"
+            );
+            by_name.insert(name.clone(), Arc::new(agent));
+        }
+        Self { backends: backends.clone(), by_name }
+    }
+
+    /// `doubt` says that the last attempt failed, so the sandbox may have died.
+    pub async fn reach(&self, task: &TaskRow, doubt: bool) -> Result<Arc<dyn Agent>, Setback> {
+        let gone = || {
+            Setback::Fatal(
+                TaskCode::AgentUnavailable,
+                format!("the settings no longer have the agent of {}", task.lane),
+            )
+        };
+        if !is_sandbox_lane(&task.lane) {
+            return self.by_name.get(&task.lane).cloned().ok_or_else(gone);
+        }
+        if doubt {
+            self.ask(task.session, Request::Check)
+                .await
+                .or_else(|setback| if let Setback::Fatal(..) = setback { Ok(()) } else { Err(setback) })?;
+        }
+        // The task has held the sandbox since it was stored, so one that runs now stays running.
+        loop {
+            let sandbox = self.backends.store.sandbox_get(task.session).await?.ok_or_else(gone)?;
+            if sandbox.state.running().is_some() {
+                return Ok(Arc::new(opencode(&self.backends.settings, &sandbox).ok_or_else(gone)?));
+            }
+            self.ask(task.session, Request::Wake).await?;
+        }
+    }
+
+    async fn ask(&self, session: SessionId, request: Request) -> Result<(), Setback> {
+        self.backends.ask_sandbox_and_wait(session, request).await?.map_err(|refusal| {
+            if refusal.code.is_passing() {
+                Setback::Unreachable(refusal.message)
+            } else {
+                Setback::Fatal(TaskCode::AgentUnavailable, refusal.message)
+            }
+        })
+    }
+
+    /// What an agent's error message must not be allowed to repeat.
+    pub fn secrets(&self) -> impl Iterator<Item = &str> {
+        let Settings { agents, sandboxes, .. } = &*self.backends.settings;
+        let in_sandboxes = sandboxes.templates.values().flat_map(|template| template.env.values());
+        agents.values().flat_map(|agent| &agent.token).chain(in_sandboxes).map(Secret::expose)
+    }
+}
+
+/// The agent in a running sandbox.
+pub fn opencode(settings: &Settings, sandbox: &SandboxRow) -> Option<OpenCode> {
+    let password =
+        settings.sandboxes.templates.get(sandbox.template.as_str())?.agent_password(&sandbox.token)?;
+    OpenCode::new(sandbox.state.running()?.endpoints.get(AGENT_PORT)?, Some(password)).ok()
+}

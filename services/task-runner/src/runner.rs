@@ -1,0 +1,257 @@
+//! One task, from the taking of its lock until it needs no runner.
+
+use std::{future::pending, pin::pin, sync::Arc, time::Duration};
+
+use futures_util::{FutureExt, future::maybe_done};
+use holdfast_agent::{Delivery, Turn};
+use holdfast_machines::task::{Duty, Input, text::clean};
+use holdfast_protocol::{TaskId, Timestamp, task::TaskCode};
+use holdfast_service::{Backends, renewal::while_locked, telemetry};
+use holdfast_store::{Epoch, TaskBody, TaskRow};
+use opentelemetry::{KeyValue, metrics::Counter};
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::{
+    TICK,
+    agents::{Agents, Setback},
+    attempt::{self, Inbox},
+    ledger::{Entry, Ledger},
+};
+
+const LONGEST_RECONNECT_WAIT: Duration = Duration::from_secs(30);
+const ABORT_TIMEOUT: Duration = Duration::from_secs(20);
+/// Text gathers for this long between writes, and longer as the output grows, since each rewrites it.
+const GATHER: Duration = Duration::from_millis(50);
+const GATHER_PER_KIB: Duration = Duration::from_micros(500);
+
+pub struct Runner {
+    backends: Backends,
+    agents: Agents,
+    outcomes: Counter<u64>,
+}
+
+impl Runner {
+    pub async fn new(backends: &Backends) -> Self {
+        let outcomes =
+            telemetry::counter("holdfast.tasks", "Tasks that have left their lane, by status and code");
+        Self { backends: backends.clone(), agents: Agents::new(backends).await, outcomes }
+    }
+
+    pub async fn run(self: Arc<Self>, id: TaskId) -> anyhow::Result<()> {
+        let (store, period, asked_at) =
+            (&self.backends.store, self.backends.settings.redis.lease, Instant::now());
+        let Some(epoch) = store.task_lock(id, period).await? else { return Ok(()) };
+        let work = while_locked(
+            asked_at,
+            period,
+            || store.task_renew_lock(id, epoch, period),
+            Box::pin(self.own(id, epoch)),
+        );
+        let outcome = self.backends.stopping.run_until_cancelled(work).await.flatten();
+        let _ = store.task_unlock(id, epoch).await?;
+        outcome.unwrap_or(Ok(()))
+    }
+
+    /// After an error the task is taken again from what is stored, by this runner or another.
+    #[tracing::instrument(name = "run task", skip_all, fields(task = %id))]
+    async fn own(&self, id: TaskId, epoch: Epoch) -> anyhow::Result<()> {
+        let body = self.backends.store.task_get_body(id).await?;
+        let ledger = Ledger { backends: &self.backends, id, epoch, output: body.output.clone() };
+        let mut current = ledger.read().await?;
+        let Some(taken_at) = current.as_ref().map(|row| row.now) else { return Ok(()) };
+        let mut owner = Owner { runner: self, ledger, body, taken_at, failures: 0 };
+
+        while let Some(row) = current {
+            current = match row.state.duty(taken_at, row.now) {
+                Duty::Wait(_) => {
+                    let state = row.state.describe();
+                    if row.state.is_released() {
+                        let code = state.code.map_or("", TaskCode::as_str);
+                        tracing::info!(session = %row.session, code, "the task is {}", state.status);
+                        self.outcomes.add(
+                            1,
+                            &[KeyValue::new("status", state.status.as_str()), KeyValue::new("code", code)],
+                        );
+                    }
+                    break;
+                }
+                Duty::Store(input) => owner.ledger.write(input.into()).await?,
+                Duty::Follow => owner.follow(&row).await?,
+                Duty::Abort => owner.abort(&row).await?,
+            };
+        }
+        Ok(())
+    }
+}
+
+struct Owner<'a> {
+    runner: &'a Runner,
+    ledger: Ledger<'a>,
+    body: TaskBody,
+    taken_at: Timestamp,
+    /// Attempts that have failed since the agent was last heard.
+    failures: u32,
+}
+
+/// The row as it now is, or `None` if the lock is lost.
+type Next = anyhow::Result<Option<TaskRow>>;
+
+/// How far one attempt came.
+enum Reached {
+    /// Store this before anything is sent.
+    Conversation(String),
+    End(Entry),
+}
+
+impl Owner<'_> {
+    async fn follow(&mut self, row: &TaskRow) -> Next {
+        let (mut row, inbox, mut never_sent) = (row.clone(), Inbox::default(), false);
+        loop {
+            let (runner, prompt, expected, failures) =
+                (self.runner, self.body.prompt.clone(), self.body.expected.clone(), self.failures);
+            let attempt = runner.attempt(&row, (&prompt, &expected), never_sent, failures, &inbox);
+            let entry = match self.while_following(attempt, &inbox).await? {
+                Err(moved_on) => return Ok(moved_on),
+                Ok(Ok(Reached::Conversation(conversation))) => {
+                    let Some(stored) = self.ledger.write(Input::Sending { conversation }.into()).await?
+                    else {
+                        return Ok(None);
+                    };
+                    if stored.state.duty(self.taken_at, stored.now) != Duty::Follow {
+                        return Ok(Some(stored));
+                    }
+                    (row, never_sent, self.failures) = (stored, true, 0);
+                    continue;
+                }
+                Ok(Ok(Reached::End(entry))) => entry,
+                Ok(Err(Setback::Unreachable(why))) => Input::Unreachable(runner.clean(&why)).into(),
+                Ok(Err(Setback::Fatal(code, why))) => runner.end(code, &why),
+            };
+            let mut unstored = inbox.take().inspect(|_| self.failures = 0).unwrap_or_default();
+            unstored.inputs.extend(entry.inputs);
+            self.failures += 1;
+            return self
+                .ledger
+                .write(Entry {
+                    text: entry.text.or(unstored.text),
+                    artifacts: entry.artifacts,
+                    inputs: unstored.inputs,
+                })
+                .await;
+        }
+    }
+
+    /// Stores progress while `attempt` runs. `Err` if the task is to be followed no further.
+    async fn while_following<T>(
+        &mut self,
+        attempt: impl Future<Output = T>,
+        inbox: &Inbox,
+    ) -> anyhow::Result<Result<T, Option<TaskRow>>> {
+        let mut attempt = pin!(maybe_done(attempt));
+        loop {
+            tokio::select! {
+                () = &mut attempt => {}
+                _ = timeout(TICK, inbox.filled.notified()) => {}
+            }
+            if let Some(done) = attempt.as_mut().take_output() {
+                return Ok(Ok(done));
+            }
+            // The attempt goes on meanwhile, and never cuts a write short: a dropped one might still be stored.
+            let row = tokio::select! {
+                row = self.store_progress(inbox) => row?,
+                never = attempt.as_mut().then(|()| pending()) => never,
+            };
+            if row.as_ref().is_none_or(|row| row.state.duty(self.taken_at, row.now) != Duty::Follow) {
+                return Ok(Err(row));
+            }
+            let size = u32::try_from(self.ledger.output.len() >> 10).unwrap_or(u32::MAX);
+            let _ = timeout(GATHER + GATHER_PER_KIB * size, &mut attempt).await;
+        }
+    }
+
+    async fn store_progress(&mut self, inbox: &Inbox) -> Next {
+        let Some(entry) = inbox.take() else { return self.ledger.read().await };
+        self.failures = 0;
+        self.ledger.write(entry).await
+    }
+
+    async fn abort(&mut self, row: &TaskRow) -> Next {
+        let abort = async {
+            let Some(turn) = turn_of(row, &self.body.prompt, false) else { return Ok(()) };
+            Ok(self.runner.agents.reach(row, self.failures > 0).await?.abort(&turn).await?)
+        };
+        match timeout(ABORT_TIMEOUT, abort).await {
+            Ok(Ok(()) | Err(Setback::Fatal(..))) => self.ledger.write(Input::Release.into()).await,
+            Ok(Err(Setback::Unreachable(_))) | Err(_) => {
+                self.failures += 1;
+                sleep(self.runner.reconnect_wait(self.failures)).await;
+                self.ledger.read().await
+            }
+        }
+    }
+}
+
+impl Runner {
+    async fn attempt(
+        &self,
+        row: &TaskRow,
+        (prompt, expected): (&str, &[String]),
+        never_sent: bool,
+        failures: u32,
+        inbox: &Inbox,
+    ) -> Result<Reached, Setback> {
+        if failures > 0 {
+            sleep(self.reconnect_wait(failures)).await;
+        }
+        let agent = self.agents.reach(row, failures > 0).await?;
+        let Some(turn) = turn_of(row, prompt, never_sent) else {
+            let known = self.backends.store.conversation_get(row.session, &row.lane).await?;
+            let name =
+                agent.conversation(&format!("{:032x}", row.session.as_u128()), known.as_deref()).await?;
+            return Ok(Reached::Conversation(attempt::label(&name)));
+        };
+        let ending = agent.follow(&turn, &|update| inbox.report(update)).await?;
+        // The answer goes out now, and does not wait for the artifacts.
+        inbox.report(holdfast_agent::Update::Text(ending.text.clone()));
+        let artifacts = attempt::collect_artifacts(&*agent, &turn, &ending, expected).await;
+        let outcome = attempt::outcome(ending.verdict)
+            .map_or(Input::Complete, |(code, why)| Input::End(code, Some(self.clean(&why))));
+        Ok(Reached::End(Entry { text: Some(ending.text), artifacts, inputs: vec![outcome, Input::Release] }))
+    }
+
+    fn end(&self, code: TaskCode, why: &str) -> Entry {
+        let mut entry = Entry::from(Input::End(code, Some(self.clean(why))));
+        // After garbage the agent may still be at work. After the others it cannot be told to stop.
+        entry.inputs.extend((code != TaskCode::AgentGarbage).then_some(Input::Release));
+        entry
+    }
+
+    fn clean(&self, message: &str) -> String {
+        clean(message, self.agents.secrets())
+    }
+
+    fn reconnect_wait(&self, failures: u32) -> Duration {
+        let first = self.backends.settings.tasks.reconnect_after;
+        first
+            .saturating_mul(2u32.saturating_pow(failures.saturating_sub(1)))
+            .min(LONGEST_RECONNECT_WAIT.max(first))
+    }
+}
+
+/// `None` until the task has a conversation. `never_sent` is known only to the runner that has just stored that.
+fn turn_of(row: &TaskRow, prompt: &str, never_sent: bool) -> Option<Turn> {
+    let run = row.state.run.as_ref()?;
+    let delivery = match (run.accepted_at, never_sent) {
+        (Some(_), _) => Delivery::Accepted,
+        (None, true) => Delivery::NeverSent,
+        (None, false) => Delivery::MaybeSent,
+    };
+    let key = format!("{:032x}", row.state.id.as_u128());
+    Some(Turn {
+        key,
+        conversation: run.conversation.clone()?,
+        prompt: prompt.into(),
+        budget: row.state.limits.budget,
+        delivery,
+    })
+}

@@ -1,0 +1,89 @@
+//! Keeps a sandbox awake while its agent is busy, whoever started the turn.
+//!
+//! What the agent says becomes stored holds. So if its stream is lost, or this process dies, the last
+//! word stands: an idle agent may sleep, and a busy one may not until it has been silent for too long.
+
+use std::{collections::HashMap, convert::Infallible, time::Duration};
+
+use holdfast_machines::holds;
+use holdfast_opencode::{Activity, OpenCode};
+use holdfast_protocol::{SessionId, Timestamp};
+use holdfast_service::{Backends, reconcile::Trouble};
+use holdfast_store::SandboxRow;
+use tokio::sync::watch;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::{agents::opencode, attempt::label};
+
+const LOOK_EVERY: Duration = Duration::from_millis(500);
+const MAX_TOOL_HOLDS: usize = 16;
+
+pub async fn run(backends: &Backends) -> Infallible {
+    let with_agent =
+        backends.settings.sandboxes.templates.iter().filter(|(_, template)| template.agent.is_some());
+    let templates: Vec<&str> = with_agent.map(|(name, _)| name.as_str()).collect();
+    if templates.is_empty() {
+        return std::future::pending().await;
+    }
+    let (claimant, mut trouble) = (backends.fencing.claimant(), Trouble::new("watching agents"));
+    // By the start of the sandbox's run too, since no connection outlives a sleep.
+    let mut watches: HashMap<(SessionId, Timestamp), AbortOnDropHandle<()>> = HashMap::new();
+    loop {
+        let ours = async {
+            let running = backends.store.sandbox_list_running(&templates).await?;
+            let leases: Vec<_> = running.iter().map(|row| format!("agent:{}", row.session)).collect();
+            let taken = claimant.take(&leases).await?;
+            anyhow::Ok(Vec::from_iter(
+                running.into_iter().zip(taken).filter_map(|(row, ours)| ours.then_some(row)),
+            ))
+        };
+        let ours = tokio::time::timeout(backends.settings.redis.lease, ours)
+            .await
+            .unwrap_or_else(|late| Err(late.into()));
+        if let Some(ours) = trouble.note(ours) {
+            let keep_or_start = |row: SandboxRow| {
+                let (key, agent) =
+                    ((row.session, row.state.running()?.since), opencode(&backends.settings, &row)?);
+                let start = || {
+                    AbortOnDropHandle::new(tokio::spawn(watch_agent(backends.clone(), row.session, agent)))
+                };
+                Some((key, watches.remove(&key).unwrap_or_else(start)))
+            };
+            watches = ours.into_iter().filter_map(keep_or_start).collect();
+        }
+        tokio::time::sleep(LOOK_EVERY.min(backends.fencing.renew_every())).await;
+    }
+}
+
+async fn watch_agent(backends: Backends, session: SessionId, agent: OpenCode) {
+    let (latest, mut reports) = watch::channel(None::<Activity>);
+    let listen = async {
+        loop {
+            let error = agent.watch(&|activity| drop(latest.send_replace(Some(activity)))).await;
+            if matches!(error, holdfast_agent::Error::Unauthorized(_)) {
+                return tracing::warn!(%session, "not watching the agent: {error}");
+            }
+            tokio::time::sleep(backends.settings.tasks.reconnect_after).await;
+        }
+    };
+    let store = async {
+        while reports.changed().await.is_ok() {
+            let busy = reports.borrow_and_update().clone().filter(|activity| activity.busy);
+            let tools = busy
+                .iter()
+                .flat_map(|activity| &activity.tools)
+                .take(MAX_TOOL_HOLDS)
+                .map(|tool| format!("{}:{}", holds::AGENT, label(tool)));
+            let names: Vec<String> = busy.iter().map(|_| holds::AGENT.to_owned()).chain(tools).collect();
+            // If this fails, the agent's next heartbeat repeats it.
+            let _ = backends
+                .store
+                .hold_set_family(session, holds::AGENT, &names, backends.settings.tasks.silence)
+                .await;
+        }
+    };
+    tokio::select! {
+        () = listen => {}
+        () = store => {}
+    }
+}

@@ -1,0 +1,3 @@
+//! Other systems' wire formats, translated to Holdfast's model. Their names stay in here.
+
+pub mod xworkmate;
