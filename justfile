@@ -26,10 +26,18 @@ lint:
 
 # Run every benchmark, or one, on a release build
 bench *name:
-    @scripts/install servers tests
+    @scripts/install servers tests agents
     @scripts/install-containers
+    @scripts/install-opencode
     cargo build --locked --release --workspace
     scripts/isolated "{{ target }}/release/bench" "$@"
+
+# Watch OpenCode fall asleep and wake with its conversation
+demo: build
+    @scripts/install tests agents
+    @scripts/install-opencode
+    @[[ $EUID -ne 0 ]] || scripts/install-containers || true
+    @scripts/isolated "{{ target }}/debug/demo"
 
 # Write proto-schemas/ from the types
 schemas:

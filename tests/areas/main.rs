@@ -2,3 +2,4 @@
 
 mod sandboxes;
 mod sessions;
+mod tasks;

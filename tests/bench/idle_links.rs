@@ -1,10 +1,10 @@
 //! Gateway memory for each idle WebSocket link.
 
-use std::{fs, time::Duration};
+use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 use holdfast_client::protocol::api::NewSession;
-use holdfast_tests::Stack;
+use holdfast_tests::{Stack, resident_bytes};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::json;
 
@@ -40,7 +40,7 @@ async fn measure(sessions: usize) -> f64 {
     let sessions: Vec<String> = stream::iter(0..sessions).map(create).buffered(AT_ONCE).collect().await;
 
     let gateway = stack.pids("ws-gateway")[0];
-    let before = resident_bytes(gateway);
+    let before = resident_bytes(gateway).unwrap() as f64;
     let open = async |session: &String| {
         let mut socket = ann.connect(session).await;
         socket.ask(json!({ "type": "ping" })).await;
@@ -49,16 +49,9 @@ async fn measure(sessions: usize) -> f64 {
     let links: Vec<_> =
         stream::iter(sessions.iter().cycle().take(LINKS)).map(open).buffer_unordered(AT_ONCE).collect().await;
     tokio::time::sleep(IDLE).await;
-    let after = resident_bytes(gateway);
+    let after = resident_bytes(gateway).unwrap() as f64;
 
     assert!(links.iter().all(|link| !link.is_finished()), "a link closed");
     links.iter().for_each(tokio::task::AbortHandle::abort);
     (after - before) / LINKS as f64
-}
-
-fn resident_bytes(pid: u32) -> f64 {
-    let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
-    let kibibytes =
-        status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.trim().strip_suffix(" kB")).unwrap();
-    kibibytes.parse::<f64>().unwrap() * 1024.0
 }

@@ -1,5 +1,6 @@
 //! `./dev bench [NAME]`. `docs/performance.md` has the figures and what they mean.
 
+mod agent_wake;
 mod idle_links;
 mod wake;
 
@@ -8,10 +9,12 @@ async fn main() {
     match std::env::args().nth(1).as_deref() {
         Some("idle-links") => idle_links::run().await,
         Some("wake") => wake::run().await,
-        Some(other) => panic!("there is no benchmark named {other}; try idle-links or wake"),
+        Some("agent-wake") => agent_wake::run().await,
+        Some(other) => panic!("there is no benchmark named {other}; try idle-links, wake or agent-wake"),
         None => {
             idle_links::run().await;
             wake::run().await;
+            agent_wake::run().await;
         }
     }
 }

@@ -182,6 +182,25 @@ impl Api {
         Answer::to(self.proxy(Method::GET, session, path)).await
     }
 
+    /// Returns the task's id.
+    pub async fn submit(&self, session: &str, prompt: &str) -> String {
+        text(&self.post(&format!("/sessions/{session}/tasks"), json!({ "prompt": prompt })).await.ok()["id"])
+    }
+
+    pub async fn task(&self, id: &str) -> Value {
+        self.get(&format!("/tasks/{id}")).await.ok()
+    }
+
+    /// Waits for the task's outcome, which must be `status`.
+    pub async fn task_ends(&self, id: &str, status: &str) -> Value {
+        let task = eventually("a task's outcome", async || {
+            Some(self.task(id).await).filter(|task| !task["ended_at"].is_null())
+        })
+        .await;
+        assert_eq!(task["status"], status, "{} {}", task["code"], task["message"]);
+        task
+    }
+
     pub async fn connect(&self, session: &str) -> Socket {
         self.connect_with(session, "").await.unwrap()
     }

@@ -4,7 +4,7 @@ use holdfast_sandbox::testing::{Podman, counter_program};
 use reqwest::Method;
 use serde_json::json;
 
-use crate::{Answer, Api, text};
+use crate::{Answer, Api, processes_of, text};
 
 /// A provider that can run the counter of `libs/sandbox/examples/counter.rs`.
 pub enum Engine {
@@ -19,18 +19,20 @@ impl Engine {
 
     /// Settings with the template `counter`. Each argument is TOML: for the top of the file, and for the template.
     pub fn settings(&self, top: &str, template: &str) -> String {
-        let (provider, runs) = match self {
-            Self::Process => (String::new(), format!("command = [{:?}]", counter_program().unwrap())),
-            Self::Container(podman) => {
-                let (socket, ports) = (podman.socket(), podman.config().ports);
-                let provider = format!(
-                    "sandboxes.container = {{ socket = {socket:?}, ports = [{}, {}] }}",
-                    ports.first, ports.last
-                );
-                (provider, format!("provider = 'container'\nimage = '{}'", Podman::COUNTER_IMAGE))
-            }
+        let runs = match self {
+            Self::Process => format!("command = [{:?}]", counter_program().unwrap()),
+            Self::Container(_) => format!("provider = 'container'\nimage = '{}'", Podman::COUNTER_IMAGE),
         };
-        format!("{top}\n{provider}\n[sandboxes.templates.counter]\nports.web = 8080\n{runs}\n{template}")
+        format!(
+            "{top}\n{}\n[sandboxes.templates.counter]\nports.web = 8080\n{runs}\n{template}",
+            self.provider_settings()
+        )
+    }
+
+    pub(crate) fn provider_settings(&self) -> String {
+        let Self::Container(podman) = self else { return String::new() };
+        let (socket, ports) = (podman.socket(), podman.config().ports);
+        format!("sandboxes.container = {{ socket = {socket:?}, ports = [{}, {}] }}", ports.first, ports.last)
     }
 }
 
@@ -83,22 +85,12 @@ impl Counter {
         self.api.ask(&self.session, verb).await
     }
 
-    /// The id and state letter of each of the session's processes on this machine, in a container or not.
-    pub fn processes(&self) -> Vec<(u32, char)> {
-        let marker = format!("HOLDFAST_SESSION={}", self.session);
-        let ours = |pid: u32| {
-            let environment = fs::read(format!("/proc/{pid}/environ")).ok()?;
-            environment.split(|&byte| byte == 0).find(|variable| *variable == marker.as_bytes())?;
-            let stat = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
-            let (command, rest) = stat.rsplit_once(") ")?;
-            // Not the shell that launches it. The kernel cuts names short.
-            command.contains("coun").then_some(())?;
-            Some((pid, rest.chars().next()?))
+    /// The ids of its counters, without the shell that launches a process sandbox.
+    pub fn processes(&self) -> Vec<u32> {
+        // The kernel cuts names short.
+        let is_counter = |pid: &u32| {
+            fs::read_to_string(format!("/proc/{pid}/comm")).is_ok_and(|name| name.contains("coun"))
         };
-        fs::read_dir("/proc")
-            .unwrap()
-            .flatten()
-            .filter_map(|entry| ours(entry.file_name().to_str()?.parse().ok()?))
-            .collect()
+        processes_of(&self.session).into_iter().filter(is_counter).collect()
     }
 }

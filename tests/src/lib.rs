@@ -2,6 +2,8 @@
 
 mod api;
 mod counter;
+pub mod headline;
+mod opencode;
 mod process;
 mod socket;
 mod stack;
@@ -10,7 +12,7 @@ use std::time::Duration;
 
 pub use api::{Answer, Api};
 pub use counter::{Counter, Engine};
-pub use process::{Process, binary, is_alive, program, signal};
+pub use process::{Process, binary, is_alive, processes_of, program, resident_bytes, signal};
 pub use rustix::process::Signal;
 pub use socket::Socket;
 pub use stack::Stack;

@@ -204,12 +204,16 @@ impl Runner {
             sleep(self.reconnect_wait(failures)).await;
         }
         let agent = self.agents.reach(row, failures > 0).await?;
+        let session = format!("{:032x}", row.session.as_u128());
         let Some(turn) = turn_of(row, prompt, never_sent) else {
             let known = self.backends.store.conversation_get(row.session, &row.lane).await?;
-            let name =
-                agent.conversation(&format!("{:032x}", row.session.as_u128()), known.as_deref()).await?;
+            let name = agent.conversation(&session, known.as_deref()).await?;
             return Ok(Reached::Conversation(attempt::label(&name)));
         };
+        if turn.delivery == Delivery::MaybeSent {
+            // The sandbox may have moved since, and this is what tells its agent.
+            agent.conversation(&session, Some(&turn.conversation)).await?;
+        }
         let ending = agent.follow(&turn, &|update| inbox.report(update)).await?;
         // The answer goes out now, and does not wait for the artifacts.
         inbox.report(holdfast_agent::Update::Text(ending.text.clone()));

@@ -172,7 +172,7 @@ async fn frozen_past_its_lease(engine: Engine, method: &str, phase: &str) {
     })
     .await;
     assert_eq!((counter.next().await, counter.read("note").await), (count + 1, "kept".into()));
-    assert_eq!((timeline(&counter).await, counter.processes()[0].0), (before, processes[0].0));
+    assert_eq!((timeline(&counter).await, counter.processes()), (before, processes));
 }
 
 #[tokio::test]

@@ -132,7 +132,7 @@ async fn a_process_outlives_the_whole_stack_until_holdfast_down() {
     stack.up.signal(Signal::TERM);
     stack.up.exit().await;
     assert!(stack.cli(&["down"]).output().unwrap().status.success());
-    assert_eq!(counter.processes(), []);
+    assert!(counter.processes().is_empty());
     stack.start_again().await;
     counter.api = stack.user("ann").await;
     assert_eq!((counter.next().await, counter.read("note").await), (1, "kept".into()));

@@ -81,7 +81,7 @@ async fn a_sandbox_that_dies_is_started_again_on_its_files() {
     for probe_interval in ["100ms", "1h"] {
         let (_stack, counter) =
             start(&Engine::Process, &format!("sandboxes.probe_interval = '{probe_interval}'"), "").await;
-        let (victim, _) = counter.processes()[0];
+        let victim = counter.processes()[0];
         signal(victim, Signal::KILL);
         until("its end", async || !holdfast_tests::is_alive(victim)).await;
         // Its owner notices, or else the next request does.

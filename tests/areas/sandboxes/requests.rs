@@ -67,7 +67,7 @@ async fn ending_a_session_removes_all_of_its_sandbox_from_any_state() {
     })
     .await;
     assert_eq!([names_on(&stack, "sandbox"), names_on(&stack, "snapshot")], [[""; 0]; 2]);
-    assert_eq!([running.processes(), paused.processes()], [[]; 2]);
+    assert!(running.processes().is_empty() && paused.processes().is_empty());
 }
 
 /// Defect 5 of the reference: a resume took no lock, and wrote `running` over whatever was there.

@@ -7,13 +7,15 @@ use serde_json::json;
 
 #[tokio::test]
 async fn every_route_refuses_strangers_and_leaves_the_session_alone() {
-    let stack =
-        Stack::start(1, "sandboxes.templates.idle = { command = ['sleep', '600'], ports = { port = 1 } }")
-            .await;
+    let settings = "sandboxes.templates.idle = { command = ['sleep', '600'], ports = { port = 1 } }
+                    agents.absent.url = 'ws://127.0.0.1:1'
+                    tasks.reconnect_after = '1h'";
+    let stack = Stack::start(1, settings).await;
     let ann = stack.user("ann").await;
     let session = ann.create(json!({ "sandbox": "idle" })).await;
     until("the sandbox to start", async || ann.kinds(&session).await.contains(&"sandbox.running".into()))
         .await;
+    let task = ann.submit(&ann.new_session().await, "mine").await;
     let mut socket = ann.connect(&session).await;
     ann.link_record(&session, &socket.link, |_| true).await;
 
@@ -37,8 +39,12 @@ async fn every_route_refuses_strangers_and_leaves_the_session_alone() {
 
     for route in Operation::ALL.iter().map(|operation| operation.route()) {
         let method: Method = format!("{:?}", route.method).to_uppercase().parse().unwrap();
-        let path =
-            route.path.replace("{session}", &session).replace("{link}", &socket.link).replace(['{', '}'], "");
+        let path = route
+            .path
+            .replace("{session}", &session)
+            .replace("{task}", &task)
+            .replace("{link}", &socket.link)
+            .replace(['{', '}'], "");
         let call = async |api: &Api| {
             Answer::to(api.request(method.clone(), &path).json(&json!({ "data": 1 }))).await
         };
@@ -53,6 +59,7 @@ async fn every_route_refuses_strangers_and_leaves_the_session_alone() {
             assert_eq!(call(stranger).await.refusal(), (404, "not_found"), "{method} {path}");
         }
     }
+    assert_eq!(ann.task(&task).await["status"], "running");
     ann.publish(&session, json!("first")).await;
     assert_eq!(socket.data().await, "first");
 }

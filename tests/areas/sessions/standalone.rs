@@ -59,8 +59,8 @@ async fn services_wait_for_late_servers_and_then_work_over_tls() {
     let folder = tempfile::tempdir().unwrap();
     let folder = folder.path();
     prepare_servers(folder);
-    let reserved = [(); 7].map(|()| free_port());
-    let [nats, redis, postgres, gateway, heartbeat, controller, sweeper] =
+    let reserved = [(); 8].map(|()| free_port());
+    let [nats, redis, postgres, gateway, heartbeat, controller, sweeper, runner] =
         reserved.each_ref().map(|(_, port)| port);
     let settings = format!(
         r#"
@@ -72,6 +72,7 @@ async fn services_wait_for_late_servers_and_then_work_over_tls() {
         heartbeat.listen = "127.0.0.1:{heartbeat}"
         sandboxes.listen = "127.0.0.1:{controller}"
         sweeper.listen = "127.0.0.1:{sweeper}"
+        tasks.listen = "127.0.0.1:{runner}"
         "#
     );
     fs::write(folder.join("holdfast.toml"), settings).unwrap();
@@ -84,10 +85,10 @@ async fn services_wait_for_late_servers_and_then_work_over_tls() {
         ours("holdfast").args(["token", "root", "--role", "admin", "--offline"]).output().unwrap().stdout;
     let admin = Api::new(vec![format!("http://127.0.0.1:{gateway}")], str::from_utf8(&token).unwrap().trim());
 
-    let mut services = ["ws-gateway", "heartbeat", "snapshot-controller", "orphan-sweeper"]
+    let mut services = ["ws-gateway", "heartbeat", "snapshot-controller", "orphan-sweeper", "task-runner"]
         .map(|name| Process::start(&mut ours(name), folder.join(name)));
     let probe = async |port: &u16, path: &str| Api::probe(&format!("http://127.0.0.1:{port}{path}")).await;
-    for port in [gateway, heartbeat, controller, sweeper] {
+    for port in [gateway, heartbeat, controller, sweeper, runner] {
         assert_eq!(eventually("/healthz", async || probe(port, "/healthz").await).await.status, 200);
         let unready = probe(port, "/readyz").await.unwrap();
         assert_eq!((unready.status, &unready.body["postgres"]), (503, &json!(false)));
@@ -110,7 +111,7 @@ async fn services_wait_for_late_servers_and_then_work_over_tls() {
     let _servers = lines.map(|line| {
         Process::start(&mut third_party(folder, &line), folder.join(format!("{}.log", &line[..4])))
     });
-    for port in [gateway, heartbeat, controller, sweeper] {
+    for port in [gateway, heartbeat, controller, sweeper, runner] {
         until("/readyz", async || probe(port, "/readyz").await.unwrap().status == 200).await;
     }
 

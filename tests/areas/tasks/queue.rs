@@ -1,0 +1,156 @@
+//! One admission queue for all replicas.
+
+use holdfast_tests::{Signal, Stack, signal, text, until};
+use serde_json::{Value, json};
+
+use super::{agent_has, events_of, output_is, with_double};
+
+/// `finish` lets the agent finish the task whose prompt is `job NN`.
+pub async fn thirty_tasks(stack: &Stack, finish: impl AsyncFn(usize)) {
+    let (ann, second) = (stack.user("ann").await, stack.replica("task-runner", "tasks").await);
+    let mut tasks = Vec::new();
+    for n in 0..30 {
+        let api = ann.via(n % stack.info.gateways.len());
+        let answer = api
+            .post(
+                &format!("/sessions/{}/tasks", api.new_session().await),
+                json!({ "prompt": format!("job {n:02}") }),
+            )
+            .await;
+        match n {
+            0..25 => tasks.push(text(&answer.ok()["id"])),
+            _ => assert_eq!(answer.refusal(), (429, "queue_full")),
+        }
+    }
+    let places = async |done: usize| {
+        let mut places = Vec::new();
+        for task in &tasks[done..] {
+            let task = ann.task(task).await;
+            places.push(json!([task["status"], task["position"]]));
+        }
+        let expected = (0..places.len())
+            .map(|n| if n < 5 { json!(["running", null]) } else { json!(["queued", n - 4]) });
+        assert_eq!(places, Vec::from_iter(expected));
+    };
+    places(0).await;
+
+    second.signal(Signal::KILL);
+    for victim in ["task-runner", "postgres", "ws-gateway"] {
+        stack.crash(victim, 0).await;
+    }
+    let _second = stack.replica("task-runner", "tasks").await;
+    for (n, task) in tasks.iter().enumerate() {
+        places(n).await;
+        finish(n).await;
+        ann.task_ends(task, "completed").await;
+    }
+    let positions: Vec<Value> = events_of(&ann, &tasks[24])
+        .await
+        .iter()
+        .filter_map(|event| event["data"].get("position").cloned())
+        .collect();
+    assert_eq!(positions, Vec::from_iter((1..=20).rev().map(Value::from).chain([Value::Null, Value::Null])));
+}
+
+#[tokio::test]
+async fn of_thirty_tasks_five_run_twenty_wait_in_order_and_five_are_refused() {
+    let (double, stack, _) = with_double("").await;
+    let finish = async |n: usize| {
+        until("a full lane", async || double.running().len() == 5.min(25 - n)).await;
+        double.finish(&format!("job {n:02}"));
+    };
+    thirty_tasks(&stack, finish).await;
+    let mut executed = double.prompts();
+    executed[..5].sort();
+    assert_eq!(executed, Vec::from_iter((0..25).map(|n| format!("job {n:02}"))));
+}
+
+#[tokio::test]
+async fn a_burst_over_two_gateways_fills_the_lane_exactly() {
+    let (_double, _stack, ann) = with_double("").await;
+    let submit = async |n: usize| {
+        let session = ann.new_session().await;
+        ann.via(n % 2).post(&format!("/sessions/{session}/tasks"), json!({ "prompt": n.to_string() })).await
+    };
+    let answers = futures_util::future::join_all((0..30).map(submit)).await;
+    let mut positions: Vec<u64> = answers
+        .iter()
+        .filter(|it| it.status == 201)
+        .map(|it| it.body["position"].as_u64().unwrap_or(0))
+        .collect();
+    positions.sort_unstable();
+    assert_eq!(positions, Vec::from_iter([0; 5].into_iter().chain(1..=20)));
+}
+
+#[tokio::test]
+async fn a_session_runs_one_task_at_a_time_and_holds_up_no_other() {
+    let (double, _stack, ann) = with_double("tasks.queue_wait = '5s'").await;
+    let session = ann.new_session().await;
+    let [first, second, third] = [
+        ann.submit(&session, "first").await,
+        ann.submit(&session, "second").await,
+        ann.submit(&session, "third").await,
+    ];
+    ann.submit(&ann.new_session().await, "elsewhere").await;
+    agent_has(&double, "elsewhere").await;
+    agent_has(&double, "first").await;
+    assert_eq!(ann.task(&second).await["status"], "queued");
+
+    double.finish("first");
+    ann.task_ends(&first, "completed").await;
+    agent_has(&double, "second").await;
+    assert_eq!(ann.task_ends(&third, "failed").await["code"], "queue_timeout");
+    assert_eq!(double.prompts().len(), 3);
+}
+
+#[tokio::test]
+async fn a_runner_that_was_frozen_past_its_lock_changes_nothing() {
+    let (double, stack, ann) = with_double("").await;
+    let task = ann.submit(&ann.new_session().await, "job").await;
+    agent_has(&double, "job").await;
+    double.say("job", "one ");
+    output_is(&ann, &task, "one ").await;
+
+    let stale = stack.pids("task-runner")[0];
+    signal(stale, Signal::STOP);
+    double.say("job", "two ");
+    let _successor = stack.replica("task-runner", "tasks").await;
+    output_is(&ann, &task, "one two ").await;
+    signal(stale, Signal::CONT);
+    double.say("job", "three");
+    double.finish("job");
+
+    assert_eq!(ann.task_ends(&task, "completed").await["output"], "one two three");
+    let events = events_of(&ann, &task).await;
+    assert_eq!(
+        events.iter().filter_map(|event| event["data"]["text"].as_str()).collect::<String>(),
+        "one two three"
+    );
+    assert_eq!(double.prompts(), ["job"]);
+}
+
+#[tokio::test]
+async fn a_task_that_finished_while_no_runner_was_up_is_not_failed_for_its_deadline() {
+    let (double, stack, ann) = with_double("tasks.long_budget = '3s'").await;
+    let task = ann.submit(&ann.new_session().await, "job").await;
+    agent_has(&double, "job").await;
+    double.say("job", "begun");
+    output_is(&ann, &task, "begun").await;
+
+    let deadline = text(&ann.task(&task).await["deadline_at"]);
+    let postgres = stack.postgres().await;
+    let is_past = async || {
+        sqlx::query_scalar("SELECT now() > $1::timestamptz")
+            .bind(&deadline)
+            .fetch_one(&postgres)
+            .await
+            .unwrap()
+    };
+    stack
+        .without("task-runner", async {
+            double.finish("job");
+            until("the deadline", is_past).await;
+        })
+        .await;
+    ann.task_ends(&task, "completed").await;
+}
