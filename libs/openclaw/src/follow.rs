@@ -90,10 +90,12 @@ impl Follower<'_> {
     }
 
     async fn send(&mut self) -> Result<Option<Ending>, Error> {
+        // A prompt is for the model. Left as it is, this one would run as a command, with our rights.
+        let looks_like_command = self.turn.prompt.trim_start().starts_with(['/', '!']);
         let params = json!({
             "sessionKey": self.turn.conversation,
             "idempotencyKey": self.turn.key,
-            "message": self.turn.prompt,
+            "message": format!("{}{}", if looks_like_command { "Prompt: " } else { "" }, self.turn.prompt),
             // The longest that a JavaScript timer can wait.
             "timeoutMs": i32::try_from(self.turn.budget.as_millis()).unwrap_or(i32::MAX).max(1),
             // Someone else may have started a run since the look at the history.

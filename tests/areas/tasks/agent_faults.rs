@@ -11,15 +11,15 @@ async fn an_outage_shows_as_degraded_and_the_answer_has_no_hole() {
     let (double, _stack, ann) = with_double("").await;
     let task = ann.submit(&ann.new_session().await, "job").await;
     agent_has(&double, "job").await;
-    double.say("job", "before, ");
-    output_is(&ann, &task, "before, ").await;
+    double.say("job", "before");
+    output_is(&ann, &task, "before").await;
 
     double.set_reachable(false);
     until("the outage to show", async || ann.task(&task).await["degraded"] == true).await;
-    double.say("job", "during\0, ");
+    double.say("job", ", during\0");
     double.set_reachable(true);
     until("the agent to be back", async || ann.task(&task).await["degraded"] == false).await;
-    double.say("job", "after");
+    double.say("job", ", after");
     double.finish("job");
     assert_eq!(ann.task_ends(&task, "completed").await["output"], "before, during\0, after");
     assert_eq!(double.prompts(), ["job"]);

@@ -108,16 +108,16 @@ async fn a_runner_that_was_frozen_past_its_lock_changes_nothing() {
     let (double, stack, ann) = with_double("").await;
     let task = ann.submit(&ann.new_session().await, "job").await;
     agent_has(&double, "job").await;
-    double.say("job", "one ");
-    output_is(&ann, &task, "one ").await;
+    double.say("job", "one");
+    output_is(&ann, &task, "one").await;
 
     let stale = stack.pids("task-runner")[0];
     signal(stale, Signal::STOP);
-    double.say("job", "two ");
+    double.say("job", " two");
     let _successor = stack.replica("task-runner", "tasks").await;
-    output_is(&ann, &task, "one two ").await;
+    output_is(&ann, &task, "one two").await;
     signal(stale, Signal::CONT);
-    double.say("job", "three");
+    double.say("job", " three");
     double.finish("job");
 
     assert_eq!(ann.task_ends(&task, "completed").await["output"], "one two three");

@@ -125,6 +125,8 @@ async fn openclaw_loses_nothing_to_any_crash() {
     scene.everything_is_killed_mid_answer().await;
     scene.a_model_error_is_stored_clean_and_a_cancel_frees_the_conversation().await;
 
+    scene.the_next_task_works("/new is only text").await;
+
     // OpenClaw takes an interrupted turn up again by itself, under another id.
     let script = model.script("be killed");
     script.say("I am");
@@ -138,7 +140,7 @@ async fn openclaw_loses_nothing_to_any_crash() {
     scene.the_next_task_works("after the kill").await;
 
     let scripts: Vec<_> = (0..30).map(|n| model.script(&format!("job {n:02}"))).collect();
-    thirty_tasks(&stack, async |n| drop(scripts[n].say("done").finish())).await;
+    thirty_tasks(&stack, async |n| _ = scripts[n].say("done").finish()).await;
     assert!(scripts.iter().map(|script| script.requests().len()).eq((0..30).map(|n| usize::from(n < 25))));
 }
 
