@@ -3,7 +3,7 @@
 set positional-arguments
 set shell := ["bash", "-euo", "pipefail", "-c"]
 
-target := env("CARGO_TARGET_DIR", "target")
+target := env_var_or_default("CARGO_TARGET_DIR", "target")
 
 [private]
 default:

@@ -87,6 +87,10 @@ impl Bus {
                 "the server is {version}; {major}.{minor}.{patch} is the oldest that works"
             )));
         }
+        // An event that can never be stored would hold up the outbox for all.
+        if self.client.max_payload() < 1 << 20 {
+            return Err(bad_settings("the server's max_payload must be at least 1 MiB"));
+        }
         Ok(())
     }
 

@@ -80,10 +80,14 @@ impl Gateway {
             let fault = name.map_or("this session has no agent of its own".into(), |name| {
                 format!("there is no agent named {name}")
             });
-            Failure::new(
-                ErrorCode::UnknownAgent,
-                format!("{fault}; the settings have {:?}", Vec::from_iter(settings.agents.keys())),
-            )
+            let with_agent =
+                settings.sandboxes.templates.iter().filter(|(_, template)| template.agent.is_some());
+            let (agents, templates) =
+                (Vec::from_iter(settings.agents.keys()), Vec::from_iter(with_agent.map(|(name, _)| name)));
+            let choices = format!(
+                "name one of the agents {agents:?}, or give the session one of the sandboxes {templates:?}"
+            );
+            Failure::new(ErrorCode::UnknownAgent, format!("{fault}; {choices}"))
         })
     }
 

@@ -42,7 +42,11 @@ impl Settings {
             let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
             let line = before.matches('\n').count();
             let key = text.lines().nth(line).and_then(|line| line.split_once('=')).map(|(key, _)| key.trim());
-            let key = key.filter(|key| !key.contains(['"', '\'', ':'])).map(|key| format!(", at {key}"));
+            let key = key
+                .filter(|key| {
+                    key.chars().all(|letter| letter.is_ascii_alphanumeric() || "_-.".contains(letter))
+                })
+                .map(|key| format!(", at {key}"));
             Error::new(format!("{source}, line {}{}", line + 1, key.unwrap_or_default()), error.message())
         })?;
 
