@@ -9,7 +9,7 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand, builder::PossibleValue};
 use holdfast_service::{EXIT_BAD_SETTINGS, Service, settings};
 
-use crate::commands::{run, sandbox, send, sessions, sweep, tail, tasks, token};
+use crate::commands::{doctor, run, sandbox, send, sessions, sweep, tail, tasks, token};
 
 /// The services that have no HTTP but their health routes, each with the section that has its `listen`.
 const WORKERS: &[(Service, &str)] = &[
@@ -57,6 +57,8 @@ enum Command {
     Sandbox(sandbox::Args),
     /// Settle orphaned sandboxes and remove leaked ones, now
     Sweep(sweep::Args),
+    /// Check a deployment, and say how to mend what is wrong
+    Doctor(doctor::Args),
 }
 
 fn services() -> impl Iterator<Item = Service> {
@@ -75,6 +77,7 @@ pub fn main() -> ExitCode {
         Command::Why(args) => run(sandbox::why(args)),
         Command::Sandbox(args) => run(sandbox::run(args)),
         Command::Sweep(args) => run(sweep::run(args)),
+        Command::Doctor(args) => run(doctor::run(args)),
         Command::Token(args) => run(token::run(args)),
         Command::Sessions(args) => run(sessions::run(args)),
         Command::Tail(args) => run(tail::run(args)),

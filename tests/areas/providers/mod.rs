@@ -1,0 +1,1 @@
+//! The cloud providers, against their doubles.
