@@ -16,7 +16,7 @@ mod work;
 
 pub use call::Replica;
 pub use connection::{Bus, Options};
-pub use live::Live;
+pub use live::{Live, Traffic, TrafficKind};
 pub use log::{Follower, Log, LogOptions, Scope, Stored, Usage};
 
 #[derive(Clone, Debug, thiserror::Error)]

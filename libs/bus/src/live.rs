@@ -7,6 +7,41 @@ use holdfast_protocol::{SessionId, messages::LIVE_PREFIX};
 
 use crate::{Bus, Error, trace};
 
+const KIND_HEADER: &str = "Holdfast-Kind";
+
+#[derive(Clone, Debug)]
+pub struct Traffic {
+    pub kind: TrafficKind,
+    pub payload: Bytes,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TrafficKind {
+    /// A client's binary frame.
+    Binary,
+    /// An [`holdfast_protocol::app::AppMessage`], as JSON.
+    ToApps,
+    /// A [`holdfast_protocol::frame::ServerFrame::App`], as JSON.
+    FromApp,
+}
+
+impl TrafficKind {
+    const fn header(self) -> Option<&'static str> {
+        match self {
+            Self::Binary => None,
+            Self::ToApps => Some("to-apps"),
+            Self::FromApp => Some("from-app"),
+        }
+    }
+
+    /// `None` for a kind that is newer than this program.
+    fn of(message: &async_nats::Message) -> Option<Self> {
+        let header =
+            message.headers.as_ref().and_then(|all| all.get(KIND_HEADER)).map(|value| value.as_str());
+        [Self::Binary, Self::ToApps, Self::FromApp].into_iter().find(|kind| kind.header() == header)
+    }
+}
+
 /// Has a connection of its own: NATS drops a client that falls behind, and that must not be the log's.
 pub struct Live(Bus);
 
@@ -25,21 +60,27 @@ impl Live {
     pub async fn send(
         &self,
         session: SessionId,
-        frame: Bytes,
+        Traffic { kind, payload }: Traffic,
         traceparent: Option<&str>,
     ) -> Result<(), Error> {
         let subject = format!("{LIVE_PREFIX}.{session}");
-        self.0.bounded(self.0.client.publish_with_headers(subject, trace::headers(traceparent), frame)).await
+        let mut headers = trace::headers(traceparent);
+        if let Some(kind) = kind.header() {
+            headers.insert(KIND_HEADER, kind);
+        }
+        self.0.bounded(self.0.client.publish_with_headers(subject, headers, payload)).await
     }
 
     /// Passes on every session's frames until it is dropped. One subscription serves them all,
     /// because each one costs the client library more memory than a whole link may take.
-    pub async fn receive(&self, deliver: impl Fn(SessionId, Bytes)) -> Result<(), Error> {
+    pub async fn receive(&self, deliver: impl Fn(SessionId, Traffic)) -> Result<(), Error> {
         let mut frames =
             self.0.client.subscribe(format!("{LIVE_PREFIX}.*")).await.map_err(Error::unavailable)?;
         while let Some(message) = frames.next().await {
-            if let Some(Ok(session)) = message.subject.rsplit('.').next().map(str::parse) {
-                deliver(session, message.payload);
+            if let Some(Ok(session)) = message.subject.rsplit('.').next().map(str::parse)
+                && let Some(kind) = TrafficKind::of(&message)
+            {
+                deliver(session, Traffic { kind, payload: message.payload });
             }
         }
         Err(Error::unavailable("the subscription ended"))

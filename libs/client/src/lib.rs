@@ -19,6 +19,7 @@
 //! ```
 
 mod api;
+mod apps;
 mod backoff;
 mod link;
 mod tasks;

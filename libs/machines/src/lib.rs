@@ -3,6 +3,8 @@
 //! Nothing here does I/O or reads a clock. Stored deadlines are [`holdfast_protocol::Timestamp`]s on
 //! Postgres's clock. Rules that live in one process take the time as a `Duration` since any fixed moment.
 
+pub mod address;
+pub mod app;
 pub mod disconnect;
 pub mod holds;
 pub mod link_record;

@@ -162,7 +162,7 @@ pub struct LinkQuery {
     pub links: bool,
     /// The link that this client lost. If it is still open, it is closed.
     pub replaces: Option<LinkId>,
-    /// Only watch: neither wake the sandbox nor keep it awake.
+    /// Only watch: wake nothing, and keep nothing awake.
     #[serde(default)]
     pub passive: bool,
     /// In place of the `Authorization` header.

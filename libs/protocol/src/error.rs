@@ -46,6 +46,12 @@ named_enum! {
         EmptyPrompt = "empty_prompt",
         /// The agent's lane has no room to wait in. Try again later.
         QueueFull = "queue_full",
+        /// An app of that package name is registered already.
+        AlreadyRegistered = "already_registered",
+        /// The app has no link now. The message says why.
+        AppNotRunning = "app_not_running",
+        /// The app does not subscribe to that stream.
+        NotSubscribed = "not_subscribed",
         /// The sandbox is stopped. The message says why, and what starts it again.
         SandboxStopped = "sandbox_stopped",
         /// The provider failed to start, wake, pause or snapshot the sandbox.
@@ -85,7 +91,11 @@ impl ErrorCode {
             Self::NotFound => 404,
             Self::MethodNotAllowed => 405,
             Self::RequestTimeout => 408,
-            Self::IdempotencyConflict | Self::SandboxStopped => 409,
+            Self::IdempotencyConflict
+            | Self::SandboxStopped
+            | Self::AlreadyRegistered
+            | Self::AppNotRunning
+            | Self::NotSubscribed => 409,
             Self::SessionEnded => 410,
             Self::TooLarge => 413,
             Self::RateLimited | Self::QueueFull => 429,

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Data, Disconnect, EndReason, EventId, LinkId, LinkOpening, LinkStats, Name, Refusal, TaskId, Timestamp,
+    app::{App, AppStatus, Milestone},
     sandbox::{Completion, SandboxState, SandboxStatus},
     task::{TaskState, TaskStatus, TaskText, TaskTool},
 };
@@ -98,6 +99,48 @@ pub enum Change {
     TaskFailed(TaskState),
     #[serde(rename = "task.cancelled")]
     TaskCancelled(TaskState),
+    #[serde(rename = "app.connecting")]
+    AppConnecting(App),
+    #[serde(rename = "app.running")]
+    AppRunning(App),
+    #[serde(rename = "app.grace_period")]
+    AppGracePeriod(App),
+    #[serde(rename = "app.resurrecting")]
+    AppResurrecting(App),
+    #[serde(rename = "app.stopping")]
+    AppStopping(App),
+    #[serde(rename = "app.dormant")]
+    AppDormant(App),
+    #[serde(rename = "app.disconnected")]
+    AppDisconnected(App),
+    /// A running app has changed its subscriptions.
+    #[serde(rename = "app.subscribed")]
+    AppSubscribed(App),
+    #[serde(rename = "app_start")]
+    AppStart(Milestone),
+    #[serde(rename = "app_stop")]
+    AppStop(Milestone),
+    #[serde(rename = "app_resurrection_success")]
+    AppResurrectionSuccess(Milestone),
+    /// One try has failed. The app's status says whether another follows.
+    #[serde(rename = "app_resurrection_failed")]
+    AppResurrectionFailed(Milestone),
+    #[serde(rename = "app_late_connection")]
+    AppLateConnection(Milestone),
+}
+
+impl From<App> for Change {
+    fn from(app: App) -> Self {
+        match app.status {
+            AppStatus::Connecting => Self::AppConnecting(app),
+            AppStatus::Running => Self::AppRunning(app),
+            AppStatus::GracePeriod => Self::AppGracePeriod(app),
+            AppStatus::Resurrecting => Self::AppResurrecting(app),
+            AppStatus::Stopping => Self::AppStopping(app),
+            AppStatus::Dormant => Self::AppDormant(app),
+            AppStatus::Disconnected => Self::AppDisconnected(app),
+        }
+    }
 }
 
 impl From<SandboxState> for Change {

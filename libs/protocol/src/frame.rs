@@ -9,7 +9,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use crate::{Cursor, Data, ErrorCode, Event, EventId, LinkId, Name, Refusal, Timestamp, named_enum};
+use crate::{
+    Cursor, Data, ErrorCode, Event, EventId, LinkId, Name, Refusal, Timestamp, app::AppFrame, named_enum,
+};
 
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
 #[serde(tag = "type", rename_all = "snake_case")]
@@ -22,6 +24,8 @@ pub enum ServerFrame {
     /// A publish is stored.
     Ack(Ack),
     Error(ErrorFrame),
+    /// Live traffic from an app. It is never stored.
+    App(AppFrame),
     /// Answers a `ping`, and comes after all that the link had to replay.
     Pong,
 }
@@ -103,6 +107,7 @@ impl ServerFrame {
             "reset" => Self::Reset(serde_json::from_str(text)?),
             "ack" => Self::Ack(serde_json::from_str(text)?),
             "error" => Self::Error(serde_json::from_str(text)?),
+            "app" => Self::App(serde_json::from_str(text)?),
             "pong" => Self::Pong,
             _ => return Ok(None),
         }))

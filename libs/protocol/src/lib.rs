@@ -4,6 +4,7 @@
 //! are parsed, so code that holds one need not check it again.
 
 pub mod api;
+pub mod app;
 mod cursor;
 mod data;
 mod error;
@@ -24,7 +25,7 @@ pub use data::Data;
 pub use error::{ErrorCode, Refusal};
 pub use event::{Change, Event};
 pub use id::{GatewayId, LinkId, SessionId, TaskId};
-pub use link::{Disconnect, DisconnectReason, LinkOpening, LinkStats, Transport, close_code};
+pub use link::{Disconnect, DisconnectReason, LinkOpening, LinkStats, Peer, Transport, close_code};
 pub use session::{EndReason, SessionStatus};
 pub use text::{EventId, Name};
 

@@ -31,6 +31,27 @@ named_enum! {
 }
 
 named_enum! {
+    /// Who is at the other end of a link.
+    #[derive(Default)]
+    Peer {
+        #[default]
+        Client = "client",
+        /// A client of which a session has one. A newer link takes over from an older.
+        Device = "device",
+        /// A client that only watches.
+        Watcher = "watcher",
+        App = "app",
+    }
+}
+
+impl Peer {
+    /// Whether its link means that the session's user is there.
+    pub const fn is_user(self) -> bool {
+        matches!(self, Self::Client | Self::Device)
+    }
+}
+
+named_enum! {
     DisconnectReason {
         /// The client said goodbye.
         NormalClosure = "normal_closure",
@@ -56,6 +77,8 @@ pub struct LinkOpening {
     pub session: SessionId,
     pub user: Name,
     pub transport: Transport,
+    #[serde(default)]
+    pub peer: Peer,
     pub opened_at: Timestamp,
     /// The link that its client lost and opened this one in place of.
     pub replaces: Option<LinkId>,

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::{
     Disconnect, GatewayId, LinkId, LinkOpening, LinkStats, SessionId, TaskId,
+    app::AppMessage,
     sandbox::{Sweep, SweepReport},
 };
 
@@ -109,6 +110,28 @@ pub struct StopLink {
 impl Call for StopLink {
     const NAME: &str = "stop-link";
     type Answer = ();
+}
+
+/// To one gateway: pass this to the app on this link.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct MessageApp {
+    pub session: SessionId,
+    pub link: LinkId,
+    pub message: AppMessage,
+}
+
+impl Call for MessageApp {
+    const NAME: &str = "message-app";
+    /// Whether the link is still there.
+    type Answer = bool;
+}
+
+/// To app-lifecycle: an app is due. It finds that out by itself a moment later.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct AppNudge {}
+
+impl Job for AppNudge {
+    const QUEUE: &str = "app-nudges";
 }
 
 /// To snapshot-controller: this sandbox has something to do. It finds that out by itself a moment later.

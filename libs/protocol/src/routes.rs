@@ -4,6 +4,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator};
 
 use crate::{
     api::*,
+    app::{App, AppMessage, NewRegistration, Registration},
     frame::ServerFrame,
     sandbox::*,
     task::{Artifact, NewTask, Task, TaskPage, TaskQuery},
@@ -59,9 +60,14 @@ impl Route {
         Self { body: Some(SchemaGenerator::subschema_for::<T>), ..self }
     }
 
-    /// Takes a `T` and makes something of it, once for each `Idempotency-Key`.
+    /// Acts once for each `Idempotency-Key`.
+    const fn once(self) -> Self {
+        Self { takes_idempotency_key: true, ..self }
+    }
+
+    /// Takes a `T` and makes something of it.
     const fn creates<T: JsonSchema>(self) -> Self {
-        Self { takes_idempotency_key: true, ..self.body::<T>() }
+        self.body::<T>().once()
     }
 
     const fn json<T: JsonSchema>(self, status: u16) -> Self {
@@ -147,6 +153,21 @@ operations! {
         .json::<Vec<Artifact>>(200),
     GetArtifact => Route::new(Get, "/tasks/{task}/artifacts/{number}", "Download one of them")
         .answer(Answer::File),
+    RegisterApp => Route::new(Post, "/apps", "Register an app, and make its key (admin)")
+        .creates::<NewRegistration>().json::<Registration>(201),
+    ListRegistrations => Route::new(Get, "/apps", "List the registered apps (admin)")
+        .json::<Vec<Registration>>(200),
+    RotateAppKey => Route::new(Post, "/apps/{package}/key", "Replace an app's key (admin)")
+        .once().json::<Registration>(200),
+    RemoveApp => Route::new(Delete, "/apps/{package}", "Stop an app everywhere, and forget it (admin)"),
+    ListApps => Route::new(Get, "/sessions/{session}/apps", "List the apps that a session has started")
+        .json::<Vec<App>>(200),
+    StartApp => Route::new(Post, "/sessions/{session}/apps/{package}/start", "Start an app, and wait for the outcome")
+        .json::<App>(200),
+    StopApp => Route::new(Post, "/sessions/{session}/apps/{package}/stop", "Stop an app, and wait until it has")
+        .json::<App>(200),
+    MessageApp => Route::new(Post, "/sessions/{session}/apps/{package}/messages", "Send a running app a message")
+        .body::<AppMessage>(),
     Sweep => Route::new(Post, "/sweeps", "Run the sweeper now (admin)")
         .body::<Sweep>().json::<SweepReport>(200),
 }

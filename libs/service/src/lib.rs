@@ -1,5 +1,6 @@
 //! What every service needs. A service is a [`Service`] value, and its `main` is one call.
 
+pub mod apps;
 mod backends;
 pub mod callback;
 pub mod health;

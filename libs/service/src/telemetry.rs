@@ -5,7 +5,7 @@ use std::{env, io::IsTerminal, time::Duration};
 use anyhow::Context;
 use opentelemetry::{
     KeyValue, global,
-    metrics::{Counter, Meter},
+    metrics::{Counter, Histogram, Meter},
     trace::TracerProvider,
 };
 use opentelemetry_otlp::{MetricExporter, SpanExporter};
@@ -31,6 +31,12 @@ pub fn meter() -> Meter {
 
 pub fn counter(name: &'static str, description: &'static str) -> Counter<u64> {
     meter().u64_counter(name).with_description(description).build()
+}
+
+/// A histogram of how long something took.
+pub fn seconds(name: &'static str, description: &'static str) -> Histogram<f64> {
+    let bounds = vec![0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0, 300.0];
+    meter().f64_histogram(name).with_description(description).with_unit("s").with_boundaries(bounds).build()
 }
 
 pub(crate) fn start(service: &'static str) -> anyhow::Result<Telemetry> {

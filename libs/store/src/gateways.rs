@@ -17,9 +17,7 @@ impl Store {
 
     /// Puts a term on watch, in case it dies before its first beacon.
     pub async fn gateway_register(&self, from: GatewayTerm) -> Result<()> {
-        let query = sqlx::query("INSERT INTO gateways (id, term) VALUES ($1, $2) ON CONFLICT DO NOTHING");
-        query.bind(from.gateway).bind(from.term).execute(&self.pool).await?;
-        Ok(())
+        register(from, &self.pool).await
     }
 
     pub async fn gateway_list_silent(&self, silence: Duration) -> Result<Vec<GatewayTerm>> {
@@ -56,6 +54,12 @@ impl Store {
             LIMIT $2)";
         self.prune(statement, older_than).await
     }
+}
+
+pub(crate) async fn register(from: GatewayTerm, postgres: impl sqlx::PgExecutor<'_>) -> Result<()> {
+    let query = sqlx::query("INSERT INTO gateways (id, term) VALUES ($1, $2) ON CONFLICT DO NOTHING");
+    query.bind(from.gateway).bind(from.term).execute(postgres).await?;
+    Ok(())
 }
 
 fn terms(rows: Vec<(holdfast_protocol::GatewayId, i32)>) -> Vec<GatewayTerm> {

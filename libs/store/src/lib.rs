@@ -4,11 +4,13 @@
 //! with its events. Methods are named noun first, and each table has a module.
 
 mod admission;
+mod apps;
 mod gateways;
 mod holds;
 mod idempotency;
 mod links;
 mod outbox;
+mod registrations;
 mod sandbox_requests;
 mod sandboxes;
 mod sessions;
@@ -27,9 +29,11 @@ use tokio::sync::Notify;
 
 pub use crate::{
     admission::{NewTaskRow, Settled},
+    apps::{AppKey, AppRow, DueApp},
     idempotency::{Claim, IdempotencyKey},
     links::LinkRow,
     outbox::{OutboxBatch, OutboxRow},
+    registrations::RegistrationRow,
     sandbox_requests::{Asked, RequestId},
     sandboxes::SandboxRow,
     sessions::{SessionFilter, SessionRow},
@@ -49,6 +53,11 @@ pub enum Error {
 }
 
 impl Error {
+    /// For a caller that has stopped waiting.
+    pub fn timed_out() -> Self {
+        Self::Query(sqlx::Error::Io(std::io::ErrorKind::TimedOut.into()))
+    }
+
     /// Whether the server was away or busy, as opposed to a fault in what we asked of it.
     pub fn is_passing(&self) -> bool {
         match self {
@@ -133,7 +142,7 @@ pub struct Tx {
     inner: sqlx::Transaction<'static, Postgres>,
     now: Timestamp,
     traceparent: Option<String>,
-    events: Vec<(holdfast_protocol::SessionId, holdfast_protocol::Change)>,
+    events: Vec<(holdfast_protocol::SessionId, holdfast_protocol::Change, Option<String>)>,
     outbox_filled: Arc<Notify>,
 }
 

@@ -1,8 +1,9 @@
-use std::time::Duration;
+use std::{collections::HashSet, time::Duration};
 
 use holdfast_machines::link_record::State;
 use holdfast_protocol::{
-    Disconnect, GatewayId, LinkId, LinkOpening, LinkStats, SessionId, api::Link, messages::GatewayTerm,
+    Change, Disconnect, GatewayId, LinkId, LinkOpening, LinkStats, SessionId, api::Link,
+    messages::GatewayTerm,
 };
 use sqlx::{FromRow, Row, postgres::PgRow, types::Json};
 
@@ -95,7 +96,7 @@ impl Tx {
             return Ok(());
         }
         let mut query = sqlx::QueryBuilder::new(
-            "INSERT INTO links (id, session_id, gateway_id, term, status, opening, disconnect, stats) ",
+            "INSERT INTO links (id, session_id, gateway_id, term, status, opening, disconnect, stats, is_user) ",
         );
         query.push_values(rows, |mut values, row| {
             let (status, term) = match row.state {
@@ -106,6 +107,7 @@ impl Tx {
             values.push_bind(row.opening.id).push_bind(row.opening.session).push_bind(row.gateway);
             values.push_bind(term).push_bind(status).push_bind(Json(&row.opening));
             values.push_bind(row.disconnect.as_ref().map(Json)).push_bind(row.stats.as_ref().map(Json));
+            values.push_bind(row.opening.peer.is_user());
         });
         query.push(
             " ON CONFLICT (id) DO UPDATE SET term = excluded.term, status = excluded.status,
@@ -116,9 +118,40 @@ impl Tx {
         Ok(())
     }
 
-    pub async fn link_any_open(&mut self, session: SessionId) -> Result<bool> {
-        let query =
-            sqlx::query_scalar("SELECT EXISTS (SELECT FROM links WHERE session_id = $1 AND status = 'open')");
-        Ok(query.bind(session).fetch_one(&mut *self.inner).await?)
+    /// Records links ahead of their gateway's report, and returns those that are open on record.
+    pub async fn link_record_openings(
+        &mut self,
+        links: &[(&LinkOpening, GatewayTerm)],
+    ) -> Result<HashSet<LinkId>> {
+        if links.is_empty() {
+            return Ok(HashSet::new());
+        }
+        let known = self.link_get_many(&Vec::from_iter(links.iter().map(|(opening, _)| opening.id))).await?;
+        let (mut new, mut terms) = (Vec::new(), HashSet::new());
+        for &(opening, from) in
+            links.iter().filter(|(opening, _)| known.iter().all(|row| row.opening.id != opening.id))
+        {
+            let (gateway, state) = (from.gateway, State::Open { term: from.term });
+            new.push(LinkRow { opening: opening.clone(), gateway, state, disconnect: None, stats: None });
+            self.emit(opening.session, Change::LinkOpened(opening.clone()));
+            if terms.insert(from) {
+                crate::gateways::register(from, &mut *self.inner).await?;
+            }
+        }
+        self.link_put_many(&Vec::from_iter(&new)).await?;
+        let open = known.iter().chain(&new).filter(|row| matches!(row.state, State::Open { .. }));
+        Ok(open.map(|row| row.opening.id).collect())
+    }
+
+    /// Those of these sessions in which the user has a link open.
+    pub async fn link_users_present(&mut self, sessions: &[SessionId]) -> Result<HashSet<SessionId>> {
+        if sessions.is_empty() {
+            return Ok(HashSet::new());
+        }
+        let query = sqlx::query_scalar(
+            "SELECT s.id FROM unnest($1) AS s(id)
+             WHERE EXISTS (SELECT FROM links WHERE session_id = s.id AND status = 'open' AND is_user)",
+        );
+        Ok(query.bind(sessions).fetch_all(&mut *self.inner).await?.into_iter().collect())
     }
 }

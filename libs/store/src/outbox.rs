@@ -26,23 +26,29 @@ impl Tx {
     ///
     /// Hold the lock on the row that changed, so that its events enter the outbox in the order they commit.
     pub fn emit(&mut self, session: SessionId, change: Change) {
-        self.events.push((session, change));
+        self.emit_in_trace(session, change, self.traceparent.clone());
+    }
+
+    pub(crate) fn emit_in_trace(&mut self, session: SessionId, change: Change, traceparent: Option<String>) {
+        self.events.push((session, change, traceparent));
     }
 
     pub(crate) async fn outbox_write(&mut self) -> Result<bool> {
         if self.events.is_empty() {
             return Ok(false);
         }
-        let (mut sessions, mut events) = (Vec::new(), Vec::new());
-        for (session, change) in &self.events {
+        let (mut sessions, mut events, mut traces) = (Vec::new(), Vec::new(), Vec::new());
+        for (session, change, traceparent) in &self.events {
             sessions.push(*session);
+            traces.push(traceparent.as_deref());
             events.push(to_json(&change.to_event(self.now)?));
         }
         let insert = sqlx::query(
             "INSERT INTO outbox (session_id, event, traceparent)
-             SELECT session_id, event, $3 FROM unnest($1, $2) WITH ORDINALITY AS e(session_id, event, n) ORDER BY n",
+             SELECT session_id, event, trace FROM unnest($1, $2, $3) WITH ORDINALITY AS e(session_id, event, trace, n)
+             ORDER BY n",
         );
-        insert.bind(sessions).bind(events).bind(&self.traceparent).execute(&mut *self.inner).await?;
+        insert.bind(sessions).bind(events).bind(traces).execute(&mut *self.inner).await?;
         Ok(true)
     }
 }

@@ -101,6 +101,19 @@ impl Store {
         Ok(sqlx::query_as("SELECT * FROM sessions WHERE id = $1").bind(id).fetch_optional(&self.pool).await?)
     }
 
+    /// The session that a user knows by `alias`, unless it is over.
+    pub async fn session_get_by_alias(
+        &self,
+        (tenant, user): (&Name, &Name),
+        alias: &str,
+    ) -> Result<Option<SessionRow>> {
+        let query = sqlx::query_as(
+            "SELECT s.* FROM session_aliases a JOIN sessions s ON s.id = a.session_id
+             WHERE a.tenant = $1 AND a.user_name = $2 AND a.alias = $3 AND s.ended_at IS NULL",
+        );
+        Ok(query.bind(tenant).bind(user).bind(alias).fetch_optional(&self.pool).await?)
+    }
+
     /// Newest first, without the deleted.
     pub async fn session_list(
         &self,
@@ -157,21 +170,26 @@ impl Tx {
         Ok(insert.bind(status).bind(grace_until).bind(has_sandbox).fetch_one(&mut *self.inner).await?)
     }
 
-    /// The session that a user knows by `alias`. If there is none, or it is over, the alias is given to
-    /// `fresh`, which the caller must then insert in this transaction.
+    /// The session that a user knows by `alias`. If there is none, or it is over, one is made.
     pub async fn session_by_alias(
         &mut self,
         (tenant, user): (&Name, &Name),
         alias: &str,
-        fresh: SessionId,
+        client_type: &str,
     ) -> Result<SessionId> {
+        let fresh = SessionId::generate();
         let upsert = sqlx::query_scalar(
             "INSERT INTO session_aliases AS a (tenant, user_name, alias, session_id) VALUES ($1, $2, $3, $4)
              ON CONFLICT (tenant, user_name, alias) DO UPDATE SET session_id = CASE
                  WHEN EXISTS (SELECT FROM sessions WHERE id = a.session_id AND ended_at IS NOT NULL) THEN $4 ELSE a.session_id END
              RETURNING session_id",
         );
-        Ok(upsert.bind(tenant).bind(user).bind(alias).bind(fresh).fetch_one(&mut *self.inner).await?)
+        let id = upsert.bind(tenant).bind(user).bind(alias).bind(fresh).fetch_one(&mut *self.inner).await?;
+        if id == fresh {
+            let policy = Policy { end_when_gone: false, grace: Duration::ZERO };
+            self.session_insert(id, (tenant, user), client_type.parse().ok().as_ref(), policy, false).await?;
+        }
+        Ok(id)
     }
 
     /// Locks in order of id, so that two transactions cannot each wait for the other.
@@ -212,6 +230,7 @@ impl Tx {
         }
         if state.is_over() && !row.state.is_over() {
             self.task_cancel_all(row.id).await?;
+            self.app_stop_all(row.id).await?;
             self.request_insert(row.id, Request::End).await?;
         }
         Ok(Write::Done)

@@ -1,12 +1,13 @@
-//! Turns news of links into rows, events and session grace, all in one transaction.
+//! Turns news of links into rows, events, and the grace of sessions and apps, all in one transaction.
 
 use std::{
     collections::{BTreeSet, HashMap},
     time::Duration,
 };
 
-use holdfast_bus::Replica;
+use holdfast_bus::{Replica, trace};
 use holdfast_machines::{
+    app,
     link_record::{Effect, Input, State},
     session,
 };
@@ -15,7 +16,7 @@ use holdfast_protocol::{
     messages::{LinkNews, LinkReport, StopLink},
 };
 use holdfast_service::{Backends, telemetry};
-use holdfast_store::LinkRow;
+use holdfast_store::{LinkRow, SessionRow, Tx};
 use opentelemetry::{KeyValue, metrics::Counter};
 
 /// One thing learned about one link.
@@ -73,15 +74,52 @@ impl Recorder {
         for (session, change) in &changes {
             tx.emit(*session, change.clone());
         }
-        for row in sessions.iter().filter(|row| row.end_when_gone) {
-            let links = session::Input::Links { any_open: tx.link_any_open(row.id).await? };
-            // The row is locked, so this write has no rival.
-            let _ = tx.session_advance(row, links, self.backends.settings.heartbeat.session_grace).await?;
-        }
+        self.draw_consequences(
+            &mut tx,
+            &sessions,
+            &Vec::from_iter(changed.iter().filter_map(|id| rows.get(id))),
+        )
+        .await?;
         tx.commit().await?;
 
         for (session, change) in changes {
             self.follow_up(session, change);
+        }
+        Ok(())
+    }
+
+    async fn draw_consequences(
+        &self,
+        tx: &mut Tx,
+        sessions: &[SessionRow],
+        links: &[&LinkRow],
+    ) -> anyhow::Result<()> {
+        let settings = &self.backends.settings;
+        let mut apps = tx.app_get_in(&Vec::from_iter(sessions.iter().map(|row| row.id))).await?;
+        let mortal = Vec::from_iter(sessions.iter().filter(|row| row.end_when_gone));
+        let concerned =
+            Vec::from_iter(mortal.iter().map(|row| row.id).chain(apps.iter().map(|app| app.session)));
+        let present = tx.link_users_present(&concerned).await?;
+
+        let (policy, traceparent) = (settings.app_policy(), trace::current());
+        for app in &mut apps {
+            let session = app.session;
+            for link in links.iter().filter(|link| link.opening.session == session) {
+                let input = match link.disconnect {
+                    _ if link.opening.peer.is_user() => {
+                        app::Input::User { present: present.contains(&session) }
+                    }
+                    Some(_) => app::Input::LinkLost(link.opening.id),
+                    None => continue,
+                };
+                tx.app_advance(app, input, &policy, traceparent.clone());
+            }
+        }
+        tx.app_put_many(&apps).await?;
+        for row in mortal {
+            let links = session::Input::Links { any_open: present.contains(&row.id) };
+            // The row is locked, so this write has no rival.
+            let _ = tx.session_advance(row, links, settings.heartbeat.session_grace).await?;
         }
         Ok(())
     }

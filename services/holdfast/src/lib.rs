@@ -9,11 +9,12 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand, builder::PossibleValue};
 use holdfast_service::{EXIT_BAD_SETTINGS, Service, settings};
 
-use crate::commands::{doctor, run, sandbox, send, sessions, sweep, tail, tasks, token};
+use crate::commands::{apps, doctor, run, sandbox, send, sessions, sweep, tail, tasks, token};
 
 /// The services that have no HTTP but their health routes, each with the section that has its `listen`.
 const WORKERS: &[(Service, &str)] = &[
     (heartbeat::SERVICE, "heartbeat"),
+    (app_lifecycle::SERVICE, "apps"),
     (snapshot_controller::SERVICE, "sandboxes"),
     (orphan_sweeper::SERVICE, "sweeper"),
     (task_runner::SERVICE, "tasks"),
@@ -47,6 +48,8 @@ enum Command {
     Tail(tail::Args),
     /// Store an event in a session
     Send(send::Args),
+    /// Register apps, and start, stop and message them in a session
+    Apps(apps::Args),
     /// Give an agent a prompt, and print its answer as it comes
     Run(run::Args),
     /// List, inspect and cancel tasks, and download their artifacts
@@ -72,6 +75,7 @@ pub fn main() -> ExitCode {
             .map_or(ExitCode::FAILURE, |service| service.serve(&args)),
         Command::Up(args) => run(up::run(args)),
         Command::Down(args) => run(up::down::run(args)),
+        Command::Apps(args) => run(apps::run(args)),
         Command::Run(args) => run(run::run(args)),
         Command::Tasks(args) => run(tasks::run(args)),
         Command::Why(args) => run(sandbox::why(args)),

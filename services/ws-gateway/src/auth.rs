@@ -1,13 +1,14 @@
 //! Tokens and tickets, and who may reach which session.
 //!
 //! All are HS256 JWTs. Their audiences differ, so a ticket that leaks from a URL is no use as a token,
-//! and a token is never accepted in a URL.
+//! and the API never accepts a token in a URL.
 
 use std::time::Duration;
 
+use aws_lc_rs::hmac;
 use chrono::{SubsecRound, Utc};
 use holdfast_protocol::{
-    ErrorCode, Name, Refusal, SessionId, Timestamp,
+    ErrorCode, EventId, Name, Refusal, SessionId, Timestamp,
     api::{Role, Ticket, Token},
     routes::PROXY_PATH,
     sandbox::ProxyTicket,
@@ -84,6 +85,7 @@ pub struct Keys {
     signing: EncodingKey,
     verifying: DecodingKey,
     validation: Validation,
+    deriving: hmac::Key,
 }
 
 impl Keys {
@@ -100,7 +102,13 @@ impl Keys {
             signing: EncodingKey::from_secret(secret.as_bytes()).map_err(unusable)?,
             verifying: DecodingKey::from_secret(secret.as_bytes()).map_err(unusable)?,
             validation,
+            deriving: hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()),
         })
+    }
+
+    /// Derived from `seed`, so that a repeated request gets the same key although none is stored.
+    pub(crate) fn app_key(&self, seed: &EventId) -> String {
+        hex::encode(hmac::sign(&self.deriving, format!("app key {seed}").as_bytes()))
     }
 
     pub fn token(&self, caller: &Caller) -> Result<Token, Refusal> {

@@ -4,9 +4,9 @@ use std::{convert::Infallible, future::ready};
 
 use holdfast_bus::{Error, Replica};
 use holdfast_machines::disconnect::Cause;
-use holdfast_protocol::messages::{InspectLinks, StopLink};
+use holdfast_protocol::messages::{InspectLinks, MessageApp, StopLink};
 
-use crate::Gateway;
+use crate::{Gateway, apps::to_apps, link::Outgoing};
 
 pub async fn answer(gateway: &Gateway) -> Result<(), Error> {
     let (bus, me) = (&gateway.backends.bus, Replica::Gateway(gateway.id));
@@ -20,5 +20,10 @@ pub async fn answer(gateway: &Gateway) -> Result<(), Error> {
         }
         ready(Ok::<_, Infallible>(()))
     });
-    tokio::try_join!(inspect, stop).map(drop)
+    let message = bus.answer(me, |MessageApp { session, link, message }| {
+        let found = gateway.hub.find(session, &[link]);
+        found.iter().for_each(|link| link.push(Outgoing::Live(to_apps(&message))));
+        ready(Ok::<_, Infallible>(!found.is_empty()))
+    });
+    tokio::try_join!(inspect, stop, message).map(drop)
 }

@@ -1,5 +1,7 @@
 //! Separates what a client is told from what is logged.
 
+use std::sync::Arc;
+
 use axum::{
     Json,
     http::{HeaderValue, StatusCode, header},
@@ -37,6 +39,12 @@ impl From<Refusal> for Failure {
 
 impl From<holdfast_store::Error> for Failure {
     fn from(error: holdfast_store::Error) -> Self {
+        Arc::new(error).into()
+    }
+}
+
+impl From<Arc<holdfast_store::Error>> for Failure {
+    fn from(error: Arc<holdfast_store::Error>) -> Self {
         if error.is_passing() { Self::unavailable("Postgres", error) } else { Self::internal(error) }
     }
 }

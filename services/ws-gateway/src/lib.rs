@@ -5,6 +5,7 @@
 //! them, and `reporter` tells heartbeat who is here. `proxy` and `sandbox` reach sandboxes.
 
 mod api;
+mod apps;
 pub mod auth;
 mod control;
 mod dialects;
@@ -23,7 +24,7 @@ use std::{sync::Arc, time::Duration};
 use holdfast_bus::Live;
 use holdfast_fencing::Holds;
 use holdfast_protocol::{ErrorCode, GatewayId};
-use holdfast_service::{Backends, Service, callback::Callbacks, http, settings::Settings};
+use holdfast_service::{Backends, Service, apps::Desk, callback::Callbacks, http, settings::Settings};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
@@ -43,6 +44,7 @@ struct Gateway {
     backends: Backends,
     keys: Keys,
     hub: Hub,
+    apps: Desk,
     live: Live,
     holds: Holds,
     reporter: Reporter,
@@ -81,6 +83,7 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
         id: GatewayId::generate(),
         keys: Keys::new(&settings)?,
         hub: Hub::new(&settings),
+        apps: Desk::new(&backends),
         live: backends.bus.live().await?,
         holds: backends.fencing.holds(),
         reporter: Reporter::default(),
@@ -118,8 +121,9 @@ async fn background(gateway: Arc<Gateway>) -> anyhow::Result<()> {
     tokio::select! {
         never = hub::pump(&gateway) => match never {},
         never = gateway.holds.mirror() => match never {},
+        never = gateway.apps.run() => match never {},
         never = reporter::run(&gateway) => match never {},
-        ended = gateway.live.receive(|session, frame| gateway.hub.relay(session, &frame, None)) => Ok(ended?),
+        ended = gateway.live.receive(|session, traffic| gateway.hub.relay(session, &traffic, None)) => Ok(ended?),
         ended = control::answer(&gateway) => Ok(ended?),
     }
 }

@@ -64,7 +64,7 @@ impl Gateway {
         self.reporter.news.notify_one();
     }
 
-    fn term(&self) -> GatewayTerm {
+    pub fn term(&self) -> GatewayTerm {
         GatewayTerm { gateway: self.id, term: self.reporter.state.lock().term }
     }
 }

@@ -12,6 +12,15 @@ use holdfast_tests::{Api, Process, Signal, binary, eventually, program, text, un
 use serde_json::json;
 use socket2::{Domain, Socket, Type};
 
+/// Each with the section that has its `listen`.
+const SERVICES: [(&str, &str); 6] = [
+    ("ws-gateway", "gateway"),
+    ("heartbeat", "heartbeat"),
+    ("app-lifecycle", "apps"),
+    ("snapshot-controller", "sandboxes"),
+    ("orphan-sweeper", "sweeper"),
+    ("task-runner", "tasks"),
+];
 const PASSWORD: &str = "p@ss/w0rd";
 const PASSWORD_IN_URL: &str = "p%40ss%2Fw0rd";
 
@@ -59,20 +68,22 @@ async fn services_wait_for_late_servers_and_then_work_over_tls() {
     let folder = tempfile::tempdir().unwrap();
     let folder = folder.path();
     prepare_servers(folder);
-    let reserved = [(); 8].map(|()| free_port());
-    let [nats, redis, postgres, gateway, heartbeat, controller, sweeper, runner] =
-        reserved.each_ref().map(|(_, port)| port);
+    let (servers, own) = ([(); 3].map(|()| free_port()), SERVICES.map(|_| free_port()));
+    let ([nats, redis, postgres], ports) =
+        (servers.each_ref().map(|(_, port)| port), own.each_ref().map(|(_, port)| port));
+    let gateway = ports[0];
+    let listens: String = SERVICES
+        .iter()
+        .zip(ports)
+        .map(|((_, section), port)| format!("{section}.listen = '127.0.0.1:{port}'\n"))
+        .collect();
     let settings = format!(
         r#"
         nats = {{ url = "tls://app:{PASSWORD_IN_URL}@127.0.0.1:{nats}", ca_file = "ca.pem" }}
         redis = {{ url = "rediss://:{PASSWORD_IN_URL}@127.0.0.1:{redis}", ca_file = "ca.pem" }}
         postgres.url = "postgres://app:{PASSWORD_IN_URL}@127.0.0.1:{postgres}/postgres?sslmode=verify-full&sslrootcert=ca.pem"
         auth.signing_key = "a key for this test and for no other use"
-        gateway.listen = "127.0.0.1:{gateway}"
-        heartbeat.listen = "127.0.0.1:{heartbeat}"
-        sandboxes.listen = "127.0.0.1:{controller}"
-        sweeper.listen = "127.0.0.1:{sweeper}"
-        tasks.listen = "127.0.0.1:{runner}"
+        {listens}
         "#
     );
     fs::write(folder.join("holdfast.toml"), settings).unwrap();
@@ -85,10 +96,9 @@ async fn services_wait_for_late_servers_and_then_work_over_tls() {
         ours("holdfast").args(["token", "root", "--role", "admin", "--offline"]).output().unwrap().stdout;
     let admin = Api::new(vec![format!("http://127.0.0.1:{gateway}")], str::from_utf8(&token).unwrap().trim());
 
-    let mut services = ["ws-gateway", "heartbeat", "snapshot-controller", "orphan-sweeper", "task-runner"]
-        .map(|name| Process::start(&mut ours(name), folder.join(name)));
+    let mut services = SERVICES.map(|(name, _)| Process::start(&mut ours(name), folder.join(name)));
     let probe = async |port: &u16, path: &str| Api::probe(&format!("http://127.0.0.1:{port}{path}")).await;
-    for port in [gateway, heartbeat, controller, sweeper, runner] {
+    for port in ports {
         assert_eq!(eventually("/healthz", async || probe(port, "/healthz").await).await.status, 200);
         let unready = probe(port, "/readyz").await.unwrap();
         assert_eq!((unready.status, &unready.body["postgres"]), (503, &json!(false)));
@@ -111,7 +121,7 @@ async fn services_wait_for_late_servers_and_then_work_over_tls() {
     let _servers = lines.map(|line| {
         Process::start(&mut third_party(folder, &line), folder.join(format!("{}.log", &line[..4])))
     });
-    for port in [gateway, heartbeat, controller, sweeper, runner] {
+    for port in ports {
         until("/readyz", async || probe(port, "/readyz").await.unwrap().status == 200).await;
     }
 

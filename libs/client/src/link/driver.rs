@@ -227,6 +227,7 @@ impl Driver {
                     self.gate = Gate::Until(Instant::now() + RESEND_AFTER);
                 }
             }
+            ServerFrame::App(frame) => self.deliver(Update::App(frame), None).await,
             ServerFrame::Pong => self.gate = Gate::Open,
             ServerFrame::Error(_) | ServerFrame::Hello(_) => {}
         }

@@ -53,6 +53,8 @@ pub enum Update {
     /// Events were missed and cannot be replayed.
     Reset(Reset),
     Live(Bytes),
+    /// Live traffic from an app, such as a display.
+    App(holdfast_protocol::app::AppFrame),
     Reconnecting {
         cause: Error,
         wait: Duration,

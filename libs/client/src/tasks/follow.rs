@@ -53,7 +53,7 @@ impl TaskFollower {
                 None => true,
                 Some(link) => match tokio::time::timeout(POLL_WHEN_QUIET, link.next()).await {
                     Ok(Ok(Some(Update::Event(event)))) => !self.apply(&event),
-                    Ok(Ok(Some(Update::Reconnecting { .. } | Update::Live(_)))) => false,
+                    Ok(Ok(Some(Update::Reconnecting { .. } | Update::Live(_) | Update::App(_)))) => false,
                     // Once connected, a read covers all that came before the link's start.
                     Ok(Ok(Some(_))) | Err(_) => true,
                     Ok(Ok(None) | Err(_)) => {

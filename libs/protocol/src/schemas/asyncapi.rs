@@ -33,6 +33,8 @@ pub fn document() -> Value {
     channels.job::<LinkReport>();
     channels.job::<SandboxNudge>();
     channels.job::<TaskNudge>();
+    channels.job::<AppNudge>();
+    channels.call::<MessageApp>(".{gateway}");
     channels.call::<Sweep>("");
     channels.call::<Beacon>("");
     channels.call::<InspectLinks>(".{gateway}");

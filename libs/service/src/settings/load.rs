@@ -6,10 +6,14 @@ use toml::{Table, Value};
 
 use super::{Error, Settings};
 
-/// Other systems' names for our keys. The `HOLDFAST_` form wins over them.
-const IN_SECONDS: [(&str, &str); 2] = [
-    ("IDLE_SNAPSHOT_DELAY_SECONDS", "sandboxes.idle_after"),
-    ("SANDBOX_TIMEOUT_SECONDS", "sandboxes.lifetime"),
+/// Other systems' names for our keys, each with the unit that it leaves out. The `HOLDFAST_` form wins.
+const ALIASES: &[(&str, &str, &str)] = &[
+    ("IDLE_SNAPSHOT_DELAY_SECONDS", "sandboxes.idle_after", "s"),
+    ("SANDBOX_TIMEOUT_SECONDS", "sandboxes.lifetime", "s"),
+    ("APP_WEBHOOK_TIMEOUT_MS", "apps.webhook_timeout", "ms"),
+    ("APP_SESSION_TIMEOUT_MS", "apps.connection_timeout", "ms"),
+    ("AUTO_RESTART_APPS", "apps.auto_restart", ""),
+    ("AUTO_RESTART_DELAY_MS", "apps.restart_delay", "ms"),
 ];
 
 /// A variable that overrides a key.
@@ -77,9 +81,14 @@ impl Settings {
 
 impl Override {
     fn new((variable, text): (String, String)) -> Option<Self> {
-        if let Some((_, key)) = IN_SECONDS.iter().find(|(alias, _)| *alias == variable) {
+        if let Some((_, key, unit)) = ALIASES.iter().find(|(alias, ..)| *alias == variable) {
             let path = key.split('.').map(str::to_owned).collect();
-            return Some(Self { path, variable, text: format!("{text}s"), tried_as_toml: true });
+            return Some(Self {
+                path,
+                variable,
+                text: format!("{text}{unit}"),
+                tried_as_toml: !unit.is_empty(),
+            });
         }
         let name = variable.strip_prefix("HOLDFAST_").filter(|name| name.contains("__"))?;
         // What follows a template's `env` is itself the name of a variable, and keeps its case.
@@ -160,6 +169,8 @@ mod tests {
         let variables = [
             ("IDLE_SNAPSHOT_DELAY_SECONDS", "120"),
             ("HOLDFAST_SANDBOXES__TEMPLATES__WEB__ENV__API_KEY", "k"),
+            ("APP_WEBHOOK_TIMEOUT_MS", "1500"),
+            ("AUTO_RESTART_APPS", "false"),
         ];
         let settings = parse(file, &variables).unwrap();
         for (template, client, seconds) in
@@ -169,6 +180,7 @@ mod tests {
             assert_eq!(policy.grace.as_secs(), seconds);
         }
         assert_eq!(settings.sandboxes.templates["web"].env["API_KEY"].expose(), "k");
+        assert_eq!((settings.apps.webhook_timeout.as_millis(), settings.apps.auto_restart), (1500, false));
 
         let both = [("HOLDFAST_SANDBOXES__IDLE_AFTER", "1s"), variables[0]];
         assert_eq!(parse("", &both).unwrap().sandboxes.idle_after.as_secs(), 1);

@@ -1,5 +1,6 @@
 //! The settings of all services, which share one file. `docs/settings.md` explains each.
 
+mod apps;
 mod load;
 mod sandboxes;
 mod tasks;
@@ -70,6 +71,7 @@ pub struct Settings {
     pub log: Log,
     pub gateway: Gateway,
     pub heartbeat: Heartbeat,
+    pub apps: apps::Apps,
     pub sandboxes: Sandboxes,
     pub sweeper: Sweeper,
     pub tasks: tasks::Tasks,
@@ -188,6 +190,11 @@ impl Settings {
                 "nats.cert_file",
                 nats.cert_file.is_some() == nats.key_file.is_some(),
                 "goes with nats.key_file",
+            ),
+            (
+                "apps.gateway_url",
+                self.apps.gateway_url.as_ref().is_none_or(|url| matches!(url.scheme(), "http" | "https")),
+                "must begin with http:// or https://",
             ),
             ("nats.replicas", nats.replicas.get() <= 5, "JetStream allows at most 5"),
             ("redis.lease", redis.lease >= Duration::from_millis(500), "must be at least 500ms"),

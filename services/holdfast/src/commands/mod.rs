@@ -1,5 +1,6 @@
 //! The commands that are clients of a running Holdfast.
 
+pub mod apps;
 pub mod doctor;
 pub mod run;
 pub mod sandbox;

@@ -102,6 +102,12 @@ async fn start_and_watch(
         if let (None, Some(gateway)) = (&settings.sandboxes.gateway_url, gateway_ports.first()) {
             spec = spec.env("HOLDFAST_SANDBOXES__GATEWAY_URL", gateway.url());
         }
+        if let (None, Some(gateway)) = (&settings.apps.gateway_url, gateway_ports.first()) {
+            spec = spec.env("HOLDFAST_APPS__GATEWAY_URL", gateway.url());
+        }
+        let mut networks = Vec::from_iter(settings.apps.allowed_networks.iter().map(ToString::to_string));
+        networks.extend(["127.0.0.0/8", "::1"].map(String::from));
+        spec = spec.env("HOLDFAST_APPS__ALLOWED_NETWORKS", holdfast_protocol::to_json(&networks));
         for (server, url) in servers.urls() {
             spec = spec.env(format!("HOLDFAST_{}__URL", server.to_uppercase()), url);
         }

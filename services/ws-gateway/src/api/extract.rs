@@ -35,6 +35,20 @@ impl FromRequestParts<Arc<Gateway>> for Caller {
     }
 }
 
+/// A caller whose token is an admin's.
+pub struct Admin(pub Caller);
+
+impl FromRequestParts<Arc<Gateway>> for Admin {
+    type Rejection = Failure;
+
+    async fn from_request_parts(parts: &mut Parts, gateway: &Arc<Gateway>) -> Result<Self> {
+        match bearer(gateway, &parts.headers)? {
+            caller if caller.role == Role::Admin => Ok(Self(caller)),
+            _ => Err(Failure::new(ErrorCode::Forbidden, "this call needs an admin token")),
+        }
+    }
+}
+
 pub fn bearer(gateway: &Gateway, headers: &HeaderMap) -> Result<Caller> {
     gateway.throttle.admit(gateway.keys.verify_token(bearer_text(headers)?)?)
 }
@@ -52,7 +66,7 @@ pub fn bearer_text(headers: &HeaderMap) -> Result<&str> {
 /// The `{session}` of the path. It says nothing of who may reach it.
 pub struct SessionInPath(pub SessionId);
 pub struct LinkInPath(pub LinkId);
-/// The second parameter of the path: a port, a hold, a tool or an artifact.
+/// The second parameter of the path: a port, a hold, a tool, an artifact or a package.
 pub struct NameInPath(pub String);
 
 impl<S: Send + Sync> FromRequestParts<S> for SessionInPath {

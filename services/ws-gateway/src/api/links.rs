@@ -11,7 +11,7 @@ use futures_util::future::join_all;
 use holdfast_bus::Replica;
 use holdfast_machines::holds;
 use holdfast_protocol::{
-    GatewayId, LinkId, LinkOpening, SessionId, Transport,
+    GatewayId, LinkId, LinkOpening, Peer, SessionId, Transport,
     api::{Link, LinkListQuery, LinkPage, LinkQuery, Start},
     messages::{InspectLinks, StopLink},
 };
@@ -36,7 +36,7 @@ pub async fn open_websocket(
     request: Request,
 ) -> Result<Response> {
     let admission = admit(&gateway, session, query, request.headers(), Transport::WebSocket).await?;
-    websocket::accept(gateway, admission, request)
+    websocket::accept(gateway, admission, request, None)
 }
 
 pub async fn open_event_stream(
@@ -97,6 +97,7 @@ async fn admit(
             session,
             user,
             transport,
+            peer: if query.passive { Peer::Watcher } else { Peer::Client },
             opened_at: Utc::now(),
             replaces: query.replaces,
         },

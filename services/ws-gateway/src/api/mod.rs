@@ -1,10 +1,12 @@
 //! The HTTP API. The router is built from `holdfast_protocol::routes`, so it cannot differ from the
 //! OpenAPI document.
 
+mod apps;
 mod events;
 mod extract;
 mod idempotency;
 mod links;
+mod registry;
 mod sandboxes;
 mod sessions;
 mod tasks;
@@ -35,7 +37,12 @@ pub use self::{
     extract::{Access, bearer, no_such, parse_id, read_text, session_ended},
     throttle::Throttle,
 };
-use crate::{Gateway, dialects::xworkmate, failure::Failure, proxy};
+use crate::{
+    Gateway,
+    dialects::{mentraos, xworkmate},
+    failure::Failure,
+    proxy,
+};
 
 /// The backstop for a server that vanishes in mid-query.
 const ANSWER_TIMEOUT: Duration = Duration::from_mins(1);
@@ -54,6 +61,7 @@ pub fn router(gateway: &Arc<Gateway>) -> Router {
         .fallback(async || {
             Failure::new(ErrorCode::NotFound, format!("no such route; the API is under {BASE_PATH}"))
         })
+        .merge(mentraos::routes())
         .merge(xworkmate::routes())
         .layer(cors(&gateway.settings().gateway.allowed_origins))
         .route(&format!("{PROXY_PATH}/{{*target}}"), any(proxy::handle))
@@ -99,6 +107,14 @@ fn handler(operation: Operation) -> MethodRouter<Arc<Gateway>> {
         Operation::CancelTask => on(method, tasks::cancel),
         Operation::ListArtifacts => on(method, tasks::list_artifacts),
         Operation::GetArtifact => on(method, tasks::get_artifact),
+        Operation::RegisterApp => on(method, registry::register),
+        Operation::ListRegistrations => on(method, registry::list),
+        Operation::RotateAppKey => on(method, registry::rotate_key),
+        Operation::RemoveApp => on(method, registry::remove),
+        Operation::ListApps => on(method, apps::list),
+        Operation::StartApp => on(method, apps::start),
+        Operation::StopApp => on(method, apps::stop),
+        Operation::MessageApp => on(method, apps::message),
         Operation::Sweep => on(method, sandboxes::sweep),
     }
 }

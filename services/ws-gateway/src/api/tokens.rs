@@ -1,29 +1,23 @@
 use axum::{Json, extract::State};
 use chrono::Utc;
 use holdfast_protocol::{
-    ErrorCode, Name,
+    Name,
     api::{NewToken, Role, Ticket, Token},
 };
 
 use super::{
     App,
-    extract::{Access, JsonBody},
+    extract::{Access, Admin, JsonBody},
     idempotency::Idempotency,
 };
-use crate::{
-    auth::Caller,
-    failure::{Failure, Result},
-};
+use crate::{auth::Caller, failure::Result};
 
 pub async fn create(
     State(gateway): App,
-    caller: Caller,
+    Admin(caller): Admin,
     idempotency: Idempotency,
     JsonBody(request): JsonBody<NewToken>,
 ) -> Result<Json<Token>> {
-    if caller.role != Role::Admin {
-        return Err(Failure::new(ErrorCode::Forbidden, "only an admin token can make tokens"));
-    }
     let NewToken { user, tenant, role, ttl } = request.clone();
     let (tenant, role) = (tenant.unwrap_or_else(Name::default_tenant), role.unwrap_or(Role::User));
     let mut holder =

@@ -9,8 +9,7 @@ mod pump;
 
 use std::{collections::HashMap, sync::Arc};
 
-use bytes::Bytes;
-use holdfast_bus::Stored;
+use holdfast_bus::{Stored, Traffic};
 use holdfast_machines::resume::Gap;
 use holdfast_protocol::{LinkId, LogEpoch, Position, SessionId, Timestamp};
 use holdfast_service::settings::Settings;
@@ -107,9 +106,9 @@ impl Hub {
         Join::Following
     }
 
-    pub fn relay(&self, session: SessionId, frame: &Bytes, from: Option<LinkId>) {
+    pub fn relay(&self, session: SessionId, traffic: &Traffic, from: Option<LinkId>) {
         for link in self.0.lock().links_of(session).iter().filter(|link| Some(link.opening.id) != from) {
-            link.push(Outgoing::Live(frame.clone()));
+            link.push(Outgoing::Live(traffic.clone()));
         }
     }
 

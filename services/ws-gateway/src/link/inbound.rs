@@ -6,14 +6,15 @@
 use std::{sync::Arc, time::Duration};
 
 use chrono::Utc;
+use holdfast_bus::{Traffic, TrafficKind};
 use holdfast_machines::rate::{self, Allowance};
 use holdfast_protocol::{
-    Cursor, ErrorCode, Event, EventId, Refusal,
+    Cursor, ErrorCode, Event, EventId, Peer, Refusal,
     frame::{Ack, ClientFrame, ErrorFrame, Publish, ServerFrame},
 };
 use tokio_tungstenite::tungstenite::Message;
 
-use super::Link;
+use super::{Dialect, Link};
 use crate::{Gateway, failure::Failure};
 
 /// A large frame counts as one more for each this many bytes.
@@ -27,6 +28,7 @@ const STIR_EVERY: Duration = Duration::from_millis(250);
 pub struct Inbound<'a> {
     gateway: &'a Arc<Gateway>,
     link: &'a Link,
+    dialect: Option<&'a dyn Dialect>,
     /// Of the request that opened the link. Live frames are too many for a span each.
     traceparent: Option<String>,
     allowance: Allowance,
@@ -36,10 +38,16 @@ pub struct Inbound<'a> {
 }
 
 impl<'a> Inbound<'a> {
-    pub fn new(gateway: &'a Arc<Gateway>, link: &'a Link, traceparent: Option<String>) -> Self {
+    pub fn new(
+        gateway: &'a Arc<Gateway>,
+        link: &'a Link,
+        dialect: Option<&'a dyn Dialect>,
+        traceparent: Option<String>,
+    ) -> Self {
         Self {
             gateway,
             link,
+            dialect,
             traceparent,
             allowance: Allowance::default(),
             next_stir: Duration::ZERO,
@@ -50,6 +58,11 @@ impl<'a> Inbound<'a> {
     pub async fn handle(&mut self, message: Message) {
         self.note_life(&message);
         if let Err(flood) = self.spend(message.len()) {
+            if self.dialect.is_some() {
+                // A dialect has no way to say "try again", so the link is only slowed down.
+                tokio::time::sleep(FLOOD_PAUSE).await;
+                return self.act_on(message).await;
+            }
             match message.to_text().ok().filter(|_| message.is_text()).map(ClientFrame::parse) {
                 Some(Ok(ClientFrame::Publish(publish))) => self.refuse_publish(publish.id, flood),
                 // A client may be waiting for the pong before it publishes.
@@ -58,18 +71,24 @@ impl<'a> Inbound<'a> {
             }
             return tokio::time::sleep(FLOOD_PAUSE).await;
         }
+        self.act_on(message).await;
+    }
+
+    async fn act_on(&mut self, message: Message) {
         match message {
+            Message::Text(text) if let Some(dialect) = self.dialect => dialect.hear(self.link, &text).await,
             Message::Text(text) => match ClientFrame::parse(&text) {
                 Ok(ClientFrame::Publish(publish)) => self.publish(publish).await,
                 Ok(ClientFrame::Ping) => self.link.pong(),
                 Err(error) => self.refuse(error),
             },
-            Message::Binary(frame) => {
+            // Otherwise one app could pass for the user's microphone to another.
+            Message::Binary(payload) if self.link.opening.peer != Peer::App => {
                 self.stir_sandbox();
-                let opening = &self.link.opening;
-                self.gateway.hub.relay(opening.session, &frame, Some(opening.id));
-                // Live traffic promises nothing while NATS is away.
-                let _ = self.gateway.live.send(opening.session, frame, self.traceparent.as_deref()).await;
+                let (opening, traffic) = (&self.link.opening, Traffic { kind: TrafficKind::Binary, payload });
+                self.gateway
+                    .relay(opening.session, traffic, Some(opening.id), self.traceparent.as_deref())
+                    .await;
             }
             _ => {}
         }
@@ -120,10 +139,7 @@ impl<'a> Inbound<'a> {
             (self.link.opening.session, self.gateway.settings().gateway.publish_timeout);
         self.stir_sandbox();
         let event = Event::message(id, self.link.opening.user.clone(), Utc::now(), data);
-        self.link.state.lock().storing = true;
-        let stored = self.gateway.backends.log.append(session, &event, patience).await;
-        self.link.state.lock().storing = false;
-        match stored {
+        match self.link.while_storing(self.gateway.backends.log.append(session, &event, patience)).await {
             Ok(position) => {
                 self.gateway.metrics.publishes.add(1, &[]);
                 self.link

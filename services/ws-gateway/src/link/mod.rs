@@ -5,6 +5,7 @@
 //!
 //! An idle link should cost a few kilobytes, so whatever is rare and large is boxed while it runs.
 
+mod dialect;
 mod feed;
 mod inbound;
 mod open;
@@ -13,7 +14,7 @@ pub mod websocket;
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
-use bytes::Bytes;
+use holdfast_bus::Traffic;
 use holdfast_machines::{
     disconnect::Cause,
     pulse::{self, Pulse, Step},
@@ -23,13 +24,18 @@ use holdfast_protocol::{LinkOpening, LinkStats, Position, frame::ServerFrame};
 use parking_lot::Mutex;
 use tokio::{sync::Notify, time::Instant};
 
-pub use self::open::Admission;
+pub use self::{
+    dialect::{Dialect, Farewell},
+    open::Admission,
+};
 use crate::{hub::Entry, replay::Reader};
 
 pub enum Outgoing {
     Event(Arc<Entry>),
     Frame(Box<ServerFrame>),
-    Live(Bytes),
+    Live(Traffic),
+    /// Already in the link's dialect.
+    Text(Box<str>),
     Ping,
 }
 
@@ -39,7 +45,8 @@ impl Outgoing {
         size_of::<Self>()
             + match self {
                 Self::Event(entry) => entry.frame.len(),
-                Self::Live(frame) => frame.len(),
+                Self::Live(traffic) => traffic.payload.len(),
+                Self::Text(text) => text.len(),
                 Self::Frame(_) => 256,
                 Self::Ping => 0,
             }
@@ -73,7 +80,7 @@ struct State {
     pongs_owed: u8,
     closing: Option<Cause>,
     pulse: Pulse,
-    /// While the link waits for the log it reads nothing, so the client's silence is our own doing.
+    /// While the link waits for a server it reads nothing, so the client's silence is our own doing.
     storing: bool,
     received: Tally,
     sent: Tally,
@@ -106,6 +113,17 @@ impl Tally {
 impl Link {
     pub fn push(&self, item: impl Into<Outgoing>) {
         self.push_locked(&mut self.state.lock(), item.into());
+    }
+
+    pub fn push_text(&self, text: impl ToString) {
+        self.push(Outgoing::Text(text.to_string().into()));
+    }
+
+    /// For a dialect's greeting, which must precede whatever has been relayed since the link opened.
+    pub fn push_first(&self, text: String) {
+        let (mut state, item) = (self.state.lock(), Outgoing::Text(text.into()));
+        state.queued += item.weight();
+        state.queue.push_front(item);
     }
 
     fn push_locked(&self, state: &mut State, item: Outgoing) {
@@ -240,6 +258,13 @@ impl Link {
 impl Link {
     fn age(&self) -> Duration {
         self.opened.elapsed()
+    }
+
+    pub async fn while_storing<T>(&self, work: impl Future<Output = T>) -> T {
+        self.state.lock().storing = true;
+        let outcome = work.await;
+        self.state.lock().storing = false;
+        outcome
     }
 
     fn tick(&self, policy: pulse::Policy) -> Step {

@@ -32,7 +32,7 @@ pub struct Admission {
 }
 
 /// A link that the hub and heartbeat know of. Dropping it tells them that it is gone.
-pub(super) struct OpenLink {
+pub struct OpenLink {
     pub gateway: Arc<Gateway>,
     pub link: Arc<Link>,
     pub ending: Ending,
@@ -42,7 +42,7 @@ pub(super) struct OpenLink {
 }
 
 impl Admission {
-    pub(super) fn open(self, gateway: Arc<Gateway>) -> OpenLink {
+    pub fn open(self, gateway: Arc<Gateway>) -> OpenLink {
         let settings = gateway.settings();
         let link = Arc::new(Link {
             opening: self.opening,
@@ -86,6 +86,11 @@ impl OpenLink {
     /// Notes how the link ended. If we had cause to close it, that outranks what was `seen`.
     pub fn end(&mut self, seen: Ending) {
         self.ending = self.link.closing().map_or(seen, Ending::Ours);
+    }
+
+    /// Ends a link that was never attended.
+    pub fn refuse(mut self) {
+        self.end(Ending::Ours(Cause::Stopped));
     }
 
     async fn keep_time(&self) -> Infallible {

@@ -83,6 +83,6 @@ fn encode(item: Outgoing, link: &Link, chunk: &mut String) {
             event(cursor, &to_json(&frame));
         }
         Outgoing::Ping => chunk.push_str(": ping\n\n"),
-        Outgoing::Live(_) => {}
+        Outgoing::Live(_) | Outgoing::Text(_) => {}
     }
 }

@@ -7,7 +7,7 @@ use futures_util::{
     SinkExt, StreamExt,
     stream::{SplitSink, SplitStream},
 };
-use holdfast_bus::trace;
+use holdfast_bus::{Traffic, TrafficKind, trace};
 use holdfast_machines::disconnect::{Cause, Ending};
 use holdfast_protocol::{ErrorCode, Refusal, close_code, frame::ErrorFrame, to_json};
 use hyper::upgrade::Upgraded;
@@ -23,23 +23,40 @@ use tokio_tungstenite::{
     },
 };
 
-use super::{Admission, Link, Outgoing, inbound::Inbound, open::OpenLink};
+use super::{Admission, Dialect, Farewell, Link, Outgoing, inbound::Inbound, open::OpenLink};
 use crate::{
     Gateway,
     failure::{Failure, Result},
 };
 
-type Socket = WebSocketStream<TokioIo<Upgraded>>;
+pub type Socket = WebSocketStream<TokioIo<Upgraded>>;
 
 /// Allocated for every link, and by default 128 KiB. It grows to fit a larger frame.
 const READ_BUFFER: usize = 512;
 /// Frames that are waiting gather up to this size before a write.
 const WRITE_BATCH: usize = 16 << 10;
 
-pub fn accept(gateway: Arc<Gateway>, admission: Admission, mut request: Request) -> Result<Response> {
+pub fn accept(
+    gateway: Arc<Gateway>,
+    admission: Admission,
+    request: Request,
+    dialect: Option<Box<dyn Dialect>>,
+) -> Result<Response> {
+    let traceparent = trace::current();
+    upgrade(gateway, request, async |gateway, socket| {
+        attach(admission.open(gateway), socket, dialect, traceparent)
+    })
+}
+
+/// Answers the handshake, and gives `then` the socket.
+pub fn upgrade<F: Future<Output = ()> + Send>(
+    gateway: Arc<Gateway>,
+    mut request: Request,
+    then: impl FnOnce(Arc<Gateway>, Socket) -> F + Send + 'static,
+) -> Result<Response> {
     let response = create_response_with_body(&request, Body::empty)
         .map_err(|error| Failure::new(ErrorCode::InvalidRequest, error.to_string()))?;
-    let (upgrade, traceparent) = (hyper::upgrade::on(&mut request), trace::current());
+    let upgrade = hyper::upgrade::on(&mut request);
     let max_message = gateway.settings().gateway.max_message_bytes();
     let config = WebSocketConfig::default()
         .read_buffer_size(READ_BUFFER)
@@ -47,34 +64,45 @@ pub fn accept(gateway: Arc<Gateway>, admission: Admission, mut request: Request)
         .max_write_buffer_size(4 * (WRITE_BATCH + (1 << 20)))
         .max_message_size(Some(max_message))
         .max_frame_size(Some(max_message));
-
-    // The link gets a task of its own, so that it does not carry the handshake's state for life.
-    let tasks = gateway.connections.clone();
-    tasks.spawn(async move {
+    gateway.connections.clone().spawn(async move {
         let Ok(upgraded) = upgrade.await else { return };
-        let (sink, stream) =
-            Socket::from_raw_socket(TokioIo::new(upgraded), Role::Server, Some(config)).await.split();
-        let connection =
-            Box::new(Connection { open: admission.open(gateway.clone()), sink, stream, traceparent });
-        gateway.connections.spawn(connection.run());
+        then(gateway, Socket::from_raw_socket(TokioIo::new(upgraded), Role::Server, Some(config)).await)
+            .await;
     });
     Ok(response)
+}
+
+/// The link gets a task of its own, so that it does not carry the handshake's state for life.
+pub fn attach(
+    open: OpenLink,
+    socket: Socket,
+    dialect: Option<Box<dyn Dialect>>,
+    traceparent: Option<String>,
+) {
+    let ((sink, stream), tasks) = (socket.split(), open.gateway.connections.clone());
+    tasks.spawn(Box::new(Connection { open, sink, stream, dialect, traceparent }).run());
+}
+
+/// Closes a socket that never became a link.
+pub async fn turn_away(gateway: &Gateway, socket: Socket, farewell: Farewell) {
+    let _ = tokio::time::timeout(gateway.settings().heartbeat.close_timeout, close(socket, farewell)).await;
 }
 
 struct Connection {
     open: OpenLink,
     sink: SplitSink<Socket, Message>,
     stream: SplitStream<Socket>,
+    dialect: Option<Box<dyn Dialect>>,
     traceparent: Option<String>,
 }
 
 impl Connection {
     async fn run(mut self: Box<Self>) {
-        let Self { open, sink, stream, traceparent } = &mut *self;
-        let mut inbound = Inbound::new(&open.gateway, &open.link, traceparent.take());
+        let Self { open, sink, stream, dialect, traceparent } = &mut *self;
+        let mut inbound = Inbound::new(&open.gateway, &open.link, dialect.as_deref(), traceparent.take());
         let seen = tokio::select! {
             ending = read(stream, &mut inbound, &open.gateway) => ending,
-            () = write(sink, &open.link) => Ending::Broken,
+            () = write(sink, &open.link, dialect.as_deref()) => Ending::Broken,
             cause = open.attend() => Ending::Ours(cause),
         };
         drop(inbound);
@@ -85,28 +113,36 @@ impl Connection {
 
     /// Whatever is left undone when the time is up, the connection is then dropped.
     async fn say_goodbye(self: Box<Self>) -> std::result::Result<(), Error> {
-        let Self { open, mut sink, stream, .. } = *self;
+        let Self { open, mut sink, stream, dialect, .. } = *self;
         let Ending::Ours(cause) = open.ending else {
             // This sends the answer to the client's close frame, if there was one.
             return sink.flush().await;
         };
-        send_queued(&mut sink, &open.link).await?;
-        let (_, code, text) = cause.describe();
-        sink.send(Message::Close(Some(CloseFrame { code: code.into(), reason: text.into() }))).await?;
-
-        let Ok(mut socket) = sink.reunite(stream) else { return Ok(()) };
-        while let Some(Ok(message)) = socket.next().await {
-            if message.is_close() {
-                return Ok(());
-            }
-        }
-        // The client's frames no longer parse. Closing with them unread would reset the connection,
-        // and the client could lose our explanation.
-        let raw = socket.get_mut();
-        raw.shutdown().await?;
-        tokio::io::copy(raw, &mut tokio::io::sink()).await?;
-        Ok(())
+        send_queued(&mut sink, &open.link, dialect.as_deref()).await?;
+        let Ok(socket) = sink.reunite(stream) else { return Ok(()) };
+        close(socket, dialect.map_or(cause.into(), |dialect| dialect.farewell(cause))).await
     }
+}
+
+async fn close(
+    mut socket: Socket,
+    Farewell { last_words, code, reason }: Farewell,
+) -> std::result::Result<(), Error> {
+    if let Some(text) = last_words {
+        socket.feed(Message::text(text)).await?;
+    }
+    socket.send(Message::Close(Some(CloseFrame { code: code.into(), reason: reason.into() }))).await?;
+    while let Some(Ok(message)) = socket.next().await {
+        if message.is_close() {
+            return Ok(());
+        }
+    }
+    // The client's frames no longer parse. Closing with them unread would reset the connection,
+    // and the client could lose our explanation.
+    let raw = socket.get_mut();
+    raw.shutdown().await?;
+    tokio::io::copy(raw, &mut tokio::io::sink()).await?;
+    Ok(())
 }
 
 async fn read(stream: &mut SplitStream<Socket>, inbound: &mut Inbound<'_>, gateway: &Gateway) -> Ending {
@@ -146,32 +182,44 @@ fn blame_client(error: &Error, gateway: &Gateway) -> Option<(Cause, Refusal)> {
 }
 
 /// Returns only if the connection breaks.
-async fn write(sink: &mut SplitSink<Socket, Message>, link: &Link) {
-    while send_queued(sink, link).await.is_ok() {
+async fn write(sink: &mut SplitSink<Socket, Message>, link: &Link, dialect: Option<&dyn Dialect>) {
+    while send_queued(sink, link, dialect).await.is_ok() {
         link.filled.notified().await;
     }
 }
 
 /// Safe to cancel: an item leaves the queue only when the socket can take it at once.
-async fn send_queued(sink: &mut SplitSink<Socket, Message>, link: &Link) -> std::result::Result<(), Error> {
+async fn send_queued(
+    sink: &mut SplitSink<Socket, Message>,
+    link: &Link,
+    dialect: Option<&dyn Dialect>,
+) -> std::result::Result<(), Error> {
     loop {
         poll_fn(|context| sink.poll_ready_unpin(context)).await?;
         let Some(item) = link.pop() else { break };
-        sink.start_send_unpin(to_message(item, link))?;
+        if let Some(message) = to_message(item, link, dialect) {
+            sink.start_send_unpin(message)?;
+        }
     }
     sink.flush().await
 }
 
-fn to_message(item: Outgoing, link: &Link) -> Message {
+fn to_message(item: Outgoing, link: &Link, dialect: Option<&dyn Dialect>) -> Option<Message> {
     let message = match item {
-        Outgoing::Event(entry) => Message::Text(entry.frame.clone()),
-        Outgoing::Frame(frame) => Message::text(to_json(&frame)),
-        Outgoing::Live(frame) => Message::Binary(frame),
         Outgoing::Ping => {
             let sent = u64::try_from(link.age().as_micros()).unwrap_or(u64::MAX);
-            return Message::Ping(sent.to_be_bytes().to_vec().into());
+            return Some(Message::Ping(sent.to_be_bytes().to_vec().into()));
         }
+        Outgoing::Text(text) => Message::text(String::from(text)),
+        item if let Some(dialect) = dialect => dialect.say(link, item)?,
+        Outgoing::Event(entry) => Message::Text(entry.frame.clone()),
+        Outgoing::Frame(frame) => Message::text(to_json(&frame)),
+        Outgoing::Live(Traffic { kind, payload }) => match kind {
+            TrafficKind::Binary => Message::Binary(payload),
+            TrafficKind::FromApp => Message::Text(payload.try_into().ok()?),
+            TrafficKind::ToApps => return None,
+        },
     };
     link.count_sent(message.len());
-    message
+    Some(message)
 }

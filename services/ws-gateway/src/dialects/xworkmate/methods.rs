@@ -1,8 +1,7 @@
 use std::{fmt::Write, time::Duration};
 
 use chrono::Utc;
-use holdfast_machines::session::Policy;
-use holdfast_protocol::{ErrorCode, Name, SessionId, task::NewTask};
+use holdfast_protocol::{ErrorCode, Name, task::NewTask};
 use holdfast_store::{Labels, TaskRow};
 use serde_json::{Value, json};
 
@@ -107,13 +106,9 @@ async fn submit(gateway: &Gateway, caller: &Caller, params: &Value) -> Result<Va
     let request = NewTask { prompt, budget: Some(budget), ..NewTask::default() };
     let submission = gateway.check_task(None, &request, labels.clone()).await?;
 
-    let (owner, fresh) = ((&caller.tenant, &caller.user), SessionId::generate());
+    let owner = (&caller.tenant, &caller.user);
     let mut tx = gateway.backends.begin().await?;
-    let session = tx.session_by_alias(owner, &format!("xworkmate:{thread}"), fresh).await?;
-    if session == fresh {
-        let policy = Policy { end_when_gone: false, grace: Duration::ZERO };
-        tx.session_insert(session, owner, "xworkmate".parse().ok().as_ref(), policy, false).await?;
-    }
+    let session = tx.session_by_alias(owner, &format!("xworkmate:{thread}"), "xworkmate").await?;
     let row = gateway.submit_task(tx, session, &caller.user, submission).await?;
     Ok(snapshot::handle(&gateway.describe_task(row), &labels))
 }

@@ -18,19 +18,11 @@ use axum::{
 };
 use chrono::Utc;
 use futures_util::{SinkExt, StreamExt};
-use hyper_util::rt::TokioIo;
 use serde_json::{Value, json};
-use tokio_tungstenite::{
-    WebSocketStream,
-    tungstenite::{
-        Message,
-        handshake::server::create_response_with_body,
-        protocol::{Role, WebSocketConfig},
-    },
-};
+use tokio_tungstenite::tungstenite::Message;
 
 use self::rpc::{Call, Fault};
-use crate::{Gateway, api::read_text, auth::Caller};
+use crate::{Gateway, api::read_text, auth::Caller, link::websocket};
 
 pub const PATHS: [&str; 4] = ["/", "/api/ping", "/acp", "/acp/rpc"];
 /// The app opens a socket for each call.
@@ -95,19 +87,10 @@ async fn post(State(gateway): State<Arc<Gateway>>, request: Request) -> Result<R
     Ok(([(header::CONTENT_TYPE, "text/event-stream")], frames + "data: [DONE]\n\n").into_response())
 }
 
-async fn socket(State(gateway): State<Arc<Gateway>>, mut request: Request) -> Result<Response, Fault> {
+async fn socket(State(gateway): State<Arc<Gateway>>, request: Request) -> Result<Response, Fault> {
     let caller = gateway.throttle.admit(admit(&gateway, request.headers())?)?;
     gateway.check_room()?;
-    let response = create_response_with_body(&request, axum::body::Body::empty);
-    let response = response.map_err(|error| Fault::new(rpc::BAD_REQUEST, error.to_string()))?;
-    let (upgrade, tasks) = (hyper::upgrade::on(&mut request), gateway.connections.clone());
-    tasks.spawn(async move {
-        let limit = Some(gateway.settings().gateway.max_message_bytes());
-        let config =
-            WebSocketConfig::default().read_buffer_size(4096).max_message_size(limit).max_frame_size(limit);
-        let mut socket =
-            WebSocketStream::from_raw_socket(TokioIo::new(upgrade.await.ok()?), Role::Server, Some(config))
-                .await;
+    let upgraded = websocket::upgrade(gateway, request, async move |gateway, mut socket| {
         while let Some(Ok(Some(Ok(message)))) = gateway
             .backends
             .stopping
@@ -122,10 +105,12 @@ async fn socket(State(gateway): State<Arc<Gateway>>, mut request: Request) -> Re
                 Err(fault) => (Vec::new(), fault.envelope(&Value::Null)),
             };
             for frame in notifications.iter().chain([&response]) {
-                socket.send(Message::text(frame.to_string())).await.ok()?;
+                if socket.send(Message::text(frame.to_string())).await.is_err() {
+                    return;
+                }
             }
         }
-        socket.close(None).await.ok()
+        let _ = socket.close(None).await;
     });
-    Ok(response)
+    upgraded.map_err(|failure| Fault::new(rpc::BAD_REQUEST, failure.0.message))
 }

@@ -1,0 +1,336 @@
+//! The life of one app in one session: start, grace, resurrection and stop.
+//!
+//! The record outlives every failure, so an app that connects late is still let in. A link is known by
+//! its id, so the close or the release of a replaced one changes nothing. One webhook is in flight at a
+//! time: an app's server would take an overlapping stop for the instance that follows it.
+
+mod deadlines;
+mod inputs;
+#[cfg(test)]
+mod tests;
+
+use std::time::Duration;
+
+use holdfast_protocol::{
+    Change, GatewayId, LinkId, Timestamp,
+    app::{App, AppReason, AppStatus, Milestone, PackageName},
+};
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug)]
+pub struct Policy {
+    pub webhook_timeout: Duration,
+    /// Counted from the sending of the webhook, since an app may connect before it answers.
+    pub connection_timeout: Duration,
+    pub grace: Duration,
+    pub auto_restart: bool,
+    pub restart_delay: Duration,
+    /// The pause after each failed try of a resurrection. When they are used up, so are the tries.
+    pub retry_after: Vec<Duration>,
+    pub max_resurrections: usize,
+    pub crash_loop_window: Duration,
+    /// How long an app runs on without its user.
+    pub user_grace: Duration,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct State {
+    package_name: PackageName,
+    phase: Phase,
+    reason: AppReason,
+    detail: Option<String>,
+    revision: u64,
+    subscriptions: Vec<String>,
+    /// Set while the user is away: when a running app is sent to sleep.
+    dormant_at: Option<Timestamp>,
+    in_flight: Option<InFlight>,
+    /// The number of the latest webhook.
+    webhooks: u64,
+    /// The latest start was answered with an error, so whatever connects for it is dead inside.
+    refused: bool,
+    /// Rises after each refused start. An app hands back that of the start that it came for.
+    generation: u32,
+    /// When each of the recent ones began.
+    resurrections: Vec<Timestamp>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(tag = "name", rename_all = "snake_case")]
+enum Phase {
+    /// Not wanted: it was stopped, or never started.
+    Stopped,
+    Starting {
+        purpose: Purpose,
+        step: Step,
+        failures: usize,
+    },
+    Running {
+        attachment: Attachment,
+        released: bool,
+    },
+    Grace {
+        until: Timestamp,
+    },
+    /// Wanted, and given up on.
+    Failed,
+    Dormant,
+    /// The link stays until the app has been told, so that it can end on its own terms.
+    Stopping {
+        attachment: Option<Attachment>,
+        must_tell: bool,
+        then_start: bool,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Purpose {
+    /// Someone is waiting for the answer, so it is tried once.
+    Request,
+    Return,
+    Resurrection {
+        since: Timestamp,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Step {
+    Send { at: Timestamp },
+    Await { until: Timestamp },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+struct InFlight {
+    is_stop: bool,
+    /// If no answer is reported by then, its sender has died.
+    lost_at: Timestamp,
+}
+
+/// An app's link, and where to find it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Attachment {
+    pub link: LinkId,
+    pub gateway: GatewayId,
+    pub generation: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Input {
+    Start,
+    Stop(AppReason),
+    Connected(Attachment),
+    Subscribed {
+        link: LinkId,
+        streams: Vec<String>,
+    },
+    Released(LinkId),
+    LinkLost(LinkId),
+    /// Whether the user has any link on record.
+    User {
+        present: bool,
+    },
+    /// A deadline may have passed. Link reports can lag, so `user_seen` says what the holds say.
+    Due {
+        user_seen: bool,
+    },
+    Answered {
+        webhook: u64,
+        answer: Answer,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Answer {
+    Accepted,
+    /// The app may yet act on it, and an answer to a start may still follow.
+    TimedOut,
+    Unreachable(String),
+    Refused(String),
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Effect {
+    Announce(Box<Change>),
+    /// Send it once the state is stored, and report its [`Input::Answered`].
+    Send(Webhook),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Webhook {
+    pub number: u64,
+    pub order: Order,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Order {
+    Start { generation: u32 },
+    Stop(AppReason),
+}
+
+impl State {
+    pub fn new(package_name: PackageName) -> Self {
+        Self {
+            package_name,
+            phase: Phase::Stopped,
+            reason: AppReason::Stopped,
+            detail: None,
+            revision: 0,
+            subscriptions: Vec::new(),
+            dormant_at: None,
+            in_flight: None,
+            webhooks: 0,
+            refused: false,
+            generation: 0,
+            resurrections: Vec::new(),
+        }
+    }
+
+    pub fn handle(&mut self, input: Input, policy: &Policy, now: Timestamp) -> Vec<Effect> {
+        self.turn(now, |turn| match input {
+            Input::Start => turn.start(),
+            Input::Stop(reason) => turn.stop(reason),
+            Input::Connected(attachment) => turn.connected(attachment, policy),
+            Input::Subscribed { link, streams } => turn.subscribed(link, streams),
+            Input::Released(link) => turn.released(link),
+            Input::LinkLost(link) => turn.link_lost(link, policy),
+            Input::User { present } => turn.user(present, policy),
+            Input::Due { user_seen } => turn.due(user_seen, policy),
+            Input::Answered { webhook, answer } => turn.answered(webhook, answer, policy),
+        })
+    }
+
+    /// [`Input::Stop`], which no setting affects.
+    pub fn stop(&mut self, reason: AppReason, now: Timestamp) -> Vec<Effect> {
+        self.turn(now, |turn| turn.stop(reason))
+    }
+
+    fn turn(&mut self, now: Timestamp, act: impl FnOnce(&mut Turn)) -> Vec<Effect> {
+        let before = self.describe();
+        let mut turn = Turn { app: self, now, effects: Vec::new() };
+        act(&mut turn);
+        let mut effects = turn.effects;
+        if self.describe() != before {
+            self.revision += 1;
+            let after = self.describe();
+            let only_streams = (after.status, after.link) == (AppStatus::Running, before.link);
+            let change = if only_streams { Change::AppSubscribed(after) } else { after.into() };
+            effects.insert(0, Effect::Announce(change.into()));
+        }
+        effects
+    }
+
+    pub fn package_name(&self) -> &PackageName {
+        &self.package_name
+    }
+
+    pub fn attachment(&self) -> Option<Attachment> {
+        match self.phase {
+            Phase::Running { attachment, .. } => Some(attachment),
+            Phase::Stopping { attachment, .. } => attachment,
+            _ => None,
+        }
+    }
+
+    pub fn is_user_away(&self) -> bool {
+        self.dormant_at.is_some()
+    }
+
+    pub fn status(&self) -> AppStatus {
+        match self.phase {
+            Phase::Stopped | Phase::Failed => AppStatus::Disconnected,
+            Phase::Starting { purpose: Purpose::Resurrection { .. }, .. } => AppStatus::Resurrecting,
+            Phase::Starting { .. } => AppStatus::Connecting,
+            Phase::Running { .. } => AppStatus::Running,
+            Phase::Grace { .. } => AppStatus::GracePeriod,
+            Phase::Dormant => AppStatus::Dormant,
+            Phase::Stopping { .. } => AppStatus::Stopping,
+        }
+    }
+
+    pub fn describe(&self) -> App {
+        let status = self.status();
+        App {
+            package_name: self.package_name.clone(),
+            status,
+            reason: self.reason,
+            detail: self.detail.clone(),
+            reconnecting: matches!(status, AppStatus::GracePeriod | AppStatus::Resurrecting),
+            retry_at: match self.phase {
+                Phase::Starting { step: Step::Send { at }, failures: 1.., .. } => Some(at),
+                _ => None,
+            },
+            link: self.attachment().map(|attachment| attachment.link),
+            subscriptions: self.subscriptions.clone(),
+            revision: self.revision,
+        }
+    }
+}
+
+/// The handling of one input.
+struct Turn<'a> {
+    app: &'a mut State,
+    now: Timestamp,
+    effects: Vec<Effect>,
+}
+
+impl Turn<'_> {
+    /// Subscriptions belong to an instance, and last only while it may.
+    fn enter(&mut self, phase: Phase, reason: AppReason, detail: Option<String>) {
+        if !matches!(phase, Phase::Running { .. } | Phase::Grace { .. }) {
+            self.app.subscriptions.clear();
+        }
+        (self.app.phase, self.app.reason, self.app.detail) = (phase, reason, detail);
+    }
+
+    fn begin(&mut self, purpose: Purpose, delay: Duration, reason: AppReason, detail: Option<String>) {
+        let step = Step::Send { at: self.now + delay };
+        self.enter(Phase::Starting { purpose, step, failures: 0 }, reason, detail);
+    }
+
+    fn mark(&mut self, change: fn(Milestone) -> Change, since: Option<Timestamp>) {
+        let duration_ms = since.map(|since| (self.now - since).num_milliseconds().max(0).cast_unsigned());
+        let State { package_name, reason, .. } = &*self.app;
+        let milestone = Milestone { package_name: package_name.clone(), reason: *reason, duration_ms };
+        self.effects.push(Effect::Announce(change(milestone).into()));
+    }
+
+    /// The instance is gone, or is known to be dead inside.
+    fn resurrect(&mut self, reason: AppReason, detail: Option<String>, policy: &Policy) {
+        let now = self.now;
+        self.app.resurrections.retain(|&began| began + policy.crash_loop_window > now);
+        if !policy.auto_restart {
+            self.enter(Phase::Failed, reason, detail);
+        } else if self.app.resurrections.len() >= policy.max_resurrections {
+            self.enter(Phase::Failed, AppReason::CrashLoop, detail);
+            self.mark(Change::AppResurrectionFailed, None);
+        } else {
+            self.app.resurrections.push(now);
+            self.begin(Purpose::Resurrection { since: now }, policy.restart_delay, reason, detail);
+        }
+    }
+
+    /// If a webhook is out and its app has not connected, that try is over.
+    fn fail_try(&mut self, reason: AppReason, detail: Option<String>, policy: &Policy) {
+        let Phase::Starting { purpose, step: Step::Await { .. }, failures } = self.app.phase else { return };
+        let next = match policy.retry_after.get(failures) {
+            Some(&pause) if purpose != Purpose::Request => {
+                Phase::Starting { purpose, step: Step::Send { at: self.now + pause }, failures: failures + 1 }
+            }
+            _ => Phase::Failed,
+        };
+        self.enter(next, reason, detail);
+        if let Purpose::Resurrection { since } = purpose {
+            self.mark(Change::AppResurrectionFailed, Some(since));
+        }
+    }
+
+    fn finish_stop(&mut self, detail: Option<String>) {
+        let Phase::Stopping { then_start, .. } = self.app.phase else { return };
+        self.enter(Phase::Stopped, self.app.reason, detail);
+        self.mark(Change::AppStop, None);
+        if then_start {
+            self.start();
+        }
+    }
+}

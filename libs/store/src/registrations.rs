@@ -1,0 +1,58 @@
+use holdfast_protocol::{
+    Timestamp,
+    app::{PackageName, Registration},
+};
+
+use crate::{Result, Store, Tx};
+
+#[derive(Clone, sqlx::FromRow)]
+pub struct RegistrationRow {
+    pub package_name: PackageName,
+    pub name: String,
+    pub public_url: String,
+    pub key_hash: [u8; 32],
+    pub created_at: Timestamp,
+}
+
+impl RegistrationRow {
+    pub fn describe(self, api_key: Option<String>) -> Registration {
+        let Self { package_name, name, public_url, created_at, key_hash: _ } = self;
+        Registration { package_name, name, public_url, created_at, api_key }
+    }
+}
+
+impl Store {
+    pub async fn registration_get(&self, package: &PackageName) -> Result<Option<RegistrationRow>> {
+        let query = sqlx::query_as("SELECT * FROM app_registrations WHERE package_name = $1");
+        Ok(query.bind(package).fetch_optional(&self.pool).await?)
+    }
+
+    pub async fn registration_list(&self) -> Result<Vec<RegistrationRow>> {
+        let query = sqlx::query_as("SELECT * FROM app_registrations ORDER BY package_name");
+        Ok(query.fetch_all(&self.pool).await?)
+    }
+
+    /// False if there was none.
+    pub async fn registration_delete(&self, package: &PackageName) -> Result<bool> {
+        let query = sqlx::query("DELETE FROM app_registrations WHERE package_name = $1");
+        Ok(query.bind(package).execute(&self.pool).await?.rows_affected() > 0)
+    }
+}
+
+impl Tx {
+    /// False if the package name is taken.
+    pub async fn registration_insert(&mut self, row: &RegistrationRow) -> Result<bool> {
+        let query = sqlx::query(
+            "INSERT INTO app_registrations (package_name, name, public_url, key_hash, created_at)
+             VALUES ($1, $2, $3, $4, $5) ON CONFLICT DO NOTHING",
+        );
+        let query = query.bind(&row.package_name).bind(&row.name).bind(&row.public_url).bind(row.key_hash);
+        Ok(query.bind(row.created_at).execute(&mut *self.inner).await?.rows_affected() > 0)
+    }
+
+    pub async fn registration_set_key(&mut self, package: &PackageName, key_hash: [u8; 32]) -> Result<()> {
+        let query = sqlx::query("UPDATE app_registrations SET key_hash = $2 WHERE package_name = $1");
+        query.bind(package).bind(key_hash).execute(&mut *self.inner).await?;
+        Ok(())
+    }
+}

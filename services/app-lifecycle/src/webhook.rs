@@ -1,0 +1,102 @@
+//! A webhook on the wire: what the MentraOS SDK expects, with a signature added.
+
+use aws_lc_rs::hmac;
+use chrono::Utc;
+use holdfast_bus::trace;
+use holdfast_machines::{
+    address,
+    app::{Answer, Order},
+};
+use holdfast_protocol::{Name, app::AppReason};
+use holdfast_service::settings::Settings;
+use holdfast_store::RegistrationRow;
+use reqwest::{Client, header, redirect::Policy};
+use serde_json::{Value, json};
+use url::Url;
+
+use crate::guard::Guard;
+
+const SIGNATURE_HEADER: &str = "holdfast-signature";
+
+pub struct Sender {
+    http: Client,
+    guard: Guard,
+    /// Where apps reach a gateway: `ws://` or `wss://`, with no slash at the end.
+    gateway: String,
+}
+
+impl Sender {
+    pub fn new(settings: &Settings) -> anyhow::Result<Self> {
+        let guard = Guard(settings.apps.allowed_networks.clone().into());
+        // A connection that was kept may be closing, and a webhook cannot safely be sent twice.
+        let http = Client::builder()
+            .no_proxy()
+            .redirect(Policy::none())
+            .pool_max_idle_per_host(0)
+            .dns_resolver(guard.clone());
+        let gateway = settings
+            .apps
+            .gateway_url
+            .as_ref()
+            .map_or_else(|| format!("http://{}", settings.gateway.listen), Url::to_string);
+        Ok(Self {
+            http: http.build()?,
+            guard,
+            gateway: gateway.trim_end_matches('/').replacen("http", "ws", 1),
+        })
+    }
+
+    /// It has no time limit of its own.
+    pub async fn send(&self, to: &RegistrationRow, instance: &str, user: &Name, order: Order) -> Answer {
+        let url = match self.url(&to.public_url) {
+            Ok(url) => url,
+            Err(cause) => return Answer::Unreachable(cause),
+        };
+        let (body, now) = (self.body(instance, user, order).to_string(), Utc::now().timestamp());
+        // The hash is all that both sides know. The app works it out from its key.
+        let key = hmac::Key::new(hmac::HMAC_SHA256, hex::encode(to.key_hash).as_bytes());
+        let signature = hex::encode(hmac::sign(&key, format!("{now}.{body}").as_bytes()));
+        let mut request = self
+            .http
+            .post(url)
+            .header(header::CONTENT_TYPE, "application/json")
+            .header(SIGNATURE_HEADER, format!("t={now},v1={signature}"));
+        if let Some(traceparent) = trace::current() {
+            request = request.header(trace::TRACEPARENT, traceparent);
+        }
+        match request.body(body).send().await {
+            Ok(response) if response.status().is_success() => Answer::Accepted,
+            Ok(response) => Answer::Refused(format!("the app's server answered {}", response.status())),
+            Err(error) => {
+                Answer::Unreachable(anyhow::Error::from(error.without_url()).root_cause().to_string())
+            }
+        }
+    }
+
+    fn url(&self, public_url: &str) -> Result<Url, String> {
+        let url = Url::parse(&format!("{}/webhook", public_url.trim_end_matches('/')))
+            .map_err(|error| error.to_string())?;
+        // An address in the URL is never put to the resolver.
+        address::in_url(&url).map_or(Ok(()), |address| self.guard.check(address))?;
+        Ok(url)
+    }
+
+    fn body(&self, instance: &str, user: &Name, order: Order) -> Value {
+        let timestamp = Utc::now();
+        match order {
+            Order::Start { generation } => {
+                // In the path, because the SDK finds its other routes by cutting `/app-ws` off the end.
+                let start = if generation == 0 { String::new() } else { format!("/starts/{generation}") };
+                let socket = format!("{}{start}/app-ws", self.gateway);
+                json!({
+                    "type": "session_request", "sessionId": instance, "userId": user, "timestamp": timestamp,
+                    "websocketUrl": socket, "mentraOSWebsocketUrl": socket, "augmentOSWebsocketUrl": socket,
+                })
+            }
+            Order::Stop(reason) => {
+                let reason = if reason == AppReason::Stopped { "user_disabled" } else { "system_stop" };
+                json!({ "type": "stop_request", "sessionId": instance, "userId": user, "timestamp": timestamp, "reason": reason })
+            }
+        }
+    }
+}
