@@ -29,6 +29,7 @@ bench *name:
     @scripts/install servers tests agents
     @scripts/install-containers
     @scripts/install-opencode
+    @scripts/install-mentra
     cargo build --locked --release --workspace
     scripts/isolated "{{ target }}/release/bench" "$@"
 

@@ -1,5 +1,8 @@
 //! Behaviour, seen from outside. `./dev test AREA` runs one module.
 
+mod apps;
+mod console;
+mod deploy;
 mod providers;
 mod sandboxes;
 mod sessions;

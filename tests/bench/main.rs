@@ -1,6 +1,7 @@
 //! `./dev bench [NAME]`. `docs/performance.md` has the figures and what they mean.
 
 mod agent_wake;
+mod app_recovery;
 mod idle_links;
 mod wake;
 
@@ -10,11 +11,15 @@ async fn main() {
         Some("idle-links") => idle_links::run().await,
         Some("wake") => wake::run().await,
         Some("agent-wake") => agent_wake::run().await,
-        Some(other) => panic!("there is no benchmark named {other}; try idle-links, wake or agent-wake"),
+        Some("app-recovery") => app_recovery::run().await,
+        Some(other) => {
+            panic!("there is no benchmark named {other}; try idle-links, wake, agent-wake or app-recovery")
+        }
         None => {
             idle_links::run().await;
             wake::run().await;
             agent_wake::run().await;
+            app_recovery::run().await;
         }
     }
 }

@@ -3,6 +3,7 @@
 mod api;
 mod counter;
 pub mod headline;
+pub mod mentra;
 mod opencode;
 mod process;
 mod socket;
@@ -12,7 +13,7 @@ use std::time::Duration;
 
 pub use api::{Answer, Api};
 pub use counter::{Counter, Engine};
-pub use process::{Process, binary, is_alive, processes_of, program, resident_bytes, signal};
+pub use process::{Process, binary, free_port, is_alive, processes_of, program, resident_bytes, signal};
 pub use rustix::process::Signal;
 pub use socket::Socket;
 pub use stack::Stack;

@@ -1,5 +1,6 @@
 use std::{
     env, fs,
+    net::SocketAddr,
     path::{Path, PathBuf},
     process::{Child, Command, ExitStatus, Stdio},
     sync::LazyLock,
@@ -7,6 +8,7 @@ use std::{
 };
 
 use rustix::process::{Pid, Signal, kill_process};
+use socket2::{Domain, Type};
 
 use crate::{PATIENCE, eventually};
 
@@ -43,6 +45,15 @@ pub fn program(name: &str) -> PathBuf {
     candidates
         .find(|path| path.is_file())
         .unwrap_or_else(|| panic!("{name} is not installed; `./dev test` installs it"))
+}
+
+/// The port stays reserved while the socket lives, and a server can still listen on it.
+pub fn free_port() -> (socket2::Socket, u16) {
+    let socket = socket2::Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+    socket.bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
+    socket.set_reuse_address(true).unwrap();
+    let port = socket.local_addr().unwrap().as_socket().unwrap().port();
+    (socket, port)
 }
 
 pub fn signal(pid: u32, signal: Signal) {

@@ -23,12 +23,16 @@ pub struct Socket {
 
 impl Socket {
     pub(crate) async fn open(api: &Api, path: &str) -> Result<Self, Box<Answer>> {
-        let mut socket =
-            Self { raw: Self::handshake(api, path).await?, link: String::new(), cursor: String::new() };
+        let mut socket = Self::bare(api, path).await?;
         let hello = socket.frame().await;
         assert_eq!(hello["type"], "hello");
         socket.link = text(&hello["link"]);
         Ok(socket)
+    }
+
+    /// For a dialect, which has no hello.
+    pub async fn bare(api: &Api, path: &str) -> Result<Self, Box<Answer>> {
+        Ok(Self { raw: Self::handshake(api, path).await?, link: String::new(), cursor: String::new() })
     }
 
     pub async fn handshake(api: &Api, path: &str) -> Result<WebSocketStream<TcpStream>, Box<Answer>> {

@@ -18,6 +18,8 @@ pub(crate) const RETRY: Duration = Duration::from_millis(200);
 pub struct Options {
     /// Shown in the server's monitoring.
     pub name: String,
+    /// Replies come below it, so that NATS can keep each service from reading another's.
+    pub inbox_prefix: String,
     /// One URL, or several with commas between. Credentials are taken from the first.
     pub urls: String,
     pub ca_file: Option<PathBuf>,
@@ -55,6 +57,7 @@ impl Bus {
         let last_trouble = parking_lot::Mutex::new(String::new());
         let client = connect
             .name(&options.name)
+            .custom_inbox_prefix(&options.inbox_prefix)
             .retry_on_initial_connect()
             .ping_interval(Duration::from_secs(5))
             .request_timeout(Some(TIMEOUT))

@@ -22,6 +22,10 @@ impl Client {
         parse(self.call(Method::POST, "/tokens", |call| call.json(request)).await?)
     }
 
+    pub async fn revoke(&self, request: &Revocation) -> Result<(), Error> {
+        self.call(Method::POST, "/revocations", |call| call.json(request)).await.map(drop)
+    }
+
     pub async fn create_session(&self, request: &NewSession) -> Result<Session, Error> {
         let key = EventId::generate();
         let build = |call: RequestBuilder| call.header("idempotency-key", key.as_str()).json(request);

@@ -13,6 +13,7 @@ use redis::{
     Script, ScriptInvocation, TlsCertificates,
     aio::{ConnectionManager, ConnectionManagerConfig},
 };
+use tracing::{Instrument, Span};
 
 pub use crate::{
     holds::{Hold, Holds},
@@ -75,9 +76,14 @@ impl Fencing {
         script.arg(self.period.as_millis())
     }
 
-    #[tracing::instrument(name = "redis", level = "debug", skip_all, fields(otel.kind = "client"))]
     async fn run<T: redis::FromRedisValue>(&self, script: &ScriptInvocation<'_>) -> Result<T, Error> {
-        Ok(script.invoke_async(&mut self.connection.clone()).await?)
+        // Renewals belong to no trace, and would each begin one.
+        let span = if Span::current().is_none() {
+            Span::none()
+        } else {
+            tracing::info_span!("redis", otel.kind = "client")
+        };
+        Ok(script.invoke_async(&mut self.connection.clone()).instrument(span).await?)
     }
 }
 

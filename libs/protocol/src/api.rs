@@ -16,6 +16,7 @@ use crate::{
 
 pub const DEFAULT_PAGE: u32 = 100;
 pub const MAX_PAGE: u32 = 1000;
+pub const MAX_TOKEN_TTL: Duration = Duration::from_hours(24 * 366);
 
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ErrorBody {
@@ -51,6 +52,24 @@ pub struct NewToken {
 pub struct Token {
     pub token: String,
     pub expires_at: Timestamp,
+}
+
+/// Whom a token speaks for.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Identity {
+    pub user: Name,
+    pub tenant: Name,
+    pub role: Role,
+    pub expires_at: Timestamp,
+}
+
+/// Voids every token and ticket that a user has now, and closes their links.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Revocation {
+    pub user: Name,
+    /// By default `default`.
+    pub tenant: Option<Name>,
 }
 
 /// Opens links to one session from a URL, for browsers, which cannot set headers on them.
@@ -100,6 +119,9 @@ pub struct SessionQuery {
     pub limit: Option<u32>,
     pub user: Option<Name>,
     pub tenant: Option<Name>,
+    /// A session's id, or part of its user's or tenant's name in any case.
+    pub search: Option<Name>,
+    pub status: Option<SessionStatus>,
 }
 
 /// Newest first.

@@ -13,6 +13,7 @@ pub mod frame;
 mod id;
 mod link;
 pub mod messages;
+pub mod overview;
 pub mod routes;
 pub mod sandbox;
 pub mod schemas;
@@ -83,6 +84,8 @@ macro_rules! named_enum {
         }
 
         impl $type {
+            pub const ALL: &[Self] = &[$(Self::$variant,)+];
+
             pub const fn as_str(self) -> &'static str {
                 match self {
                     $(Self::$variant => $name,)+

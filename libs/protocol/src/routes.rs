@@ -6,6 +6,7 @@ use crate::{
     api::*,
     app::{App, AppMessage, NewRegistration, Registration},
     frame::ServerFrame,
+    overview::Overview,
     sandbox::*,
     task::{Artifact, NewTask, Task, TaskPage, TaskQuery},
 };
@@ -102,6 +103,12 @@ macro_rules! operations {
 operations! {
     CreateToken => Route::new(Post, "/tokens", "Make a token (admin)")
         .creates::<NewToken>().json::<Token>(200),
+    GetIdentity => Route::new(Get, "/identity", "Say whom the token speaks for")
+        .json::<Identity>(200),
+    Revoke => Route::new(Post, "/revocations", "Void a user's tokens, and close their links (admin)")
+        .body::<Revocation>(),
+    GetOverview => Route::new(Get, "/overview", "Count what there is, and list the replicas (admin)")
+        .json::<Overview>(200),
     CreateSession => Route::new(Post, "/sessions", "Create a session")
         .creates::<NewSession>().json::<Session>(201),
     ListSessions => Route::new(Get, "/sessions", "List the sessions that the caller may reach")

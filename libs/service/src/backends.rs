@@ -7,12 +7,13 @@ use std::{
 
 use holdfast_bus::{Bus, Log, LogOptions, trace};
 use holdfast_fencing::Fencing;
+use holdfast_protocol::EventId;
 use holdfast_store::{Store, Tx};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
     outbox,
-    reconcile::until_it_works,
+    reconcile::{Pass, every, until_it_works},
     settings::{Error, Settings, required},
     shutdown,
 };
@@ -32,7 +33,7 @@ pub struct Backends {
 
 impl Backends {
     /// Checks the settings, and returns without waiting for any server.
-    pub(crate) async fn new(service: &str, settings: Settings) -> anyhow::Result<Self> {
+    pub async fn new(service: &str, settings: Settings) -> anyhow::Result<Self> {
         let Settings { nats, redis, postgres, log, .. } = &settings;
         let name = format!("holdfast {service}");
 
@@ -47,6 +48,7 @@ impl Backends {
 
         let options = holdfast_bus::Options {
             name,
+            inbox_prefix: format!("_INBOX.{service}"),
             urls: required("nats.url", &nats.url)?.to_owned(),
             ca_file: nats.ca_file.clone(),
             client_certificate: nats.cert_file.clone().zip(nats.key_file.clone()),
@@ -73,10 +75,19 @@ impl Backends {
     }
 
     /// The part of every service that is the same.
-    pub(crate) async fn upkeep(&self) -> Infallible {
+    pub(crate) async fn upkeep(&self, service: &str) -> Infallible {
         until_it_works("start", || self.reach()).await;
         let _ = self.reached.set(());
-        outbox::relay(self).await
+        let (id, host) =
+            (EventId::generate(), std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default());
+        let sign_in = || async {
+            self.store.replica_heard(id.as_str(), service, host.trim()).await?;
+            Ok(Pass::Done)
+        };
+        tokio::select! {
+            never = outbox::relay(self) => never,
+            never = every("signing in", self.fencing.renew_every(), sign_in) => never,
+        }
     }
 
     async fn reach(&self) -> anyhow::Result<()> {

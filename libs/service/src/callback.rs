@@ -45,12 +45,16 @@ impl Callbacks {
         if let Some(traceparent) = trace::current() {
             request = request.header(trace::TRACEPARENT, traceparent);
         }
-        let mut response = request.send().await.map_err(reqwest::Error::without_url)?;
-        let mut answer = Vec::new();
-        while let Some(chunk) = response.chunk().await.map_err(reqwest::Error::without_url)? {
-            answer.extend(chunk);
-            anyhow::ensure!(answer.len() <= self.max_answer, "the answer is over {} bytes", self.max_answer);
-        }
-        Ok((response.status(), answer))
+        let response = request.send().await.map_err(reqwest::Error::without_url)?;
+        Ok((response.status(), read_body(response, self.max_answer).await?))
     }
+}
+
+pub async fn read_body(mut response: reqwest::Response, max_bytes: usize) -> anyhow::Result<Vec<u8>> {
+    let mut body = Vec::new();
+    while let Some(chunk) = response.chunk().await.map_err(reqwest::Error::without_url)? {
+        body.extend(chunk);
+        anyhow::ensure!(body.len() <= max_bytes, "the answer is over {max_bytes} bytes");
+    }
+    Ok(body)
 }

@@ -1,11 +1,11 @@
 //! `/healthz` (the process runs) and `/readyz` (it can do its work).
 
-use std::{net::SocketAddr, time::Duration};
+use std::{io::Write, net::SocketAddr, time::Duration};
 
 use axum::{Json, Router, extract::State, http::StatusCode, routing::get};
 use serde_json::{Value, json};
 
-use crate::{Backends, http};
+use crate::{Backends, http, telemetry};
 
 const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -13,7 +13,7 @@ pub fn routes(backends: Backends) -> Router {
     Router::new().route("/healthz", get("ok\n")).route("/readyz", get(readiness)).with_state(backends)
 }
 
-/// Runs a service that has no other HTTP routes: serves these two, and runs `work` once the servers
+/// Runs a service that has no other HTTP routes: serves these two and `/metrics`, and runs `work` once the servers
 /// are reached. `work` calls [`Backends::set_serving`], and is dropped at shutdown as if by a crash.
 pub async fn serve_worker(
     backends: &Backends,
@@ -27,7 +27,7 @@ pub async fn serve_worker(
     };
     tokio::select! {
         outcome = work => outcome,
-        () = http::serve(listener, routes(backends.clone()), http::STALL_TIMEOUT, backends.stopping.clone()) => Ok(()),
+        () = http::serve(listener, routes(backends.clone()).merge(telemetry::routes()), http::STALL_TIMEOUT, backends.stopping.clone()) => Ok(()),
     }
 }
 
@@ -41,6 +41,20 @@ impl Backends {
     pub fn is_serving(&self) -> bool {
         self.serving.get().is_some()
     }
+}
+
+/// For a container's health check, since an image has no other HTTP client.
+pub(crate) fn probe(address: SocketAddr) -> anyhow::Result<()> {
+    let mut stream = std::net::TcpStream::connect_timeout(&address, PROBE_TIMEOUT)?;
+    stream.set_read_timeout(Some(3 * PROBE_TIMEOUT))?;
+    stream.write_all(b"GET /readyz HTTP/1.0\r\n\r\n")?;
+    let answer = std::io::read_to_string(stream)?;
+    anyhow::ensure!(
+        answer.split(' ').nth(1) == Some("200"),
+        "not ready: {}",
+        answer.lines().last().unwrap_or_default()
+    );
+    Ok(())
 }
 
 async fn readiness(State(backends): State<Backends>) -> (StatusCode, Json<Value>) {

@@ -46,12 +46,21 @@ pub struct Args {
 impl Service {
     /// The whole of a service's own binary.
     pub fn main(self) -> ExitCode {
-        let matches = Args::command().name(self.name).about(self.about).get_matches();
+        let probe = clap::arg!(--probe <ADDRESS> "Only ask whether the replica at this address is ready")
+            .value_parser(clap::value_parser!(std::net::SocketAddr));
+        let matches = Args::command().name(self.name).about(self.about).arg(probe).get_matches();
+        if let Some(&address) = matches.get_one("probe") {
+            return self.exit_code(health::probe(address));
+        }
         self.serve(&Args::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()))
     }
 
     pub fn serve(self, args: &Args) -> ExitCode {
-        let Err(error) = self.try_serve(args) else { return ExitCode::SUCCESS };
+        self.exit_code(self.try_serve(args))
+    }
+
+    fn exit_code(self, outcome: anyhow::Result<()>) -> ExitCode {
+        let Err(error) = outcome else { return ExitCode::SUCCESS };
         eprintln!("{}: {error:#}", self.name);
         if error.is::<settings::Error>() { EXIT_BAD_SETTINGS.into() } else { ExitCode::FAILURE }
     }
@@ -60,12 +69,13 @@ impl Service {
         let settings = Settings::load(args.config.as_deref())?;
         raise_file_limit();
         let runtime = tokio::runtime::Runtime::new()?;
-        let telemetry = runtime.block_on(async { telemetry::start(self.name) })?;
+        let telemetry =
+            runtime.block_on(async { telemetry::start(self.name, settings.telemetry.json_logs) })?;
         let outcome = runtime.block_on(async {
             let backends = Backends::new(self.name, settings).await?;
             tokio::select! {
                 outcome = (self.run)(backends.clone()) => outcome,
-                never = backends.upkeep() => match never {},
+                never = backends.upkeep(self.name) => match never {},
             }
         });
         telemetry.flush();

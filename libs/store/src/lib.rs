@@ -10,7 +10,9 @@ mod holds;
 mod idempotency;
 mod links;
 mod outbox;
+mod overview;
 mod registrations;
+mod revocations;
 mod sandbox_requests;
 mod sandboxes;
 mod sessions;
@@ -34,6 +36,7 @@ pub use crate::{
     links::LinkRow,
     outbox::{OutboxBatch, OutboxRow},
     registrations::RegistrationRow,
+    revocations::RevocationRow,
     sandbox_requests::{Asked, RequestId},
     sandboxes::SandboxRow,
     sessions::{SessionFilter, SessionRow},
@@ -123,6 +126,12 @@ impl Store {
         // During an upgrade, an old replica may start beside a newer schema.
         migrator.set_ignore_missing(true);
         Ok(migrator.run_direct(None, &mut connection, false).await?)
+    }
+
+    /// Like [`Self::now`], and on a connection of its own, so that a failure has its cause.
+    pub async fn reach(&self) -> Result<Timestamp> {
+        let mut connection = self.pool.connect_options().connect().await?;
+        Ok(sqlx::query_scalar("SELECT now()").fetch_one(&mut connection).await?)
     }
 
     pub async fn now(&self) -> Result<Timestamp> {

@@ -29,6 +29,8 @@ pub struct SessionRow {
 pub struct SessionFilter {
     pub tenant: Option<Name>,
     pub user: Option<Name>,
+    pub search: Option<Name>,
+    pub status: Option<SessionStatus>,
 }
 
 /// A state as `status`, `grace_until`, `ended_at` and `end_reason`.
@@ -128,6 +130,18 @@ impl Store {
         }
         if let Some(user) = &filter.user {
             query.push(" AND user_name = ").push_bind(user);
+        }
+        if let Some(status) = filter.status {
+            query.push(" AND status = ").push_bind(status);
+        }
+        if let Some(text) = filter.search.as_ref().map(|text| text.as_str().trim()) {
+            match text.parse::<SessionId>() {
+                Ok(id) => query.push(" AND id = ").push_bind(id),
+                Err(_) => query
+                    .push(" AND strpos(lower(user_name || chr(10) || tenant), lower(")
+                    .push_bind(text)
+                    .push(")) > 0"),
+            };
         }
         if let Some(before) = before {
             query.push(" AND id < ").push_bind(before);

@@ -3,6 +3,7 @@
 //! Gateways ping their own sockets. This service records what they report, closes out the links of
 //! gateways that die, ends sessions whose grace has run out, and drops what is past retention.
 
+mod census;
 mod gateways;
 mod grace;
 mod links;
@@ -27,6 +28,7 @@ const CONCURRENT_REPORTS: usize = 2;
 async fn run(backends: Backends) -> anyhow::Result<()> {
     let Backends { settings, bus, store, .. } = &backends;
     let recorder = links::Recorder::new(&backends);
+    let census = census::Census::new();
     let work = async {
         backends.set_serving();
         tokio::select! {
@@ -34,6 +36,8 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
             never = bus.work(CONCURRENT_REPORTS, |report| recorder.record_report(report)) => match never {},
             never = every("the watch on gateways", TICK, || gateways::close_out_dead(&backends, &recorder)) => match never {},
             never = every("session grace", TICK, || grace::end_overdue(&backends)) => match never {},
+            // Twice in each interval, so that none goes without its sample.
+            never = every("the census", settings.heartbeat.sample_interval / 2, || census.take(&backends)) => match never {},
             never = retention::keep(&backends) => match never {},
         }
     };

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, convert::Infallible, time::Duration};
 
 use holdfast_bus::Scope;
 use holdfast_machines::retention::Policy;
-use holdfast_protocol::SessionId;
+use holdfast_protocol::{SessionId, api::MAX_TOKEN_TTL};
 use holdfast_service::{
     Backends,
     reconcile::{Pass, every, until_it_works},
@@ -13,6 +13,7 @@ use holdfast_store::SessionTrim;
 
 const PAGE: usize = 4096;
 const PRUNE_EVERY: Duration = Duration::from_mins(1);
+const KEEP_SAMPLES: Duration = Duration::from_hours(24);
 const KEEP_IDEMPOTENCY_KEYS: Duration = Duration::from_hours(24);
 
 pub async fn keep(backends: &Backends) -> Infallible {
@@ -77,6 +78,9 @@ async fn prune(Backends { settings, store, .. }: &Backends) -> anyhow::Result<Pa
     let more = store.link_prune(keep).await?
         | store.session_prune(keep).await?
         | store.gateway_prune(keep).await?
+        | store.replica_prune(KEEP_SAMPLES).await?
+        | store.sample_prune(KEEP_SAMPLES).await?
+        | store.revocation_prune(MAX_TOKEN_TTL).await?
         | store.idempotency_prune(KEEP_IDEMPOTENCY_KEYS).await?;
     Ok(Pass::more_if(more))
 }

@@ -6,10 +6,12 @@ mod up;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand, builder::PossibleValue};
+use clap::{CommandFactory, Parser, Subcommand, builder::PossibleValue};
 use holdfast_service::{EXIT_BAD_SETTINGS, Service, settings};
 
-use crate::commands::{apps, doctor, run, sandbox, send, sessions, sweep, tail, tasks, token};
+use crate::commands::{
+    apps, doctor, revoke, run, sandbox, send, sessions, sweep, tail, tasks, token, upkeep,
+};
 
 /// The services that have no HTTP but their health routes, each with the section that has its `listen`.
 const WORKERS: &[(Service, &str)] = &[
@@ -42,6 +44,8 @@ enum Command {
     },
     /// Make a token for a user
     Token(token::Args),
+    /// Void a user's tokens, and close their links
+    Revoke(revoke::Args),
     /// List, create, inspect and delete sessions
     Sessions(sessions::Args),
     /// Print a session's events as they happen, through any restart
@@ -62,6 +66,12 @@ enum Command {
     Sweep(sweep::Args),
     /// Check a deployment, and say how to mend what is wrong
     Doctor(doctor::Args),
+    /// Bring the database's schema up to date. Each service also does so as it starts
+    Migrate(commands::Source),
+    /// Copy the log out for a backup, or in from one
+    Log(upkeep::LogArgs),
+    /// Print completions for a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 fn services() -> impl Iterator<Item = Service> {
@@ -82,6 +92,14 @@ pub fn main() -> ExitCode {
         Command::Sandbox(args) => run(sandbox::run(args)),
         Command::Sweep(args) => run(sweep::run(args)),
         Command::Doctor(args) => run(doctor::run(args)),
+        Command::Migrate(source) => run(upkeep::migrate(source)),
+        Command::Log(args) => run(upkeep::log(args)),
+        Command::Completions { shell } => run(async {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "holdfast", &mut script);
+            commands::print(String::from_utf8_lossy(&script))
+        }),
+        Command::Revoke(args) => run(revoke::run(args)),
         Command::Token(args) => run(token::run(args)),
         Command::Sessions(args) => run(sessions::run(args)),
         Command::Tail(args) => run(tail::run(args)),

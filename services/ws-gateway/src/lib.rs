@@ -7,6 +7,7 @@
 mod api;
 mod apps;
 pub mod auth;
+mod console;
 mod control;
 mod dialects;
 mod failure;
@@ -24,7 +25,10 @@ use std::{sync::Arc, time::Duration};
 use holdfast_bus::Live;
 use holdfast_fencing::Holds;
 use holdfast_protocol::{ErrorCode, GatewayId};
-use holdfast_service::{Backends, Service, apps::Desk, callback::Callbacks, http, settings::Settings};
+use holdfast_service::{
+    Backends, Service, apps::Desk, callback::Callbacks, http, reconcile::until_it_works, settings::Settings,
+    telemetry,
+};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
@@ -101,6 +105,14 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
     let stall_timeout = http::STALL_TIMEOUT.max(pings.max(settings.heartbeat.dead_after).saturating_mul(2));
     let drained = CancellationToken::new();
     let serve = http::serve(listener, api::router(&gateway), stall_timeout, drained.clone());
+    if let Some(address) = settings.gateway.metrics_listen {
+        tokio::spawn(http::serve(
+            http::listen(address)?,
+            telemetry::routes(),
+            http::STALL_TIMEOUT,
+            drained.clone(),
+        ));
+    }
     let wind_down = async {
         gateway.backends.stopping.cancelled().await;
         drain(&gateway).await;
@@ -118,10 +130,13 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
 
 async fn background(gateway: Arc<Gateway>) -> anyhow::Result<()> {
     gateway.backends.reached().await;
+    until_it_works("reading revocations", || gateway.load_revocations()).await;
     tokio::select! {
         never = hub::pump(&gateway) => match never {},
         never = gateway.holds.mirror() => match never {},
         never = gateway.apps.run() => match never {},
+        never = gateway.follow_revocations() => match never {},
+        never = gateway.keys.follow_issuer() => match never {},
         never = reporter::run(&gateway) => match never {},
         ended = gateway.live.receive(|session, traffic| gateway.hub.relay(session, &traffic, None)) => Ok(ended?),
         ended = control::answer(&gateway) => Ok(ended?),

@@ -84,6 +84,8 @@ async fn roles_reach_as_far_as_they_should() {
         service.post("/tokens", json!({ "user": "ann" })).await,
         service.post("/apps", json!({ "package_name": "a", "public_url": "http://127.0.0.1:1" })).await,
         service.get("/apps").await,
+        service.get("/overview").await,
+        service.post("/revocations", json!({ "user": "ann" })).await,
         service.post("/apps/a/key", json!({})).await,
         service.delete("/apps/a").await,
         ann.post("/sessions", json!({ "user": "bob" })).await,

@@ -2,15 +2,13 @@
 
 use std::{
     fs,
-    net::SocketAddr,
     os::unix::{fs::chown, process::CommandExt},
     path::Path,
     process::Command,
 };
 
-use holdfast_tests::{Api, Process, Signal, binary, eventually, program, text, until};
+use holdfast_tests::{Api, Process, Signal, binary, eventually, free_port, program, text, until};
 use serde_json::json;
-use socket2::{Domain, Socket, Type};
 
 /// Each with the section that has its `listen`.
 const SERVICES: [(&str, &str); 6] = [
@@ -23,15 +21,6 @@ const SERVICES: [(&str, &str); 6] = [
 ];
 const PASSWORD: &str = "p@ss/w0rd";
 const PASSWORD_IN_URL: &str = "p%40ss%2Fw0rd";
-
-/// The port stays reserved while the socket lives, and a server can still listen on it.
-fn free_port() -> (Socket, u16) {
-    let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
-    socket.bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
-    socket.set_reuse_address(true).unwrap();
-    let port = socket.local_addr().unwrap().as_socket().unwrap().port();
-    (socket, port)
-}
 
 /// Never as root, which Postgres refuses.
 fn third_party(folder: &Path, line: &str) -> Command {

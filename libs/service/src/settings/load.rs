@@ -27,11 +27,19 @@ struct Override {
 
 impl Settings {
     pub fn load(file: Option<&Path>) -> Result<Self, Error> {
+        Self::load_with(file, [])
+    }
+
+    /// As if these variables were set too.
+    pub fn load_with(
+        file: Option<&Path>,
+        more: impl IntoIterator<Item = (String, String)>,
+    ) -> Result<Self, Error> {
         let source = file.map(|path| path.display().to_string()).unwrap_or_default();
         let bytes = file.map(std::fs::read).transpose().map_err(|error| Error::new(&source, error))?;
         let variables = std::env::vars_os()
             .filter_map(|(name, text)| Some((name.into_string().ok()?, text.into_string().ok()?)));
-        Self::parse(&source, &bytes.unwrap_or_default(), variables)
+        Self::parse(&source, &bytes.unwrap_or_default(), variables.chain(more))
     }
 
     fn parse(

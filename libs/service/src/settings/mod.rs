@@ -45,7 +45,7 @@ pub fn required<'a>(key: &str, value: &'a Option<Secret>) -> Result<&'a str, Err
 
 /// Declares a section, with each key's default beside it.
 macro_rules! section {
-    ($name:ident { $($(#[$meta:meta])* $key:ident: $type:ty = $default:expr,)+ }) => {
+    ($name:ident { $($(#[$meta:meta])* $key:ident: $type:ty = $default:expr),+ $(,)? }) => {
         #[derive(Clone, Debug, Deserialize)]
         #[serde(default, deny_unknown_fields)]
         pub struct $name {
@@ -68,6 +68,7 @@ pub struct Settings {
     pub redis: Redis,
     pub postgres: Postgres,
     pub auth: Auth,
+    pub telemetry: Telemetry,
     pub log: Log,
     pub gateway: Gateway,
     pub heartbeat: Heartbeat,
@@ -101,6 +102,8 @@ section!(Postgres {
 
 section!(Auth {
     signing_key: Option<Secret> = None,
+    accepted_keys: Vec<Secret> = Vec::new(),
+    issuer: Option<Issuer> = None,
     #[serde(deserialize_with = "period")]
     token_ttl: Duration = Duration::from_hours(24),
     #[serde(deserialize_with = "period")]
@@ -108,6 +111,24 @@ section!(Auth {
     #[serde(deserialize_with = "period")]
     proxy_ticket_ttl: Duration = Duration::from_hours(1),
 });
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Issuer {
+    /// What its tokens have as `iss`.
+    pub name: String,
+    pub jwks_url: url::Url,
+    pub audience: String,
+    #[serde(default = "subject_claim")]
+    pub user_claim: String,
+    pub tenant_claim: Option<String>,
+}
+
+fn subject_claim() -> String {
+    "sub".into()
+}
+
+section!(Telemetry { json_logs: bool = false });
 
 section!(Log {
     #[serde(deserialize_with = "period")]
@@ -122,6 +143,7 @@ section!(Log {
 
 section!(Gateway {
     listen: SocketAddr = loopback(7700),
+    metrics_listen: Option<SocketAddr> = None,
     allowed_origins: Vec<String> = Vec::new(),
     max_links: NonZeroU32 = count(100_000),
     #[serde(deserialize_with = "size")]
@@ -159,6 +181,8 @@ section!(Heartbeat {
     session_grace: Duration = Duration::from_mins(1),
     #[serde(deserialize_with = "period")]
     keep_records: Duration = Duration::from_hours(7 * 24),
+    #[serde(deserialize_with = "period")]
+    sample_interval: Duration = Duration::from_secs(30),
 });
 
 const KIB: u64 = 1 << 10;
@@ -185,6 +209,11 @@ impl Settings {
                 "auth.signing_key",
                 auth.signing_key.as_ref().is_none_or(|key| key.expose().len() >= 32),
                 "must be at least 32 characters; try `openssl rand -hex 32`",
+            ),
+            (
+                "auth.accepted_keys",
+                auth.accepted_keys.iter().all(|key| key.expose().len() >= 32),
+                "each must be at least 32 characters",
             ),
             (
                 "nats.cert_file",

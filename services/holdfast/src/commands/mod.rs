@@ -2,6 +2,7 @@
 
 pub mod apps;
 pub mod doctor;
+pub mod revoke;
 pub mod run;
 pub mod sandbox;
 pub mod send;
@@ -11,11 +12,13 @@ mod table;
 pub mod tail;
 pub mod tasks;
 pub mod token;
+pub mod upkeep;
 
 use std::{io::Write, path::PathBuf, time::Duration};
 
 use anyhow::Context;
 use holdfast_client::Client;
+use holdfast_service::settings::{self, Settings};
 
 use crate::stack::{DEFAULT_DIR, Stack};
 
@@ -49,6 +52,30 @@ impl Target {
             }
         };
         Ok(client?.with_patience(PATIENCE))
+    }
+}
+
+/// Where the settings come from, for the commands that go to the servers themselves.
+#[derive(clap::Args)]
+pub struct Source {
+    #[command(flatten)]
+    file: holdfast_service::Args,
+    /// The folder of a `holdfast up`, whose servers are used if the settings name none
+    #[arg(long, env = "HOLDFAST_DIR", default_value = DEFAULT_DIR)]
+    dir: PathBuf,
+}
+
+impl Source {
+    fn settings(&self) -> Result<Settings, settings::Error> {
+        let file = self.file.config.as_deref();
+        match (Settings::load(file)?, Stack::read(&self.dir)) {
+            (settings, Ok(stack)) if settings.postgres.url.is_none() && settings.nats.url.is_none() => {
+                let variable =
+                    |(name, url): (String, _)| (format!("HOLDFAST_{}__URL", name.to_uppercase()), url);
+                Settings::load_with(file, stack.servers.into_iter().map(variable))
+            }
+            (settings, _) => Ok(settings),
+        }
     }
 }
 

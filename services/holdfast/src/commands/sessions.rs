@@ -59,6 +59,9 @@ struct List {
     user: Option<Name>,
     #[arg(long)]
     tenant: Option<Name>,
+    /// Part of a user's or tenant's name
+    #[arg(long, value_name = "TEXT")]
+    search: Option<Name>,
     /// Every page, not just the newest 100
     #[arg(long)]
     all: bool,
@@ -82,8 +85,9 @@ pub async fn run(Args { verb, json, target }: Args) -> anyhow::Result<()> {
     }
 }
 
-async fn fetch(client: &Client, List { user, tenant, all }: List) -> anyhow::Result<Vec<Session>> {
-    let mut query = SessionQuery { after: None, limit: all.then_some(MAX_PAGE), user, tenant };
+async fn fetch(client: &Client, List { user, tenant, search, all }: List) -> anyhow::Result<Vec<Session>> {
+    let mut query =
+        SessionQuery { after: None, limit: all.then_some(MAX_PAGE), user, tenant, search, status: None };
     let mut sessions = Vec::new();
     loop {
         let page = client.sessions(&query).await?;

@@ -18,11 +18,14 @@ use std::{
 use anyhow::Context;
 use chrono::Utc;
 use holdfast_fencing::Fencing;
-use holdfast_protocol::{Name, api::Role};
+use holdfast_protocol::{
+    Name,
+    api::{MAX_TOKEN_TTL, Role},
+};
 use holdfast_service::{Service, settings::Settings, shutdown};
 use holdfast_store::Store;
 use tokio::signal::unix::{SignalKind, signal};
-use ws_gateway::auth::{Caller, Keys, MAX_TOKEN_TTL};
+use ws_gateway::auth::{Caller, Keys};
 
 use self::{
     folder::Folder,
@@ -134,13 +137,15 @@ async fn start_and_watch(
         failure = supervisor.first_failure() => return Err(failure),
     }
 
-    let operator =
-        Caller::new(Name::operator(), Name::default_tenant(), Role::Admin, Utc::now(), MAX_TOKEN_TTL)?;
+    let operator_token = |ttl| {
+        let operator = Caller::new(Name::operator(), Name::default_tenant(), Role::Admin, Utc::now(), ttl)?;
+        anyhow::Ok(Keys::from_secret(signing_key)?.token(&operator)?.token)
+    };
     let gateways: Vec<String> = gateway_ports.iter().map(Port::url).collect();
     let stack = Stack {
         url: gateways.first().cloned().unwrap_or_default(),
         gateways,
-        admin_token: Keys::from_secret(signing_key)?.token(&operator)?.token,
+        admin_token: operator_token(MAX_TOKEN_TTL)?,
         processes: BTreeMap::new(),
         servers: servers.urls().into_iter().map(|(name, url)| (name.to_owned(), url)).collect(),
         workers: WORKERS
@@ -150,7 +155,8 @@ async fn start_and_watch(
             .collect(),
     };
     supervisor.announce(stack.clone())?;
-    welcome(&stack, &args.dir);
+    // Terminals are copied and logged, so the link has a token of its own that does not last.
+    welcome(&stack, &args.dir, &operator_token(settings.auth.token_ttl)?);
     std::future::pending().await
 }
 
@@ -182,10 +188,11 @@ async fn wait_until(condition: impl AsyncFn() -> bool) {
     }
 }
 
-fn welcome(stack: &Stack, dir: &Path) {
+fn welcome(stack: &Stack, dir: &Path, console_token: &str) {
     let holdfast = shell_word(&env::args().next().unwrap_or_else(|| "holdfast".into()));
     let mut lines = vec![format!("Holdfast is up at {}", stack.gateways.join(" and "))];
     lines.push(format!("Its data and logs are in {}. Ctrl-C stops it.\n", dir.display()));
+    lines.push(format!("The console:\n\n  {}/console/#token={console_token}\n", stack.url));
     lines.push("Try this in another terminal, in this folder:\n".into());
     if dir != Path::new(DEFAULT_DIR) {
         lines.push(format!("  export HOLDFAST_DIR={}", shell_word(&dir.to_string_lossy())));

@@ -90,6 +90,7 @@ async fn admit(
     if has_sandbox && !query.passive && !resuming {
         gateway.stir_sandbox(session);
     }
+    let grant = gateway.keys.revocations.grant(&access.caller);
     let (id, user) = (LinkId::generate(), access.caller.user);
     Ok(Admission {
         opening: LinkOpening {
@@ -104,7 +105,7 @@ async fn admit(
         reader: Reader { session, with_links: query.links },
         start,
         start_is_in_log: !resuming,
-        token_expires_at: access.caller.expires_at,
+        grant: Some(grant),
         has_sandbox,
         hold,
     })

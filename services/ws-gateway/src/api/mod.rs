@@ -6,6 +6,7 @@ mod events;
 mod extract;
 mod idempotency;
 mod links;
+mod overview;
 mod registry;
 mod sandboxes;
 mod sessions;
@@ -38,7 +39,7 @@ pub use self::{
     throttle::Throttle,
 };
 use crate::{
-    Gateway,
+    Gateway, console,
     dialects::{mentraos, xworkmate},
     failure::Failure,
     proxy,
@@ -67,6 +68,7 @@ pub fn router(gateway: &Arc<Gateway>) -> Router {
         .route(&format!("{PROXY_PATH}/{{*target}}"), any(proxy::handle))
         .layer(middleware::from_fn_with_state(gateway.clone(), observe))
         .with_state(gateway.clone())
+        .merge(console::routes())
         .merge(health::routes(gateway.backends.clone()))
 }
 
@@ -80,6 +82,9 @@ fn handler(operation: Operation) -> MethodRouter<Arc<Gateway>> {
     let ask = |request| on(method, move |app, access| sandboxes::ask(app, access, request));
     match operation {
         Operation::CreateToken => on(method, tokens::create),
+        Operation::GetIdentity => on(method, tokens::identify),
+        Operation::Revoke => on(method, tokens::revoke),
+        Operation::GetOverview => on(method, overview::get),
         Operation::CreateTicket => on(method, tokens::create_ticket),
         Operation::CreateSession => on(method, sessions::create),
         Operation::ListSessions => on(method, sessions::list),

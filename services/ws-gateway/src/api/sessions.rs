@@ -106,6 +106,8 @@ pub async fn list(
     let filter = SessionFilter {
         tenant: query.tenant.or_else(|| (caller.role != Role::Admin).then(|| caller.tenant.clone())),
         user: query.user.or_else(|| (caller.role == Role::User).then(|| caller.user.clone())),
+        search: query.search,
+        status: query.status,
     };
     if !caller.may_reach(
         filter.tenant.as_ref().unwrap_or(&caller.tenant),

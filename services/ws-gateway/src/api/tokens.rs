@@ -1,9 +1,10 @@
-use axum::{Json, extract::State};
+use axum::{Json, extract::State, http::StatusCode};
 use chrono::Utc;
 use holdfast_protocol::{
     Name,
-    api::{NewToken, Role, Ticket, Token},
+    api::{Identity, NewToken, Revocation, Role, Ticket, Token},
 };
+use holdfast_store::RevocationRow;
 
 use super::{
     App,
@@ -20,18 +21,35 @@ pub async fn create(
 ) -> Result<Json<Token>> {
     let NewToken { user, tenant, role, ttl } = request.clone();
     let (tenant, role) = (tenant.unwrap_or_else(Name::default_tenant), role.unwrap_or(Role::User));
-    let mut holder =
-        Caller::new(user, tenant, role, Utc::now(), ttl.unwrap_or(gateway.settings().auth.token_ttl))?;
+    let ttl = ttl.unwrap_or(gateway.settings().auth.token_ttl);
+    let mut holder = Caller::new(user, tenant, role, Utc::now(), ttl)?;
 
-    // The same claims sign to the same token, so remembering the expiry is enough, and no secret is stored.
+    // The same claims sign to the same token, so remembering the time is enough, and no secret is stored.
     if idempotency.has_key() {
         let mut tx = gateway.backends.begin().await?;
-        if let Some(expires_at) = idempotency.earlier(&mut tx, &caller, &request, &holder.expires_at).await? {
-            holder.expires_at = expires_at;
+        if let Some(issued_at) = idempotency.earlier(&mut tx, &caller, &request, &holder.issued_at).await? {
+            holder = Caller::new(holder.user, holder.tenant, role, issued_at, ttl)?;
         }
         tx.commit().await?;
     }
     Ok(Json(gateway.keys.token(&holder)?))
+}
+
+pub async fn identify(Caller { user, tenant, role, expires_at, .. }: Caller) -> Json<Identity> {
+    Json(Identity { user, tenant, role, expires_at })
+}
+
+/// This gateway knows at once, and the others within a second.
+pub async fn revoke(
+    State(gateway): App,
+    _: Admin,
+    JsonBody(Revocation { user, tenant }): JsonBody<Revocation>,
+) -> Result<StatusCode> {
+    let row =
+        RevocationRow { tenant: tenant.unwrap_or_else(Name::default_tenant), user, revoked_at: Utc::now() };
+    gateway.backends.store.revocation_put(&row).await?;
+    gateway.apply_revocations(&[row]);
+    Ok(StatusCode::NO_CONTENT)
 }
 
 pub async fn create_ticket(State(gateway): App, access: Access) -> Result<Json<Ticket>> {

@@ -28,7 +28,7 @@ pub use self::{
     dialect::{Dialect, Farewell},
     open::Admission,
 };
-use crate::{hub::Entry, replay::Reader};
+use crate::{auth::Grant, hub::Entry, replay::Reader};
 
 pub enum Outgoing {
     Event(Arc<Entry>),
@@ -61,6 +61,8 @@ impl From<ServerFrame> for Outgoing {
 
 pub struct Link {
     pub opening: LinkOpening,
+    /// `None` for an app, which has a key instead.
+    pub grant: Option<Grant>,
     reader: Reader,
     has_sandbox: bool,
     opened: Instant,

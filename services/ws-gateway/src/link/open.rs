@@ -1,6 +1,6 @@
 //! A link's life from admission to its last report, whatever its transport.
 
-use std::{convert::Infallible, sync::Arc};
+use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use chrono::Utc;
 use holdfast_fencing::Hold;
@@ -9,14 +9,14 @@ use holdfast_machines::{
     pulse::{self, Step},
 };
 use holdfast_protocol::{
-    Cursor, LinkOpening, Position, Timestamp, Transport,
+    Cursor, LinkOpening, Position, Transport,
     frame::{Hello, ServerFrame},
     messages::LinkNews,
 };
 use tokio::time::Instant;
 
 use super::{Link, Outgoing, feed};
-use crate::{Gateway, replay::Reader};
+use crate::{Gateway, auth::Grant, replay::Reader};
 
 /// A request for a link that has passed every check.
 pub struct Admission {
@@ -25,7 +25,7 @@ pub struct Admission {
     pub start: Position,
     /// `start` came from the log itself, not from the client.
     pub start_is_in_log: bool,
-    pub token_expires_at: Timestamp,
+    pub grant: Option<Grant>,
     pub has_sandbox: bool,
     /// `None` for a link that only watches.
     pub hold: Option<Hold>,
@@ -37,7 +37,6 @@ pub struct OpenLink {
     pub link: Arc<Link>,
     pub ending: Ending,
     start: (Position, bool),
-    token_expires_at: Timestamp,
     _hold: Option<Hold>,
 }
 
@@ -46,6 +45,7 @@ impl Admission {
         let settings = gateway.settings();
         let link = Arc::new(Link {
             opening: self.opening,
+            grant: self.grant,
             reader: self.reader,
             has_sandbox: self.has_sandbox,
             opened: Instant::now(),
@@ -61,14 +61,16 @@ impl Admission {
             max_message_bytes: settings.gateway.max_message_bytes(),
         }));
         gateway.hub.register(link.clone());
-        // After registering, so that either the drain sees the link or the link sees the drain.
+        // After registering, so that either a drain or a revocation sees the link, or the link sees it.
         if gateway.backends.stopping.is_cancelled() {
             link.close(Cause::Draining);
+        } else if self.grant.is_some_and(|grant| gateway.keys.revocations.is_void(grant)) {
+            link.close(Cause::TokenExpired);
         }
         gateway.report(LinkNews { opening: link.opening.clone(), closed: None });
         gateway.metrics.links(1, link.opening.transport);
-        let (start, token_expires_at) = ((self.start, self.start_is_in_log), self.token_expires_at);
-        OpenLink { gateway, link, ending: Ending::Broken, start, token_expires_at, _hold: self.hold }
+        let start = (self.start, self.start_is_in_log);
+        OpenLink { gateway, link, ending: Ending::Broken, start, _hold: self.hold }
     }
 }
 
@@ -96,7 +98,9 @@ impl OpenLink {
     async fn keep_time(&self) -> Infallible {
         let (link, settings) = (&self.link, &self.gateway.settings().heartbeat);
         loop {
-            let token_lasts = (self.token_expires_at - Utc::now()).to_std().unwrap_or_default();
+            let token_lasts = link
+                .grant
+                .map_or(Duration::MAX, |grant| (grant.expires_at - Utc::now()).to_std().unwrap_or_default());
             tokio::time::sleep(settings.ping_interval.min(token_lasts)).await;
             if token_lasts <= settings.ping_interval {
                 link.close(Cause::TokenExpired);

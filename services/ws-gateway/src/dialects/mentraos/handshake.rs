@@ -10,7 +10,7 @@ use axum::{
 use chrono::Utc;
 use futures_util::StreamExt;
 use holdfast_bus::trace;
-use holdfast_protocol::{LinkId, LinkOpening, Name, Peer, Timestamp, Transport, app::PackageName};
+use holdfast_protocol::{LinkId, LinkOpening, Name, Peer, Transport, app::PackageName};
 use holdfast_service::apps::Errand;
 use holdfast_store::AppKey;
 use serde::Deserialize;
@@ -177,7 +177,7 @@ async fn connect(
         reader: Reader { session, with_links: false },
         start: gateway.hub.position(),
         start_is_in_log: true,
-        token_expires_at: Timestamp::MAX_UTC,
+        grant: None,
         has_sandbox: false,
         hold: None,
     };

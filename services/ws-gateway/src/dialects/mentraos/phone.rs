@@ -83,7 +83,7 @@ async fn admit(gateway: Arc<Gateway>, request: Request) -> Result<Response> {
         opening: LinkOpening {
             id: LinkId::generate(),
             session,
-            user: caller.user,
+            user: caller.user.clone(),
             transport: Transport::WebSocket,
             peer: Peer::Device,
             opened_at: Utc::now(),
@@ -92,7 +92,7 @@ async fn admit(gateway: Arc<Gateway>, request: Request) -> Result<Response> {
         reader: Reader { session, with_links: true },
         start,
         start_is_in_log: true,
-        token_expires_at: caller.expires_at,
+        grant: Some(gateway.keys.revocations.grant(&caller)),
         has_sandbox: false,
         hold: Some(gateway.holds.take(session, holds::LINK)),
     };

@@ -1,6 +1,9 @@
-//! Logs to standard error, and traces and metrics by OTLP under the standard `OTEL_*` variables.
+//! Logs to standard error, traces and metrics by OTLP under the standard `OTEL_*` variables, and
+//! the same metrics for Prometheus.
 
-use std::{env, io::IsTerminal, time::Duration};
+mod json;
+
+use std::{env, io::IsTerminal, sync::LazyLock, time::Duration};
 
 use anyhow::Context;
 use opentelemetry::{
@@ -10,15 +13,17 @@ use opentelemetry::{
 };
 use opentelemetry_otlp::{MetricExporter, SpanExporter};
 use opentelemetry_sdk::{Resource, metrics::SdkMeterProvider, trace::SdkTracerProvider};
-use tracing::Level;
+use tracing::{Level, Metadata, subscriber::Interest};
 use tracing_subscriber::{
-    EnvFilter, Layer, filter::filter_fn, layer::SubscriberExt, util::SubscriberInitExt,
+    EnvFilter, Layer, filter::dynamic_filter_fn, layer::SubscriberExt, util::SubscriberInitExt,
 };
 
 /// All that a dead collector can add to a shutdown.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 /// At `info` and below, these libraries narrate each connection attempt.
 const DEFAULT_LOG_FILTER: &str = "info,async_nats=off,sqlx=warn";
+
+static PROMETHEUS: LazyLock<prometheus::Registry> = LazyLock::new(prometheus::Registry::new);
 
 pub(crate) struct Telemetry {
     tracer: SdkTracerProvider,
@@ -39,7 +44,14 @@ pub fn seconds(name: &'static str, description: &'static str) -> Histogram<f64> 
     meter().f64_histogram(name).with_description(description).with_unit("s").with_boundaries(bounds).build()
 }
 
-pub(crate) fn start(service: &'static str) -> anyhow::Result<Telemetry> {
+/// `/metrics`. It asks for no token, so it belongs on a port that is not published.
+pub fn routes() -> axum::Router {
+    let text =
+        async || prometheus::TextEncoder::new().encode_to_string(&PROMETHEUS.gather()).unwrap_or_default();
+    axum::Router::new().route("/metrics", axum::routing::get(text))
+}
+
+pub(crate) fn start(service: &'static str, json_logs: bool) -> anyhow::Result<Telemetry> {
     let mut resource =
         Resource::builder().with_attribute(KeyValue::new("service.version", env!("CARGO_PKG_VERSION")));
     let named_in_attributes =
@@ -54,23 +66,35 @@ pub(crate) fn start(service: &'static str) -> anyhow::Result<Telemetry> {
     if is_exported("TRACES") {
         tracer = tracer.with_batch_exporter(SpanExporter::builder().build().context("OTLP traces")?);
     }
-    let mut meter = SdkMeterProvider::builder().with_resource(resource);
+    let scraped = opentelemetry_prometheus::exporter()
+        .with_registry(PROMETHEUS.clone())
+        .scope_info_enabled(false)
+        .build()?;
+    let mut meter = SdkMeterProvider::builder().with_resource(resource).with_reader(scraped);
     if is_exported("METRICS") {
         meter = meter.with_periodic_exporter(MetricExporter::builder().build().context("OTLP metrics")?);
     }
     let telemetry = Telemetry { tracer: tracer.build(), meter: meter.build() };
     global::set_meter_provider(telemetry.meter.clone());
 
-    let logs = tracing_subscriber::fmt::layer()
+    let text = tracing_subscriber::fmt::layer()
         .with_writer(std::io::stderr)
         .with_ansi(std::io::stderr().is_terminal())
-        .with_target(false)
+        .with_target(false);
+    let logs = if json_logs { json::JsonLogs { service }.boxed() } else { text.boxed() }
         .with_filter(EnvFilter::new(variable("RUST_LOG").as_deref().unwrap_or(DEFAULT_LOG_FILTER)));
     // Only our own spans: a library's may hold a URL or a payload, and the exporter's would feed themselves.
-    let ours = filter_fn(move |span| {
+    let is_ours = move |span: &Metadata| {
         let from = span.target().split("::").next().unwrap_or_default();
         *span.level() <= Level::INFO && (from.starts_with("holdfast") || from.bytes().eq(crate_name(service)))
-    });
+    };
+    // Never "always": after a library has only asked whether it may log, such a line would be judged
+    // by the answer to that question, and lost.
+    let ours = dynamic_filter_fn(move |span, _| is_ours(span))
+        .with_callsite_filter(
+            move |span| if is_ours(span) { Interest::sometimes() } else { Interest::never() },
+        )
+        .with_max_level_hint(Level::INFO);
     let spans = tracing_opentelemetry::layer()
         .with_tracer(telemetry.tracer.tracer("holdfast"))
         .with_location(false)

@@ -1,15 +1,18 @@
 //! Tokens and tickets, and who may reach which session.
 //!
-//! All are HS256 JWTs. Their audiences differ, so a ticket that leaks from a URL is no use as a token,
+//! Our own are HS256 JWTs. Their audiences differ, so a ticket that leaks from a URL is no use as a token,
 //! and the API never accepts a token in a URL.
 
-use std::time::Duration;
+mod issuer;
+mod revocations;
+
+use std::{convert::Infallible, time::Duration};
 
 use aws_lc_rs::hmac;
 use chrono::{SubsecRound, Utc};
 use holdfast_protocol::{
     ErrorCode, EventId, Name, Refusal, SessionId, Timestamp,
-    api::{Role, Ticket, Token},
+    api::{MAX_TOKEN_TTL, Role, Ticket, Token},
     routes::PROXY_PATH,
     sandbox::ProxyTicket,
 };
@@ -17,11 +20,13 @@ use holdfast_service::settings::{self, Settings};
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::revocations::Grant;
+use self::{issuer::Issuer, revocations::Revocations};
+
 const TOKEN_AUDIENCE: &str = "holdfast";
 const TICKET_AUDIENCE: &str = "holdfast-link";
 /// Followed by the name of a port.
 const PROXY_AUDIENCE: &str = "holdfast-proxy:";
-pub const MAX_TOKEN_TTL: Duration = Duration::from_hours(24 * 366);
 
 /// Whoever a valid token speaks for.
 #[derive(Clone, Debug)]
@@ -29,6 +34,7 @@ pub struct Caller {
     pub user: Name,
     pub tenant: Name,
     pub role: Role,
+    pub issued_at: Timestamp,
     pub expires_at: Timestamp,
 }
 
@@ -44,7 +50,7 @@ impl Caller {
         if !(Duration::from_secs(1)..=MAX_TOKEN_TTL).contains(&ttl) {
             return Err(Refusal::new(ErrorCode::InvalidRequest, "a token's `ttl` is from 1s to 366 days"));
         }
-        Ok(Self { user, tenant, role, expires_at: whole_second_after(issued_at + ttl) })
+        Ok(Self { user, tenant, role, issued_at, expires_at: whole_second_after(issued_at + ttl) })
     }
 
     pub fn may_reach(&self, tenant: &Name, user: &Name) -> bool {
@@ -66,6 +72,9 @@ struct Claims {
     sub: Name,
     tenant: Name,
     role: Role,
+    /// Finer than `iat`, so that a token made just after a revocation is good.
+    #[serde(default, with = "chrono::serde::ts_microseconds")]
+    iat_us: Timestamp,
     #[serde(with = "chrono::serde::ts_seconds")]
     exp: Timestamp,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -83,14 +92,22 @@ struct Scope {
 
 pub struct Keys {
     signing: EncodingKey,
-    verifying: DecodingKey,
+    /// The signing key first.
+    verifying: Vec<DecodingKey>,
     validation: Validation,
     deriving: hmac::Key,
+    issuer: Option<Issuer>,
+    pub(crate) revocations: Revocations,
 }
 
 impl Keys {
     pub fn new(settings: &Settings) -> Result<Self, settings::Error> {
-        Self::from_secret(settings::required("auth.signing_key", &settings.auth.signing_key)?)
+        let auth = &settings.auth;
+        let mut keys = Self::from_secret(settings::required("auth.signing_key", &auth.signing_key)?)?;
+        for accepted in &auth.accepted_keys {
+            keys.verifying.extend(Self::from_secret(accepted.expose())?.verifying);
+        }
+        Ok(Self { issuer: auth.issuer.clone().map(Issuer::new), ..keys })
     }
 
     pub fn from_secret(secret: &str) -> Result<Self, settings::Error> {
@@ -100,9 +117,11 @@ impl Keys {
         (validation.validate_exp, validation.validate_aud) = (false, false);
         Ok(Self {
             signing: EncodingKey::from_secret(secret.as_bytes()).map_err(unusable)?,
-            verifying: DecodingKey::from_secret(secret.as_bytes()).map_err(unusable)?,
+            verifying: vec![DecodingKey::from_secret(secret.as_bytes()).map_err(unusable)?],
             validation,
             deriving: hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()),
+            issuer: None,
+            revocations: Revocations::default(),
         })
     }
 
@@ -141,8 +160,21 @@ impl Keys {
     }
 
     pub(crate) fn verify_token(&self, token: &str) -> Result<Caller, Refusal> {
-        let Claims { sub, tenant, role, exp, .. } = self.verify(TOKEN_AUDIENCE, "token", token)?;
-        Ok(Caller { user: sub, tenant, role, expires_at: exp })
+        if let Some(issuer) = &self.issuer
+            && let Ok(header) = jsonwebtoken::decode_header(token)
+            && header.alg != Algorithm::HS256
+        {
+            let caller = issuer.verify(&header, token)?.ok_or_else(|| invalid("token"))?;
+            return self.check_current(&caller, caller.expires_at, "token").map(|()| caller);
+        }
+        Ok(self.verify(TOKEN_AUDIENCE, "token", token)?.0)
+    }
+
+    pub(crate) async fn follow_issuer(&self) -> Infallible {
+        match &self.issuer {
+            Some(issuer) => issuer.follow().await,
+            None => std::future::pending().await,
+        }
     }
 
     pub(crate) fn verify_ticket(&self, ticket: &str, session: SessionId) -> Result<Caller, Refusal> {
@@ -161,10 +193,8 @@ impl Keys {
     }
 
     fn verify_scoped(&self, audience: &str, ticket: &str) -> Result<(Caller, SessionId), Refusal> {
-        let Claims { sub, tenant, role, scope, .. } = self.verify(audience, "ticket", ticket)?;
-        let scope =
-            scope.ok_or_else(|| Refusal::new(ErrorCode::Unauthorized, "this ticket names no session"))?;
-        Ok((Caller { user: sub, tenant, role, expires_at: scope.until }, scope.session))
+        let (caller, session) = self.verify(audience, "ticket", ticket)?;
+        Ok((caller, session.ok_or_else(|| invalid("ticket"))?))
     }
 
     fn sign(
@@ -174,19 +204,34 @@ impl Keys {
         exp: Timestamp,
         scope: Option<Scope>,
     ) -> Result<String, Refusal> {
-        let Caller { user, tenant, role, .. } = caller.clone();
-        let claims = Claims { aud: audience.into(), sub: user, tenant, role, exp, scope };
+        let Caller { user, tenant, role, issued_at, .. } = caller.clone();
+        let claims = Claims { aud: audience.into(), sub: user, tenant, role, iat_us: issued_at, exp, scope };
         jsonwebtoken::encode(&Header::new(Algorithm::HS256), &claims, &self.signing)
             .map_err(|error| Refusal::new(ErrorCode::Internal, format!("signing failed: {error}")))
     }
 
-    fn verify(&self, audience: &str, what: &str, jwt: &str) -> Result<Claims, Refusal> {
-        match jsonwebtoken::decode::<Claims>(jwt, &self.verifying, &self.validation).map(|data| data.claims) {
-            Ok(claims) if claims.aud == audience && claims.exp > Utc::now() => Ok(claims),
-            Ok(claims) if claims.aud == audience => {
-                Err(Refusal::new(ErrorCode::TokenExpired, format!("this {what} expired at {}", claims.exp)))
-            }
-            _ => Err(Refusal::new(ErrorCode::Unauthorized, format!("this is not a valid {what} here"))),
+    fn verify(&self, audience: &str, what: &str, jwt: &str) -> Result<(Caller, Option<SessionId>), Refusal> {
+        let decode =
+            |key| jsonwebtoken::decode::<Claims>(jwt, key, &self.validation).ok().map(|data| data.claims);
+        let claims = self.verifying.iter().find_map(decode).filter(|claims| claims.aud == audience);
+        let Claims { sub, tenant, role, iat_us, exp, scope, .. } = claims.ok_or_else(|| invalid(what))?;
+        let expires_at = scope.as_ref().map_or(exp, |scope| scope.until);
+        let caller = Caller { user: sub, tenant, role, issued_at: iat_us, expires_at };
+        self.check_current(&caller, exp, what)?;
+        Ok((caller, scope.map(|scope| scope.session)))
+    }
+
+    fn check_current(&self, caller: &Caller, until: Timestamp, what: &str) -> Result<(), Refusal> {
+        if until <= Utc::now() {
+            Err(Refusal::new(ErrorCode::TokenExpired, format!("this {what} expired at {until}")))
+        } else if self.revocations.is_void(self.revocations.grant(caller)) {
+            Err(Refusal::new(ErrorCode::Unauthorized, format!("this {what} was revoked")))
+        } else {
+            Ok(())
         }
     }
+}
+
+fn invalid(what: &str) -> Refusal {
+    Refusal::new(ErrorCode::Unauthorized, format!("this is not a valid {what} here"))
 }

@@ -1,0 +1,78 @@
+//! The servers that the settings name, and the services that use them.
+
+use std::time::Duration;
+
+use anyhow::{anyhow, ensure};
+use holdfast_service::{Backends, settings::Settings};
+
+use super::Report;
+
+const PATIENCE: Duration = Duration::from_secs(3);
+/// State changes leave the outbox within a second, so this many have been waiting.
+const OUTBOX_LIMIT: i64 = 10_000;
+
+async fn soon<T, E: Into<anyhow::Error>>(work: impl Future<Output = Result<T, E>>) -> anyhow::Result<T> {
+    tokio::time::timeout(PATIENCE, work)
+        .await
+        .map_err(|_| anyhow!("no answer in {PATIENCE:?}"))?
+        .map_err(Into::into)
+}
+
+pub async fn check(settings: Settings, report: &mut Report) {
+    let remedy = "Give the services' settings with --config, or run this beside a `holdfast up`.";
+    let Some(backends) = report.step("settings", Backends::new("holdfast", settings).await, remedy) else {
+        return;
+    };
+    let Backends { settings, store, bus, log, fencing, .. } = &backends;
+
+    // The connection is made in the background.
+    let _ = tokio::time::timeout(PATIENCE, async {
+        while bus.check().is_err() {
+            tokio::time::sleep(Duration::from_millis(25)).await;
+        }
+    })
+    .await;
+    if report.step("NATS", bus.check(), "Start it, and check the address and password in nats.url.").is_some()
+    {
+        let remedy = "Enable JetStream, with more storage than log.max_size and 256 MiB together.";
+        report.step("the log", soon(log.extent()).await, remedy);
+    }
+    report.step(
+        "Redis",
+        soon(fencing.check()).await,
+        "Start it, and check the address and password in redis.url.",
+    );
+    let remedy = "Start it, and check the address, password and database in postgres.url.";
+    let Some(now) = report.step("Postgres", soon(store.reach()).await, remedy) else { return };
+    let skew = (chrono::Utc::now() - now).num_seconds().abs();
+    let clocks = if skew < 5 { Ok(()) } else { Err(format!("this machine and Postgres differ by {skew} s")) };
+    report.step("clocks", clocks, "Run NTP on every machine: tokens expire by the gateways' clocks.");
+
+    let overview = soon(store.overview(settings.redis.lease)).await;
+    let Some(overview) = report.step("the schema", overview, "Run `holdfast migrate`, or start any service.")
+    else {
+        return;
+    };
+    for service in crate::services() {
+        let replicas = overview.replicas.iter().filter(|replica| replica.service == service.name).count();
+        let running = if replicas > 0 { Ok(()) } else { Err("no replica is running") };
+        let remedy = format!(
+            "Start it with `holdfast serve {}`. If it is started, its log says what it waits for.",
+            service.name
+        );
+        report.step(&format!("{} ({replicas})", service.name), running, &remedy);
+    }
+    let outbox = || {
+        ensure!(
+            overview.census.outbox < OUTBOX_LIMIT,
+            "{} state changes wait for the log",
+            overview.census.outbox
+        );
+        Ok(())
+    };
+    report.step(
+        "the outbox",
+        outbox(),
+        "Look for `the outbox is waiting` in a service's log. Is NATS's disk full?",
+    );
+}

@@ -1,0 +1,1 @@
+//! Deployments, and what an operator does with one.
