@@ -30,7 +30,7 @@ async fn measure() -> f64 {
     let (_reserved, port) = free_port();
     let key = register(&stack, PACKAGE, &format!("http://127.0.0.1:{port}")).await;
     let mut echo = Echo::start(
-        &stack,
+        &stack.scratch(""),
         port,
         key,
         &[("QUIET", "1"), ("NODE_ENV", "production"), ("LOG_LEVEL", "silent")],

@@ -1,6 +1,9 @@
 //! An app on the real MentraOS SDK, and a phone.
 
-use std::{env, path::PathBuf};
+use std::{
+    env,
+    path::{Path, PathBuf},
+};
 
 use futures_util::SinkExt;
 use serde_json::{Value, json};
@@ -17,6 +20,13 @@ pub async fn register(stack: &Stack, package: &str, url: &str) -> String {
     )
 }
 
+/// Where the install scripts put things.
+pub fn cached(name: &str) -> PathBuf {
+    let cache =
+        env::var_os("XDG_CACHE_HOME").map_or_else(|| env::home_dir().unwrap().join(".cache"), PathBuf::from);
+    cache.join("holdfast").join(name)
+}
+
 pub struct Echo {
     pub process: Process,
     pub key: String,
@@ -26,16 +36,14 @@ pub struct Echo {
 }
 
 impl Echo {
-    pub async fn start(stack: &Stack, port: u16, key: String, variables: &[(&str, &str)]) -> Self {
-        let cache = env::var_os("XDG_CACHE_HOME")
-            .map_or_else(|| env::home_dir().unwrap().join(".cache"), PathBuf::from);
-        let sdk = cache.join("holdfast/mentra-sdk-2.1.29/node_modules/@mentra/sdk/dist/index.js");
+    pub async fn start(folder: &Path, port: u16, key: String, variables: &[(&str, &str)]) -> Self {
+        let sdk = cached("mentra-sdk-2.1.29/node_modules/@mentra/sdk/dist/index.js");
         assert!(sdk.exists(), "the MentraOS SDK is not installed; `./dev test` installs it");
         let mut command = Process::command(program("node"));
-        command.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/src/echo-app.mjs")).current_dir(stack.scratch(""));
+        command.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/src/echo-app.mjs")).current_dir(folder);
         command.env("SDK", sdk).env("PACKAGE", PACKAGE).env("API_KEY", &key).env("PORT", port.to_string());
         command.envs(variables.iter().copied());
-        let log = stack.scratch("echo.log");
+        let log = folder.join("echo.log");
         let echo = Self { process: Process::start(&mut command, log.clone()), key, port, command, log };
         echo.says("listening", 1).await;
         echo

@@ -1,14 +1,18 @@
 use std::{env, fs, path::Path};
 
+use holdfast_protocol::schemas::{documents, nats_users};
+
 #[test]
-fn proto_schemas_match_the_types() {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../proto-schemas");
-    for (name, document) in holdfast_protocol::schemas::documents() {
-        let generated = serde_json::to_string_pretty(&document).unwrap() + "\n";
+fn generated_files_match_the_types() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
+    let schemas = documents().into_iter().map(|(name, document)| {
+        (format!("proto-schemas/{name}"), serde_json::to_string_pretty(&document).unwrap() + "\n")
+    });
+    for (name, generated) in schemas.chain([("deploy/nats/users.conf".into(), nats_users())]) {
         if env::var_os("WRITE_SCHEMAS").is_some() {
-            fs::write(folder.join(name), &generated).unwrap();
+            fs::write(root.join(&name), &generated).unwrap();
         }
-        let committed = fs::read_to_string(folder.join(name)).unwrap_or_default();
-        assert!(committed == generated, "proto-schemas/{name} is out of date: run `./dev schemas`");
+        let committed = fs::read_to_string(root.join(&name)).unwrap_or_default();
+        assert!(committed == generated, "{name} is out of date: run `./dev schemas`");
     }
 }

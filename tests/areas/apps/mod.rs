@@ -3,7 +3,7 @@
 mod crashes;
 mod dialect;
 mod native;
-mod network;
+pub mod network;
 mod scenarios;
 mod traps;
 mod webhooks;
@@ -42,7 +42,8 @@ impl Rig {
         let stack = Stack::start(2, &format!("apps.gateway_url = '{}'\n{settings}", links.url)).await;
         links.lead_to(&stack.info.url);
         webhooks.lead_to(&format!("127.0.0.1:{port}"));
-        let echo = Echo::start(&stack, port, register(&stack, PACKAGE, &webhooks.url).await, &[]).await;
+        let echo =
+            Echo::start(&stack.scratch(""), port, register(&stack, PACKAGE, &webhooks.url).await, &[]).await;
         let phone = Phone::connect(&stack.user(ANN).await.via(1)).await;
         Self { echo, phone, webhooks, links, stack, _port }
     }

@@ -18,7 +18,7 @@ async fn an_ordinary_session_runs_an_app_with_an_imported_key_from_the_command_l
     let hash = hex::encode(digest(&SHA256, b"an old key"));
     assert_eq!(cli(&["register", PACKAGE, &format!("http://localhost:{port}/"), "--key-hash", &hash]), "");
     assert!(cli(&[]).contains(PACKAGE));
-    let echo = Echo::start(&stack, port, "an old key".into(), &[]).await;
+    let echo = Echo::start(&stack.scratch(""), port, "an old key".into(), &[]).await;
     let ann = stack.user("Ann").await;
     let session = ann.new_session().await;
     let mut link = ann.connect(&session).await;

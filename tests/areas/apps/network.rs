@@ -20,6 +20,7 @@ pub enum Flow {
 
 pub struct Valve {
     pub url: String,
+    pub port: u16,
     shared: Arc<Shared>,
 }
 
@@ -33,12 +34,16 @@ struct Shared {
 
 impl Valve {
     pub async fn new() -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        Self::on("127.0.0.1").await
+    }
+
+    pub async fn on(address: &str) -> Self {
+        let listener = TcpListener::bind((address, 0)).await.unwrap();
+        let port = listener.local_addr().unwrap().port();
         let (flow, cuts) = (watch::Sender::new(Flow::Open), watch::Sender::new(()));
         let shared =
             Arc::new(Shared { target: OnceLock::new(), flow, cuts, arrived: 0.into(), open: 0.into() });
-        let valve =
-            Self { url: format!("http://{}", listener.local_addr().unwrap()), shared: shared.clone() };
+        let valve = Self { url: format!("http://127.0.0.1:{port}"), port, shared: shared.clone() };
         tokio::spawn(async move {
             while let Ok((near, _)) = listener.accept().await {
                 tokio::spawn(shared.clone().carry(near));

@@ -1,11 +1,13 @@
-//! Generates the files in `proto-schemas/`.
+//! Generates the files in `proto-schemas/`, and NATS's permissions.
 
 mod asyncapi;
 mod openapi;
+mod permissions;
 
 use schemars::{SchemaGenerator, generate::SchemaSettings, schema_for};
 use serde_json::Value;
 
+pub use self::permissions::nats_users;
 use crate::{
     Change, Event,
     frame::{ClientFrame, ServerFrame},

@@ -1,0 +1,14 @@
+# promtool test rules alerts.test.yaml
+rule_files: [alerts.yaml]
+tests:
+  - name: a burst in the outbox passes, and a backlog does not
+    interval: 1m
+    input_series:
+      - {series: holdfast_outbox, values: 0 500 0 0 0 200x6}
+    alert_rule_test:
+      - {eval_time: 4m, alertname: HoldfastOutboxStuck}
+      - eval_time: 11m
+        alertname: HoldfastOutboxStuck
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "State changes are not reaching the log. Check NATS and its disk."}

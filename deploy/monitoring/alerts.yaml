@@ -1,0 +1,49 @@
+# For a Prometheus that scrapes each replica's /metrics under the job `holdfast`.
+groups:
+  - name: holdfast
+    rules:
+      - alert: HoldfastReplicaDown
+        expr: up{job="holdfast"} == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} does not answer."}
+      - alert: HoldfastHeartbeatAbsent
+        expr: absent(holdfast_outbox)
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "No heartbeat is counting. Lost links go unnoticed; run `holdfast doctor`."}
+      - alert: HoldfastOutboxStuck
+        expr: max(min_over_time(holdfast_outbox[5m])) > 100
+        labels: {severity: critical}
+        annotations: {summary: "State changes are not reaching the log. Check NATS and its disk."}
+      - alert: HoldfastUnavailable
+        expr: sum(rate(holdfast_refusals_total{code=~"unavailable|internal|too_many_links"}[5m])) > 1
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "Requests are failing; run `holdfast doctor`."}
+      - alert: HoldfastClientsMissEvents
+        expr: sum(increase(holdfast_resets_total[15m])) > 10
+        labels: {severity: warning}
+        annotations: {summary: "Clients are being reset. Are log.retention and log.max_size enough?"}
+      - alert: HoldfastResurrectionsFailing
+        expr: sum(increase(holdfast_app_resurrection_failed_total[15m])) > 20
+        labels: {severity: warning}
+        annotations: {summary: "An app's server is down. app-lifecycle's log says whose."}
+      - alert: HoldfastQueueBacklog
+        expr: max(holdfast_queue_depth{status="queued"}) > 10
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "Tasks are waiting. Raise tasks.max_active, or check the agents."}
+      - alert: HoldfastProviderFailing
+        expr: sum(increase(holdfast_sandbox_call_duration_seconds_count{failed="true"}[15m])) > 5
+        labels: {severity: warning}
+        annotations: {summary: "Calls to a sandbox provider fail; run `holdfast doctor --provider NAME`."}
+      - alert: HoldfastLocksLost
+        expr: sum(increase(holdfast_fenced_total[15m])) > 5
+        labels: {severity: warning}
+        annotations: {summary: "Replicas stall for longer than redis.lease, and lose their locks."}
+      - alert: HoldfastKeepalivesFailed
+        expr: max(holdfast_keepalives{status="failed"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "Lobbies are unprotected; run `holdfast lobbies`."}

@@ -1,0 +1,122 @@
+//! What each service may say and hear on NATS, as a part of the server's configuration.
+
+use std::fmt::Write;
+
+use crate::{messages::*, sandbox::Sweep};
+
+const LOG_STREAM: &str = "HOLDFAST_LOG";
+const WORK_STREAM: &str = "HOLDFAST_WORK";
+const INBOX_PREFIX: &str = "_INBOX";
+
+#[derive(Default)]
+struct Service {
+    name: &'static str,
+    enqueues: &'static [&'static str],
+    works: &'static [&'static str],
+    calls: &'static [&'static str],
+    answers: &'static [&'static str],
+    also_publishes: Vec<String>,
+    also_subscribes: Vec<String>,
+}
+
+fn services() -> [Service; 9] {
+    let (live, log_api) = (format!("{LIVE_PREFIX}.*"), |verb| format!("$JS.API.STREAM.{verb}.{LOG_STREAM}"));
+    let named = |name| Service { name, ..Service::default() };
+    [
+        Service {
+            enqueues: &[LinkReport::QUEUE, AppNudge::QUEUE, SandboxNudge::QUEUE, TaskNudge::QUEUE],
+            calls: &[Beacon::NAME, InspectLinks::NAME, StopLink::NAME, MessageApp::NAME, Sweep::NAME],
+            answers: &[InspectLinks::NAME, StopLink::NAME, MessageApp::NAME],
+            also_publishes: vec![live.clone(), format!("$JS.FC.{LOG_STREAM}.>")],
+            also_subscribes: vec![live],
+            ..named("ws-gateway")
+        },
+        Service {
+            works: &[LinkReport::QUEUE],
+            calls: &[StopLink::NAME],
+            answers: &[Beacon::NAME],
+            also_publishes: vec![log_api("UPDATE"), log_api("PURGE")],
+            ..named("heartbeat")
+        },
+        Service { works: &[AppNudge::QUEUE], ..named("app-lifecycle") },
+        Service {
+            enqueues: &[SandboxNudge::QUEUE, TaskNudge::QUEUE],
+            works: &[TaskNudge::QUEUE],
+            ..named("task-runner")
+        },
+        Service {
+            enqueues: &[SandboxNudge::QUEUE],
+            works: &[SandboxNudge::QUEUE],
+            ..named("snapshot-controller")
+        },
+        Service { enqueues: &[SandboxNudge::QUEUE], answers: &[Sweep::NAME], ..named("orphan-sweeper") },
+        named("keepalive-manager"),
+        named("wolf-health"),
+        // The operator's command, for `doctor` and for backups.
+        named("holdfast"),
+    ]
+}
+
+impl Service {
+    fn publishes(&self) -> Vec<String> {
+        // Every service relays the outbox, and so appends to the log and may have to search it.
+        let mut subjects = vec![
+            format!("{LOG_PREFIX}.>"),
+            format!("$JS.API.STREAM.MSG.GET.{LOG_STREAM}"),
+            format!("$JS.API.CONSUMER.*.{LOG_STREAM}"),
+            format!("$JS.API.CONSUMER.*.{LOG_STREAM}.>"),
+            format!("$JS.API.CONSUMER.MSG.NEXT.{LOG_STREAM}.*"),
+        ];
+        let uses_queues = !(self.enqueues.is_empty() && self.works.is_empty());
+        for stream in [LOG_STREAM].into_iter().chain(uses_queues.then_some(WORK_STREAM)) {
+            subjects.extend(["INFO", "CREATE"].map(|verb| format!("$JS.API.STREAM.{verb}.{stream}")));
+        }
+        subjects.extend(self.enqueues.iter().map(|queue| format!("{WORK_PREFIX}.{queue}")));
+        for queue in self.works {
+            subjects.extend([
+                format!("$JS.API.CONSUMER.INFO.{WORK_STREAM}.{queue}"),
+                format!("$JS.API.CONSUMER.CREATE.{WORK_STREAM}.{queue}.{WORK_PREFIX}.{queue}"),
+                format!("$JS.API.CONSUMER.MSG.NEXT.{WORK_STREAM}.{queue}"),
+                format!("$JS.ACK.{WORK_STREAM}.{queue}.>"),
+            ]);
+        }
+        subjects.into_iter().chain(call_subjects(self.calls)).chain(self.also_publishes.clone()).collect()
+    }
+
+    fn subscribes(&self) -> Vec<String> {
+        let inbox = format!("{INBOX_PREFIX}.{}.>", self.name);
+        [inbox].into_iter().chain(call_subjects(self.answers)).chain(self.also_subscribes.clone()).collect()
+    }
+}
+
+fn call_subjects(names: &[&str]) -> impl Iterator<Item = String> {
+    names.iter().flat_map(|name| [format!("{CALL_PREFIX}.{name}"), format!("{CALL_PREFIX}.{name}.*")])
+}
+
+pub fn nats_users() -> String {
+    let list = |subjects: Vec<String>| {
+        String::from_iter(subjects.iter().map(|subject| format!("\n          \"{subject}\"")))
+    };
+    let mut text = String::from(
+        "# Written by `./dev schemas` from libs/protocol/src/schemas/permissions.rs.\nauthorization {\n  users: [\n",
+    );
+    for service in services() {
+        let (user, variable) = (service.name, service.name.to_uppercase().replace('-', "_"));
+        let (publish, subscribe) = (list(service.publishes()), list(service.subscribes()));
+        let _ = writeln!(
+            text,
+            r#"    {{
+      user: "{user}"
+      password: $NATS_PASSWORD_{variable}
+      permissions {{
+        publish: [{publish}
+        ]
+        subscribe: [{subscribe}
+        ]
+        allow_responses {{ max: 1, expires: "10m" }}
+      }}
+    }}"#
+        );
+    }
+    text + "  ]\n}\n"
+}
