@@ -42,6 +42,7 @@ services:
     image: ${IMAGES:-holdfast}/ws-gateway:${TAG:-latest}
     build: {<<: *build, args: {BINARY: ws-gateway}}
     deploy: {replicas: 2}
+    networks: {default: {aliases: [gateways]}}
     environment:
       <<: *environment
       HOLDFAST_NATS__URL: nats://ws-gateway:${NATS_PASSWORD_WS_GATEWAY}@nats
@@ -171,7 +172,7 @@ services:
       POSTGRES_USER: holdfast
       POSTGRES_PASSWORD: ${POSTGRES_PASSWORD}
     healthcheck:
-      test: [CMD, pg_isready, --host, 127.0.0.1]
+      test: [CMD, pg_isready, --host, 127.0.0.1, --username, holdfast]
       interval: 10s
 
   # With --profile telemetry, and OTLP_ENDPOINT=http://collector:4318 in .env.

@@ -12,7 +12,7 @@ services:
   snapshot-controller: *engine
   orphan-sweeper: *engine
   edge: {networks: [default, sandboxes]}
-  ws-gateway: {networks: [default, sandboxes]}
+  ws-gateway: {networks: {sandboxes: {}}}
   task-runner: {networks: [default, sandboxes]}
 
 networks:

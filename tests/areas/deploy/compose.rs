@@ -26,11 +26,11 @@ pub const SERVICES: [&str; 8] = [
 /// This test, as the containers see it. The network is the test's own namespace.
 pub const HOST: &str = "10.90.1.1";
 
-/// Addresses that no other test's Podman has.
+/// The networks are made beforehand, with addresses that no other test's Podman has.
 const OVERRIDE: &str = "
 networks:
-  default: {ipam: {config: [{subnet: 10.90.1.0/24, gateway: 10.90.1.1}]}}
-  sandboxes: {ipam: {config: [{subnet: 10.90.2.0/24, gateway: 10.90.2.1}]}}
+  default: {external: true, name: holdfast}
+  sandboxes: {external: true, name: holdfast-sandboxes}
 ";
 
 pub struct Deployment<'a> {
@@ -73,6 +73,9 @@ impl<'a> Deployment<'a> {
         );
         let edited = shipped.replace(r#"gateway_url = "http://localhost:7700""#, &apps);
         fs::write(deployment.path("holdfast.toml"), settings.replacen("SHIPPED", &edited, 1)).unwrap();
+        for (name, subnet) in [("holdfast", "10.90.1.0/24"), ("holdfast-sandboxes", "10.90.2.0/24")] {
+            podman.run(&["network", "create", "--subnet", subnet, name]).unwrap();
+        }
         fs::write(deployment.path("test.yaml"), OVERRIDE).unwrap();
         deployment
     }
@@ -144,11 +147,15 @@ impl<'a> Deployment<'a> {
 
 impl Drop for Deployment<'_> {
     fn drop(&mut self) {
-        if std::thread::panicking() {
+        let podman = |script: &str| {
             let socket = format!("unix://{}", self.podman.socket().display());
-            let logs = r#"for id in $(podman --url "$0" ps --all --format '{{.Names}}'); do echo "--- $id"; podman --url "$0" logs --tail 8 "$id"; done 2>&1"#;
-            let output = Command::new("sh").args(["-c", logs, &socket]).output().unwrap();
-            eprintln!("{}", String::from_utf8_lossy(&output.stdout));
+            Command::new("sh").args(["-c", script]).env("CONTAINER_HOST", socket).output().unwrap().stdout
+        };
+        if std::thread::panicking() {
+            let logs = "for name in $(podman ps --all --format '{{.Names}}'); do echo --- $name; podman logs --tail 5 $name; done 2>&1";
+            eprintln!("{}", String::from_utf8_lossy(&podman(logs)));
         }
+        // Through the service, which knows not to ask systemd about health checks.
+        podman("podman rm --all --force --time 0");
     }
 }

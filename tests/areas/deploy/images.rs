@@ -16,14 +16,14 @@ const BASE: &str = "localhost/base";
 /// What the official image's entry point does, as far as the Compose file relies on it.
 const POSTGRES: &str = r#"#!/bin/sh -e
 export PGDATA=/var/lib/postgresql/data
-chown postgres "$PGDATA" /run/postgresql && chmod 700 "$PGDATA"
+chown postgres "$PGDATA" && chmod 700 "$PGDATA"
 if [ ! -e "$PGDATA/PG_VERSION" ]; then
   echo "$POSTGRES_PASSWORD" >/tmp/password
   su postgres -c "BIN/initdb --no-sync -E UTF8 -U $POSTGRES_USER --pwfile /tmp/password"
   echo "CREATE DATABASE $POSTGRES_USER" | su postgres -c "BIN/postgres --single postgres"
   echo "host all all all scram-sha-256" >>"$PGDATA/pg_hba.conf"
 fi
-exec su postgres -c "exec BIN/postgres -h '*' $*"
+exec su postgres -c "exec BIN/postgres -h '*' -k /tmp $*"
 "#;
 
 fn copy(from: &Path, to: &Path) {
@@ -47,7 +47,13 @@ fn import(podman: &Podman, root: &Path, name: &str) {
     let archive = root.with_extension("tar");
     run(Command::new("tar").arg("-C").arg(root).arg("-cf").arg(&archive).arg("."));
     podman
-        .run(&["import", "--change=ENV PATH=/usr/local/bin:/bin", archive.to_str().unwrap(), name])
+        .run(&[
+            "import",
+            "--change=ENV PATH=/usr/local/bin:/bin",
+            "--change=ENV PGHOST=/tmp",
+            archive.to_str().unwrap(),
+            name,
+        ])
         .unwrap();
 }
 
@@ -95,7 +101,7 @@ pub fn make(podman: &Podman, scratch: &Path) {
         copy(&from, &root.join(from.strip_prefix("/").unwrap()));
     }
     fs::write(root.join("usr/local/bin/postgres"), POSTGRES.replace("BIN", bin.to_str().unwrap())).unwrap();
-    let finish = "mkdir -p etc data run/postgresql var/lib/postgresql/data && mkdir -m 1777 tmp && chmod +x usr/local/bin/* \
+    let finish = "mkdir -p etc data var/lib/postgresql/data && mkdir -m 1777 tmp && chmod +x usr/local/bin/* \
                   && printf 'root:x:0:0::/:/bin/sh\\npostgres:x:70:70::/:/bin/sh\\n' >etc/passwd && printf 'root:x:0:\\npostgres:x:70:\\n' >etc/group";
     run(Command::new("sh").args(["-c", finish]).current_dir(&root));
     import(podman, &root, SERVERS);

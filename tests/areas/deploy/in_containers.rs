@@ -19,7 +19,9 @@ use crate::apps::network::Valve;
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn the_compose_file_serves_traces_scales_rolls_and_restores() {
-    let engine = Engine::container();
+    let mut podman = holdfast_sandbox::testing::Podman::start().unwrap();
+    podman.serve(|service| _ = service.env("DISABLE_HC_SYSTEMD", "true")).unwrap();
+    let engine = Engine::Container(podman);
     let Engine::Container(podman) = &engine else { unreachable!() };
     let (collector, double, agent) =
         (Collector::start("0.0.0.0").await, Arc::new(Double::start().await), Valve::on("0.0.0.0").await);
