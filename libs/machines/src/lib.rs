@@ -8,6 +8,7 @@ pub mod app;
 pub mod disconnect;
 pub mod holds;
 pub mod link_record;
+pub mod lobby;
 pub mod pulse;
 pub mod rate;
 pub mod resume;
@@ -15,6 +16,7 @@ pub mod retention;
 pub mod sandbox;
 pub mod session;
 pub mod task;
+pub mod wolf_health;
 
 #[cfg(test)]
 mod testing {

@@ -10,6 +10,7 @@ use crate::{
     Cursor, Disconnect, EndReason, GatewayId, LinkId, LinkOpening, LinkStats, Name, Refusal, SessionId,
     SessionStatus, Timestamp,
     frame::{EventFrame, Reset},
+    lobby::{Adoption, Keepalive, Pin},
     named_enum,
     sandbox::Sandbox,
 };
@@ -85,6 +86,15 @@ pub struct Ticket {
 pub struct NewSession {
     /// The name of one of the operator's templates. The sandbox starts in the background.
     pub sandbox: Option<Name>,
+    /// The name of one of the operator's lobby templates. The lobby is made in the background.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lobby: Option<Name>,
+    /// The lobby's PIN. By default a new lobby gets a random one, which is never shown.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub lobby_pin: Option<Pin>,
+    /// Take over this lobby instead of making one. For admin tokens.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub adopt_lobby: Option<Adoption>,
     /// A label for the kind of client, such as `web` or `automation`.
     pub client_type: Option<Name>,
     /// End the session once it has had no link for `heartbeat.session_grace`.
@@ -109,6 +119,7 @@ pub struct Session {
     pub ended_at: Option<Timestamp>,
     pub end_reason: Option<EndReason>,
     pub sandbox: Option<Sandbox>,
+    pub lobby: Option<Keepalive>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]

@@ -38,7 +38,7 @@ named_enum! {
         SessionEnded = "session_ended",
         /// The `Idempotency-Key` was used before with another request.
         IdempotencyConflict = "idempotency_conflict",
-        /// The settings have no sandbox template of that name.
+        /// The settings have no sandbox or lobby template of that name.
         UnknownTemplate = "unknown_template",
         /// The settings have no such agent, or the task names none and there is no default.
         UnknownAgent = "unknown_agent",
@@ -56,9 +56,11 @@ named_enum! {
         SandboxStopped = "sandbox_stopped",
         /// The provider failed to start, wake, pause or snapshot the sandbox.
         SandboxFailed = "sandbox_failed",
+        /// The lobby is another session's, or the viewer is in another lobby.
+        LobbyConflict = "lobby_conflict",
         /// The operator's resume gate said no.
         ResumeRefused = "resume_refused",
-        /// The sandbox's port, or a tool's URL, gave no usable answer.
+        /// The sandbox's port, a tool's URL or Wolf gave no usable answer.
         BadGateway = "bad_gateway",
         /// The caller is over its rate. Wait, then try again.
         RateLimited = "rate_limited",
@@ -93,6 +95,7 @@ impl ErrorCode {
             Self::RequestTimeout => 408,
             Self::IdempotencyConflict
             | Self::SandboxStopped
+            | Self::LobbyConflict
             | Self::AlreadyRegistered
             | Self::AppNotRunning
             | Self::NotSubscribed => 409,

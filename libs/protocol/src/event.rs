@@ -6,8 +6,10 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Data, Disconnect, EndReason, EventId, LinkId, LinkOpening, LinkStats, Name, Refusal, TaskId, Timestamp,
     app::{App, AppStatus, Milestone},
+    lobby::Keepalive,
     sandbox::{Completion, SandboxState, SandboxStatus},
     task::{TaskState, TaskStatus, TaskText, TaskTool},
+    wolf::WolfNews,
 };
 
 /// An event as it is stored. Clients get it as a [`crate::frame::EventFrame`].
@@ -99,6 +101,28 @@ pub enum Change {
     TaskFailed(TaskState),
     #[serde(rename = "task.cancelled")]
     TaskCancelled(TaskState),
+    #[serde(rename = "lobby.created")]
+    LobbyCreated(Keepalive),
+    #[serde(rename = "lobby.adopted")]
+    LobbyAdopted(Keepalive),
+    #[serde(rename = "lobby.lost")]
+    LobbyLost(Keepalive),
+    #[serde(rename = "lobby.stopped")]
+    LobbyStopped(Keepalive),
+    #[serde(rename = "keepalive.starting")]
+    KeepaliveStarting(Keepalive),
+    #[serde(rename = "keepalive.active")]
+    KeepaliveActive(Keepalive),
+    #[serde(rename = "keepalive.reconnecting")]
+    KeepaliveReconnecting(Keepalive),
+    #[serde(rename = "keepalive.failed")]
+    KeepaliveFailed(Keepalive),
+    #[serde(rename = "keepalive.disabled")]
+    KeepaliveDisabled(Keepalive),
+    #[serde(rename = "wolf.down")]
+    WolfDown(WolfNews),
+    #[serde(rename = "wolf.restarted")]
+    WolfRestarted(WolfNews),
     #[serde(rename = "app.connecting")]
     AppConnecting(App),
     #[serde(rename = "app.running")]

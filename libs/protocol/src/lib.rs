@@ -12,6 +12,7 @@ mod event;
 pub mod frame;
 mod id;
 mod link;
+pub mod lobby;
 pub mod messages;
 pub mod overview;
 pub mod routes;
@@ -20,6 +21,7 @@ pub mod schemas;
 mod session;
 pub mod task;
 mod text;
+pub mod wolf;
 
 pub use cursor::{Cursor, LogEpoch, Position};
 pub use data::Data;

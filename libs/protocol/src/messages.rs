@@ -8,8 +8,9 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::{
-    Disconnect, GatewayId, LinkId, LinkOpening, LinkStats, SessionId, TaskId,
+    Disconnect, GatewayId, LinkId, LinkOpening, LinkStats, Refusal, SessionId, TaskId,
     app::AppMessage,
+    lobby::{Joined, ReconcileReport, Viewer},
     sandbox::{Sweep, SweepReport},
 };
 
@@ -157,4 +158,25 @@ impl Job for TaskNudge {
 impl Call for Sweep {
     const NAME: &str = "sweep";
     type Answer = SweepReport;
+}
+
+/// To keepalive-manager: have every lobby's keeper look at Wolf and try at once, and say how that went.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct ReconcileKeepalives {}
+
+impl Call for ReconcileKeepalives {
+    const NAME: &str = "reconcile-keepalives";
+    type Answer = ReconcileReport;
+}
+
+/// To keepalive-manager: move this viewer's stream into the session's lobby.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct JoinViewer {
+    pub session: SessionId,
+    pub viewer: Viewer,
+}
+
+impl Call for JoinViewer {
+    const NAME: &str = "join-viewer";
+    type Answer = Result<Joined, Refusal>;
 }

@@ -6,6 +6,7 @@ use crate::{
     api::*,
     app::{App, AppMessage, NewRegistration, Registration},
     frame::ServerFrame,
+    lobby::{Joined, Keepalive, LobbyPage, LobbyQuery, LobbySummary, ReconcileReport, Viewer},
     overview::Overview,
     sandbox::*,
     task::{Artifact, NewTask, Task, TaskPage, TaskQuery},
@@ -175,6 +176,16 @@ operations! {
         .json::<App>(200),
     MessageApp => Route::new(Post, "/sessions/{session}/apps/{package}/messages", "Send a running app a message")
         .body::<AppMessage>(),
+    GetKeepalive => Route::new(Get, "/sessions/{session}/keepalive", "Read the state of its lobby and keepalive")
+        .json::<Keepalive>(200),
+    JoinViewer => Route::new(Post, "/sessions/{session}/lobby/viewers", "Move a viewer's stream into its lobby")
+        .body::<Viewer>().json::<Joined>(200),
+    ReconcileKeepalives => Route::new(Post, "/sessions/reconcile-keepalive", "Check and retry all keepalives (admin)")
+        .json::<ReconcileReport>(200),
+    ListLobbies => Route::new(Get, "/lobbies", "List the lobbies (admin)")
+        .query::<LobbyQuery>().json::<LobbyPage>(200),
+    SummariseLobbies => Route::new(Get, "/lobbies/summary", "Read the Wolf hosts' health and the counts (admin)")
+        .json::<LobbySummary>(200),
     Sweep => Route::new(Post, "/sweeps", "Run the sweeper now (admin)")
         .body::<Sweep>().json::<SweepReport>(200),
 }

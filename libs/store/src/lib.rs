@@ -9,6 +9,7 @@ mod gateways;
 mod holds;
 mod idempotency;
 mod links;
+mod lobbies;
 mod outbox;
 mod overview;
 mod registrations;
@@ -19,6 +20,7 @@ mod sessions;
 mod tasks;
 mod tool_calls;
 mod trims;
+mod wolf_hosts;
 
 use std::{str::FromStr, sync::Arc, time::Duration};
 
@@ -34,6 +36,7 @@ pub use crate::{
     apps::{AppKey, AppRow, DueApp},
     idempotency::{Claim, IdempotencyKey},
     links::LinkRow,
+    lobbies::{LobbyRow, NewLobby},
     outbox::{OutboxBatch, OutboxRow},
     registrations::RegistrationRow,
     revocations::RevocationRow,
@@ -43,6 +46,7 @@ pub use crate::{
     tasks::{Labels, TaskBody, TaskRow},
     tool_calls::ToolCallKey,
     trims::SessionTrim,
+    wolf_hosts::{WolfDuty, WolfLock},
 };
 
 #[derive(Debug, thiserror::Error)]

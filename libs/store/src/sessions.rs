@@ -5,7 +5,7 @@ use holdfast_machines::{
     session::{Input, Policy, State},
 };
 use holdfast_protocol::{
-    EndReason, Name, SessionId, SessionStatus, Timestamp, api::Session, sandbox::Sandbox,
+    EndReason, Name, SessionId, SessionStatus, Timestamp, api::Session, lobby::Keepalive, sandbox::Sandbox,
 };
 use sqlx::{FromRow, Row, postgres::PgRow};
 
@@ -19,6 +19,7 @@ pub struct SessionRow {
     pub client_type: Option<Name>,
     pub end_when_gone: bool,
     pub has_sandbox: bool,
+    pub has_lobby: bool,
     pub created_at: Timestamp,
     pub state: State,
     epoch: Epoch,
@@ -60,6 +61,7 @@ impl FromRow<'_, PgRow> for SessionRow {
             client_type: row.try_get("client_type")?,
             end_when_gone: row.try_get("end_when_gone")?,
             has_sandbox: row.try_get("has_sandbox")?,
+            has_lobby: row.try_get("has_lobby")?,
             created_at: row.try_get("created_at")?,
             state,
             epoch: row.try_get("epoch")?,
@@ -68,7 +70,7 @@ impl FromRow<'_, PgRow> for SessionRow {
 }
 
 impl SessionRow {
-    pub fn describe(self, sandbox: Option<Sandbox>) -> Session {
+    pub fn describe(self, sandbox: Option<Sandbox>, lobby: Option<Keepalive>) -> Session {
         let SessionRow {
             id,
             tenant,
@@ -79,6 +81,7 @@ impl SessionRow {
             state,
             epoch: _,
             has_sandbox: _,
+            has_lobby: _,
         } = self;
         let (status, grace_until, ended_at, end_reason) = columns(state);
         Session {
@@ -93,6 +96,7 @@ impl SessionRow {
             ended_at,
             end_reason,
             sandbox,
+            lobby,
         }
     }
 }
@@ -245,6 +249,9 @@ impl Tx {
         if state.is_over() && !row.state.is_over() {
             self.task_cancel_all(row.id).await?;
             self.app_stop_all(row.id).await?;
+            if row.has_lobby {
+                self.lobby_end(row.id).await?;
+            }
             self.request_insert(row.id, Request::End).await?;
         }
         Ok(Write::Done)

@@ -36,6 +36,8 @@ pub fn document() -> Value {
     channels.job::<AppNudge>();
     channels.call::<MessageApp>(".{gateway}");
     channels.call::<Sweep>("");
+    channels.call::<ReconcileKeepalives>("");
+    channels.call::<JoinViewer>("");
     channels.call::<Beacon>("");
     channels.call::<InspectLinks>(".{gateway}");
     channels.call::<StopLink>(".{gateway}");

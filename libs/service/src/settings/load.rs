@@ -14,6 +14,8 @@ const ALIASES: &[(&str, &str, &str)] = &[
     ("APP_SESSION_TIMEOUT_MS", "apps.connection_timeout", "ms"),
     ("AUTO_RESTART_APPS", "apps.auto_restart", ""),
     ("AUTO_RESTART_DELAY_MS", "apps.restart_delay", "ms"),
+    ("MOONLIGHT_WEB_URL", "lobbies.moonlight.default.url", ""),
+    ("MOONLIGHT_INTERNAL_PAIRING_PIN", "lobbies.pairing_pin", ""),
 ];
 
 /// A variable that overrides a key.

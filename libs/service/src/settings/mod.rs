@@ -2,9 +2,11 @@
 
 mod apps;
 mod load;
+mod lobbies;
 mod sandboxes;
 mod tasks;
 mod values;
+mod wolf;
 
 use std::{
     collections::BTreeMap,
@@ -18,9 +20,11 @@ use serde::Deserialize;
 
 use self::values::{period, size};
 pub use self::{
+    lobbies::{Lobbies, LobbyTemplate, Moonlight, MoonlightKind, Quality},
     sandboxes::{AGENT_PORT, OPENCODE_PASSWORD, ProviderKind, Sandboxes, Sweeper, Template},
     tasks::{AgentKind, LaneSize, is_sandbox_lane, sandbox_lane},
     values::Secret,
+    wolf::{Restart, Wolf, WolfHost},
 };
 
 #[derive(Debug, thiserror::Error)]
@@ -77,6 +81,8 @@ pub struct Settings {
     pub sweeper: Sweeper,
     pub tasks: tasks::Tasks,
     pub agents: BTreeMap<String, tasks::Agent>,
+    pub lobbies: Lobbies,
+    pub wolf: Wolf,
 }
 
 section!(Nats {
@@ -202,6 +208,7 @@ impl Settings {
     fn check(&self) -> Result<(), Error> {
         self.sandboxes.check()?;
         self.check_agents()?;
+        self.check_lobbies()?;
         let Self { nats, redis, auth, log, gateway, .. } = self;
         let message = gateway.max_message_size;
         let rules = [
