@@ -1,0 +1,27 @@
+//! Clients of Wolf, of moonlight-web, and of the container engine that Wolf runs on.
+//!
+//! Every call is bounded in time and size, and fails with a [`Fault`](holdfast_protocol::wolf::Fault)
+//! that is fit to store and to show: it never holds a PIN, a credential or a stream's keys.
+
+mod api;
+mod engine;
+mod events;
+mod http;
+mod moonlight;
+mod recipe;
+#[cfg(feature = "testing")]
+pub mod testing;
+#[cfg(test)]
+mod tests;
+mod tls;
+mod vault;
+
+pub use crate::{
+    api::{Report, Wolf},
+    engine::Engine,
+    events::Events,
+    moonlight::{Ending, Moonlight, Stream, StreamRequest},
+    recipe::{Existing, Recipe},
+    tls::probe_https,
+    vault::Vault,
+};
