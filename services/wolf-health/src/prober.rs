@@ -1,0 +1,103 @@
+//! One round of probes: the API, the health report, the HTTPS port, the container and its log.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use chrono::Utc;
+use futures_util::future::OptionFuture;
+use holdfast_machines::wolf_health::{Probe, find_pattern};
+use holdfast_protocol::{
+    Timestamp,
+    wolf::{Fault, FaultCode},
+};
+use holdfast_wolf::probe_https;
+use tokio::time::Instant;
+
+use crate::watcher::Watcher;
+
+pub struct Prober<'a> {
+    watcher: &'a Watcher,
+    report_at: Instant,
+    /// On this machine's clock, which the engine behind a unix socket shares.
+    log_read_to: Timestamp,
+}
+
+impl<'a> Prober<'a> {
+    pub fn new(watcher: &'a Watcher) -> Self {
+        // Far enough back to cover what the replica before may have missed.
+        let gap = watcher.backends.settings.redis.lease * 2 + watcher.settings().probe_interval;
+        Self { watcher, report_at: Instant::now(), log_read_to: Utc::now() - gap }
+    }
+
+    pub async fn probe(&mut self) -> Probe {
+        let Watcher { wolf, host, engine, .. } = self.watcher;
+        let (lobbies, socket_made_at) = loop {
+            let (before, lobbies, after) =
+                (wolf.socket_made_at().await, wolf.lobbies().await, wolf.socket_made_at().await);
+            // Otherwise there is no telling which of two Wolves has answered.
+            if before == after {
+                break (lobbies.map(|all| all.into_iter().map(|lobby| lobby.id).collect()), after);
+            }
+        };
+        let events_broke = self.watcher.events_broke.swap(false, Relaxed);
+        let mut probe = Probe {
+            lobbies,
+            socket_made_at,
+            events_broke,
+            uptime: None,
+            container: None,
+            log: None,
+            others: Vec::new(),
+        };
+
+        if probe.lobbies.is_ok() {
+            let limit = self.watcher.settings().probe_timeout;
+            let https =
+                OptionFuture::from(host.https.as_deref().map(|address| probe_https(address, limit))).await;
+            probe.others.extend(https.and_then(Result::err));
+            self.ask_for_report(&mut probe).await;
+        }
+        if let (Some(engine), Some(container)) = (engine, &host.container)
+            && let Err(fault) = self.ask_engine(engine, container, &mut probe).await
+        {
+            probe.others.push(fault);
+        }
+        probe
+    }
+
+    async fn ask_for_report(&mut self, probe: &mut Probe) {
+        if Instant::now() < self.report_at {
+            return;
+        }
+        let fault = match self.watcher.patient_wolf.report().await {
+            Ok(report) => {
+                probe.uptime = report.as_ref().and_then(|report| report.uptime);
+                report.and_then(|report| report.fault())
+            }
+            // The API has just answered, so this is not silence.
+            Err(fault) => {
+                Some(Fault::new(FaultCode::WolfRefused, format!("no health report: {}", fault.message)))
+            }
+        };
+        match fault {
+            // It stays due, so that a bad report counts in each round.
+            Some(fault) => probe.others.push(fault),
+            None => self.report_at = Instant::now() + self.watcher.settings().report_interval,
+        }
+    }
+
+    async fn ask_engine(
+        &mut self,
+        engine: &holdfast_wolf::Engine,
+        container: &str,
+        probe: &mut Probe,
+    ) -> Result<(), Fault> {
+        probe.container = Some(engine.state(container).await?);
+        // Lines from before the socket was made are the last Wolf's, in a container that has stayed up.
+        let (since, now) = (self.log_read_to.max(probe.socket_made_at.unwrap_or_default()), Utc::now());
+        let settings = self.watcher.settings();
+        let log = engine.log_since(container, since).await?;
+        (probe.log, self.log_read_to) =
+            (find_pattern(&log, &settings.fatal_patterns, &settings.warning_patterns), now);
+        Ok(())
+    }
+}
