@@ -22,6 +22,7 @@ mod api;
 mod apps;
 mod backoff;
 mod link;
+mod lobbies;
 mod tasks;
 
 use std::{

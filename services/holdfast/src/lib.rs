@@ -10,7 +10,7 @@ use clap::{CommandFactory, Parser, Subcommand, builder::PossibleValue};
 use holdfast_service::{EXIT_BAD_SETTINGS, Service, settings};
 
 use crate::commands::{
-    apps, doctor, revoke, run, sandbox, send, sessions, sweep, tail, tasks, token, upkeep,
+    apps, doctor, lobbies, revoke, run, sandbox, send, sessions, sweep, tail, tasks, token, upkeep,
 };
 
 /// The services that have no HTTP but their health routes, each with the section that has its `listen`.
@@ -20,6 +20,8 @@ const WORKERS: &[(Service, &str)] = &[
     (snapshot_controller::SERVICE, "sandboxes"),
     (orphan_sweeper::SERVICE, "sweeper"),
     (task_runner::SERVICE, "tasks"),
+    (keepalive_manager::SERVICE, "lobbies"),
+    (wolf_health::SERVICE, "wolf"),
 ];
 
 #[derive(Parser)]
@@ -62,6 +64,8 @@ enum Command {
     Why(sandbox::WhyArgs),
     /// Pause, resume, snapshot, restart or delete a session's sandbox
     Sandbox(sandbox::Args),
+    /// Show the Wolf hosts and the lobbies, reconcile their keepalives, and join viewers
+    Lobbies(lobbies::Args),
     /// Settle orphaned sandboxes and remove leaked ones, now
     Sweep(sweep::Args),
     /// Check a deployment, and say how to mend what is wrong
@@ -90,6 +94,7 @@ pub fn main() -> ExitCode {
         Command::Tasks(args) => run(tasks::run(args)),
         Command::Why(args) => run(sandbox::why(args)),
         Command::Sandbox(args) => run(sandbox::run(args)),
+        Command::Lobbies(args) => run(lobbies::run(args)),
         Command::Sweep(args) => run(sweep::run(args)),
         Command::Doctor(args) => run(doctor::run(args)),
         Command::Migrate(source) => run(upkeep::migrate(source)),

@@ -2,6 +2,7 @@
 
 pub mod apps;
 pub mod doctor;
+pub mod lobbies;
 pub mod revoke;
 pub mod run;
 pub mod sandbox;

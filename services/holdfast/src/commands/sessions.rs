@@ -34,6 +34,9 @@ enum Verb {
         /// The template of its sandbox
         #[arg(long, value_name = "TEMPLATE")]
         sandbox: Option<Name>,
+        /// The template of its lobby
+        #[arg(long, value_name = "TEMPLATE")]
+        lobby: Option<Name>,
         /// Its owner, if not you
         #[arg(long)]
         user: Option<Name>,
@@ -71,10 +74,17 @@ pub async fn run(Args { verb, json, target }: Args) -> anyhow::Result<()> {
     let client = target.client()?;
     match verb.unwrap_or(Verb::List(List::default())) {
         Verb::List(list) => show_sessions(&fetch(&client, list).await?, json),
-        Verb::Create { sandbox, user, tenant, client_type, end_when_gone } => {
-            let session = client
-                .create_session(&NewSession { sandbox, client_type, end_when_gone, user, tenant })
-                .await?;
+        Verb::Create { sandbox, lobby, user, tenant, client_type, end_when_gone } => {
+            let request = NewSession {
+                sandbox,
+                lobby,
+                client_type,
+                end_when_gone,
+                user,
+                tenant,
+                ..NewSession::default()
+            };
+            let session = client.create_session(&request).await?;
             print(if json { to_json(&session) } else { session.id.to_string() })
         }
         Verb::Show { session } => show_sessions(&[client.session(session).await?], json),

@@ -41,6 +41,8 @@ use crate::{
 };
 
 const START_TIMEOUT: Duration = Duration::from_secs(120);
+/// `up` runs one keepalive-manager, so Ctrl-C should not wait long for a successor.
+const LONGEST_HANDOVER: Duration = Duration::from_secs(3);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -111,6 +113,9 @@ async fn start_and_watch(
         let mut networks = Vec::from_iter(settings.apps.allowed_networks.iter().map(ToString::to_string));
         networks.extend(["127.0.0.0/8", "::1"].map(String::from));
         spec = spec.env("HOLDFAST_APPS__ALLOWED_NETWORKS", holdfast_protocol::to_json(&networks));
+        let handover = settings.lobbies.handover_timeout.min(LONGEST_HANDOVER);
+        spec =
+            spec.env("HOLDFAST_LOBBIES__HANDOVER_TIMEOUT", humantime::format_duration(handover).to_string());
         for (server, url) in servers.urls() {
             spec = spec.env(format!("HOLDFAST_{}__URL", server.to_uppercase()), url);
         }

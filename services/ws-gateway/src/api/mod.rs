@@ -6,6 +6,7 @@ mod events;
 mod extract;
 mod idempotency;
 mod links;
+mod lobbies;
 mod overview;
 mod registry;
 mod sandboxes;
@@ -120,6 +121,11 @@ fn handler(operation: Operation) -> MethodRouter<Arc<Gateway>> {
         Operation::StartApp => on(method, apps::start),
         Operation::StopApp => on(method, apps::stop),
         Operation::MessageApp => on(method, apps::message),
+        Operation::GetKeepalive => on(method, lobbies::get_keepalive),
+        Operation::JoinViewer => on(method, lobbies::join_viewer),
+        Operation::ReconcileKeepalives => on(method, lobbies::reconcile),
+        Operation::ListLobbies => on(method, lobbies::list),
+        Operation::SummariseLobbies => on(method, lobbies::summarise),
         Operation::Sweep => on(method, sandboxes::sweep),
     }
 }

@@ -9,12 +9,13 @@ use holdfast_protocol::{
     messages::SandboxNudge,
 };
 use holdfast_service::settings::Template;
-use holdfast_store::{SessionFilter, SessionRow};
+use holdfast_store::{SessionFilter, SessionRow, Write};
 
 use super::{
     App,
     extract::{Access, JsonBody, Query, cut_page, no_such, page_size},
     idempotency::Idempotency,
+    lobbies,
 };
 use crate::{
     Gateway,
@@ -45,19 +46,28 @@ pub async fn create(
         .transpose()?;
 
     let id = SessionId::generate();
+    let lobby = lobbies::plan(&gateway, &caller, id, &request).await?;
     let mut tx = gateway.backends.begin().await?;
-    if let Some(earlier) = idempotency.earlier(&mut tx, &caller, &request, &id).await? {
+    // A digest of the request is stored, and a PIN is short enough to be found from one.
+    let digested = NewSession { lobby_pin: None, ..request.clone() };
+    if let Some(earlier) = idempotency.earlier(&mut tx, &caller, &digested, &id).await? {
         drop(tx);
         let access = Access::check(&gateway, caller, earlier).await?;
         return Ok((StatusCode::CREATED, describe_one(&gateway, access.visible()?.clone()).await?));
     }
     let policy =
         Policy { end_when_gone: request.end_when_gone, grace: gateway.settings().heartbeat.session_grace };
-    let row = tx
+    let mut row = tx
         .session_insert(id, (tenant, user), request.client_type.as_ref(), policy, template.is_some())
         .await?;
     if let Some((name, template)) = template {
         tx.sandbox_insert(id, name, template.provider.as_str()).await?;
+    }
+    if let Some(lobby) = lobby {
+        if tx.lobby_insert(lobby).await? == Write::Superseded {
+            return Err(Failure::new(ErrorCode::LobbyConflict, "another session has that lobby"));
+        }
+        row.has_lobby = true;
     }
     tx.commit().await?;
     if row.has_sandbox {
@@ -87,11 +97,12 @@ async fn describe(gateway: &Gateway, rows: Vec<SessionRow>) -> Result<Vec<Sessio
         if ids.is_empty() { Vec::new() } else { gateway.backends.store.sandbox_get_many(&ids).await? };
     let views = sandboxes.into_iter().map(async |row| (row.session, view::describe(gateway, row).await));
     let mut views: HashMap<_, _> = join_all(views).await.into_iter().collect();
-    let with_sandbox = |row: SessionRow| {
-        let sandbox = views.remove(&row.id);
-        row.describe(sandbox)
+    let mut lobbies = lobbies::describe(gateway, &rows).await?;
+    let with_parts = |row: SessionRow| {
+        let (sandbox, lobby) = (views.remove(&row.id), lobbies.remove(&row.id));
+        row.describe(sandbox, lobby)
     };
-    Ok(rows.into_iter().map(with_sandbox).collect())
+    Ok(rows.into_iter().map(with_parts).collect())
 }
 
 pub async fn get(State(gateway): App, access: Access) -> Result<Json<Session>> {
