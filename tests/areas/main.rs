@@ -3,6 +3,7 @@
 mod apps;
 mod console;
 mod deploy;
+mod lobbies;
 mod providers;
 mod sandboxes;
 mod sessions;

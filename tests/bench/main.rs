@@ -3,6 +3,7 @@
 mod agent_wake;
 mod app_recovery;
 mod idle_links;
+mod keepalive;
 mod wake;
 
 #[tokio::main]
@@ -12,14 +13,18 @@ async fn main() {
         Some("wake") => wake::run().await,
         Some("agent-wake") => agent_wake::run().await,
         Some("app-recovery") => app_recovery::run().await,
+        Some("keepalive") => keepalive::run().await,
         Some(other) => {
-            panic!("there is no benchmark named {other}; try idle-links, wake, agent-wake or app-recovery")
+            panic!(
+                "there is no benchmark named {other}; try idle-links, wake, agent-wake, app-recovery or keepalive"
+            )
         }
         None => {
             idle_links::run().await;
             wake::run().await;
             agent_wake::run().await;
             app_recovery::run().await;
+            keepalive::run().await;
         }
     }
 }

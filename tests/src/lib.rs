@@ -3,6 +3,7 @@
 mod api;
 mod counter;
 pub mod headline;
+pub mod lobbies;
 pub mod mentra;
 mod opencode;
 mod process;

@@ -11,13 +11,15 @@ use holdfast_tests::{Api, Process, Signal, binary, eventually, free_port, progra
 use serde_json::json;
 
 /// Each with the section that has its `listen`.
-const SERVICES: [(&str, &str); 6] = [
+const SERVICES: [(&str, &str); 8] = [
     ("ws-gateway", "gateway"),
     ("heartbeat", "heartbeat"),
     ("app-lifecycle", "apps"),
     ("snapshot-controller", "sandboxes"),
     ("orphan-sweeper", "sweeper"),
     ("task-runner", "tasks"),
+    ("keepalive-manager", "lobbies"),
+    ("wolf-health", "wolf"),
 ];
 const PASSWORD: &str = "p@ss/w0rd";
 const PASSWORD_IN_URL: &str = "p%40ss%2Fw0rd";

@@ -20,6 +20,8 @@ async fn stack_json_is_private_and_current_and_a_signal_stops_everything() {
         ("heartbeat", 1),
         ("snapshot-controller", 1),
         ("orphan-sweeper", 1),
+        ("keepalive-manager", 1),
+        ("wolf-health", 1),
         ("nats", 1),
         ("redis", 1),
         ("postgres", 1),
