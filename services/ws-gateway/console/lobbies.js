@@ -1,0 +1,37 @@
+// The calls about lobbies, and as much of their answers as the console shows.
+/** @import { Client } from "./client-js/src/index.js" */
+import { codeOf } from "./account.js";
+
+/** @typedef {{ code: string, message: string }} Fault */
+
+/**
+ * @typedef {object} Keepalive
+ * @property {string} keepalive_status
+ * @property {string | null} [lobby_status] Absent if the session has no lobby.
+ * @property {string | null} [lobby_id]
+ * @property {string | null} [host]
+ * @property {string | null} [keepalive_start_time]
+ * @property {string | null} [keepalive_last_check]
+ * @property {string | null} [retry_at]
+ * @property {Fault | null} [error]
+ */
+
+/**
+ * @typedef {object} LobbySummary
+ * @property {{ name: string, status: string, error?: Fault | null, checked_at?: string | null, restarts: number, lobbies: number }[]} hosts
+ * @property {Record<string, number>} keepalives
+ * @property {{ at: string, trigger: string, strays_stopped: number } | null} [last_reconciliation]
+ */
+
+/** @param {unknown} error */
+const absent = (error) => (codeOf(error) === "not_found" ? null : Promise.reject(error));
+
+/** @type {(client: Client, session: string) => Promise<Keepalive | null>} */
+export const keepalive = (client, session) =>
+  client.call("GET", `/sessions/${session}/keepalive`).catch(absent);
+
+/** @type {(client: Client) => Promise<LobbySummary | null>} */
+export const lobbySummary = (client) => client.call("GET", "/lobbies/summary").catch(absent);
+
+/** @type {(client: Client) => Promise<{ reconciled_count: number, failed_count: number }>} */
+export const reconcile = (client) => client.call("POST", "/sessions/reconcile-keepalive");

@@ -1,0 +1,40 @@
+/** @import { Overview } from "../client-js/src/protocol.js" */
+import { h } from "../ui/dom.js";
+import { coarse, plural } from "../ui/format.js";
+import { card, chip, name, table } from "../ui/widgets.js";
+
+/** A service with no replica is not in the answer, and is the one that most needs showing. */
+const EXPECTED = [
+  "ws-gateway",
+  "heartbeat",
+  "app-lifecycle",
+  "task-runner",
+  "snapshot-controller",
+  "orphan-sweeper",
+];
+
+/** @param {Overview} overview */
+export function servicesCard({ replicas, now, outbox }) {
+  const services = new Set([...EXPECTED, ...replicas.map(({ service }) => service)]);
+  const rows = [...services].map((service) => {
+    const own = replicas.filter((replica) => replica.service === service);
+    /** @param {(replica: typeof own[0]) => string} text */
+    const each = (text) => own.map((replica) => h("div", {}, name(text(replica))));
+    const cells = [
+      service,
+      chip(own.length ? "running" : "down"),
+      own.length,
+      each(({ host }) => host),
+      each(({ version }) => version),
+      each(({ started_at }) => coarse(Date.parse(now) - Date.parse(started_at))),
+    ];
+    return { key: service, cells };
+  });
+  const backlog =
+    outbox > 0 && h("span", { class: "muted" }, `${plural(outbox, "change")} on the way to the log`);
+  return card(
+    "Services",
+    backlog,
+    table(["Service", "Status", "Replicas#", "Host", "Version", "Up for#"], rows),
+  );
+}
