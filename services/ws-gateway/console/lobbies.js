@@ -1,5 +1,6 @@
 // The calls about lobbies, and as much of their answers as the console shows.
 /** @import { Client } from "./client-js/src/index.js" */
+/** @import { Session } from "./client-js/src/protocol.js" */
 import { codeOf } from "./account.js";
 
 /** @typedef {{ code: string, message: string }} Fault */
@@ -7,7 +8,7 @@ import { codeOf } from "./account.js";
 /**
  * @typedef {object} Keepalive
  * @property {string} keepalive_status
- * @property {string | null} [lobby_status] Absent if the session has no lobby.
+ * @property {string | null} [lobby_status]
  * @property {string | null} [lobby_id]
  * @property {string | null} [host]
  * @property {string | null} [keepalive_start_time]
@@ -26,9 +27,8 @@ import { codeOf } from "./account.js";
 /** @param {unknown} error */
 const absent = (error) => (codeOf(error) === "not_found" ? null : Promise.reject(error));
 
-/** @type {(client: Client, session: string) => Promise<Keepalive | null>} */
-export const keepalive = (client, session) =>
-  client.call("GET", `/sessions/${session}/keepalive`).catch(absent);
+/** @param {Session} session */
+export const lobbyOf = (session) => /** @type {{ lobby?: Keepalive | null }} */ (session).lobby;
 
 /** @type {(client: Client) => Promise<LobbySummary | null>} */
 export const lobbySummary = (client) => client.call("GET", "/lobbies/summary").catch(absent);

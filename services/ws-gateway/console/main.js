@@ -15,6 +15,8 @@ import { chip, empty } from "./ui/widgets.js";
 let account;
 /** @type {View} */
 let view = signInView();
+/** Keeps one view's fields, and what was typed into them, from being reused for the next. */
+let visits = 0;
 
 /** @type {(account: Account) => View} */
 function viewFor(account) {
@@ -28,6 +30,7 @@ function viewFor(account) {
 
 function navigate() {
   view.stop?.();
+  visits += 1;
   view = account ? viewFor(account) : signInView();
   document.title = `${view.title} · Holdfast`;
   scrollTo(0, 0);
@@ -67,7 +70,7 @@ onAccount((next) => {
   account = next;
   navigate();
 });
-mount(() => [account && header(account), h("main", { key: view.title, tabindex: -1 }, view.render())]);
+mount(() => [account && header(account), h("main", { key: visits, tabindex: -1 }, view.render())]);
 addEventListener("hashchange", () => takeToken() || navigate());
 listenForKeys();
 if (!takeToken()) restore();

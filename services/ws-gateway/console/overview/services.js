@@ -13,9 +13,14 @@ const EXPECTED = [
   "orphan-sweeper",
 ];
 
-/** @param {Overview} overview */
-export function servicesCard({ replicas, now, outbox }) {
-  const services = new Set([...EXPECTED, ...replicas.map(({ service }) => service)]);
+const EXPECTED_WITH_WOLF = [...EXPECTED, "keepalive-manager", "wolf-health"];
+
+/** @type {(overview: Overview, hasWolf: boolean) => Element} */
+export function servicesCard({ replicas, now, outbox }, hasWolf) {
+  const services = new Set([
+    ...(hasWolf ? EXPECTED_WITH_WOLF : EXPECTED),
+    ...replicas.map(({ service }) => service),
+  ]);
   const rows = [...services].map((service) => {
     const own = replicas.filter((replica) => replica.service === service);
     /** @param {(replica: typeof own[0]) => string} text */

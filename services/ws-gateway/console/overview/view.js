@@ -24,7 +24,12 @@ export function overviewView(account) {
         loaded(overview, "the overview", (read) => [
           tiles(read),
           charts(read.samples),
-          h("div", { key: "health", class: "grid halves" }, servicesCard(read), wolf.render()),
+          h(
+            "div",
+            { key: "health", class: "grid halves" },
+            servicesCard(read, wolf.hasHosts()),
+            wolf.render(),
+          ),
         ]),
       ].flat(),
   };

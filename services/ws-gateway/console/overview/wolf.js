@@ -53,12 +53,14 @@ export function wolfPanel({ reader, actor }) {
 
   const none = () =>
     empty("No Wolf hosts. Name one under ", h("code", {}, "[wolf.hosts]"), " to stream desktops.");
+  const hasHosts = () => Boolean(summary.value?.hosts.length);
   return {
+    hasHosts,
     stop: () => summary.stop(),
     render: () =>
       card(
         "Lobbies",
-        Boolean(summary.value?.hosts.length) && actions.button({ label: "Reconcile now", run }),
+        hasHosts() && actions.button({ label: "Reconcile now", run }),
         actions.failure(),
         loaded(summary, "the lobbies", (read) => (read?.hosts.length ? details(read) : none())),
       ),

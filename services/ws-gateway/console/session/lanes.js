@@ -61,7 +61,9 @@ export function lanes(changes, start, end) {
     const title = `${clock(at)} ${phrase(`${subject} ${words(status)}`, reason)}`;
     const style = `left: ${left.toFixed(2)}%${shape === "begins" ? `; width: ${width.toFixed(2)}%` : ""}`;
     const label =
-      shape === "begins" && width > 8 && phrase(words(status), subject !== change.lane && subject);
+      shape === "begins" &&
+      width > 8 &&
+      phrase(words(status), width > 24 && subject !== change.lane && subject);
     return h("span", { key, class: `${shape} ${toneOfChange(change)}`, style, title }, label);
   }
 

@@ -58,7 +58,7 @@ function latency(stats) {
   return h(
     "span",
     { class: "latency" },
-    pings.length > 1 && chart("bars", pings, summary),
+    pings.length > 1 ? chart("bars", pings, summary) : h("span"),
     duration(stats.average_latency_ms),
   );
 }

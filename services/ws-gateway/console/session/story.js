@@ -198,7 +198,7 @@ export const disconnectReason = ({ reason, code, detail }) =>
 export function taskReason({ status, position, code, message, degraded }) {
   if (degraded) return "its agent cannot be reached";
   if (status === "queued") return position ? `number ${position} in the queue` : "waiting for a place";
-  if (status === "running") return "it has a place";
+  if (status === "running") return "given to its agent";
   return phrase(code && words(code), message) || "the agent finished";
 }
 

@@ -2,6 +2,7 @@
 /** @import { Session } from "../client-js/src/protocol.js" */
 /** @import { View } from "../ui/dom.js" */
 import { codeOf } from "../account.js";
+import { lobbyOf } from "../lobbies.js";
 import { Actions } from "../ui/actions.js";
 import { h } from "../ui/dom.js";
 import { shortId, words } from "../ui/format.js";
@@ -63,7 +64,7 @@ export function sessionView(account, id) {
 /** @param {Scene} scene */
 function heading({ session, watch, actions, actor }) {
   const { id, user, tenant, client_type, status, sandbox, grace_until, ended_at, end_reason } = session;
-  const keepalive = watch.keepalive.value;
+  const lobby = lobbyOf(session);
   const remove = async () => {
     await actor.deleteSession(id);
     if (location.hash.endsWith(id)) location.hash = "#/sessions";
@@ -87,7 +88,7 @@ function heading({ session, watch, actions, actor }) {
       { class: "chips", role: "group", "aria-label": "Status" },
       chip(status),
       sandbox && chip(sandbox.status, "sandbox"),
-      keepalive?.lobby_status && chip(keepalive.keepalive_status, "keepalive"),
+      lobby && chip(lobby.keepalive_status, "keepalive"),
       watch.apps.value?.some((app) => app.reconnecting) && chip("reconnecting", "app"),
     ),
     actions.button({ label: "Delete session", run: remove, warning }),

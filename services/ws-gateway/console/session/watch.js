@@ -1,7 +1,6 @@
 /** @import { Account } from "../account.js" */
 /** @import { LinkStatus, SessionEvent } from "../client-js/src/index.js" */
 import { heed } from "../account.js";
-import { keepalive } from "../lobbies.js";
 import { Poll } from "../poll.js";
 import { redraw } from "../ui/dom.js";
 import { Output } from "./output.js";
@@ -33,7 +32,6 @@ export class Watch {
     this.session = new Poll(() => reader.session(id), OFTEN_MS);
     this.links = new Poll(() => reader.links(id), OFTEN_MS);
     this.apps = new Poll(() => reader.apps(id), RARELY_MS);
-    this.keepalive = new Poll(() => keepalive(reader, id), RARELY_MS);
     this.registrations = new Poll(async () => (isAdmin ? reader.registrations() : []), RARELY_MS);
     this.tasks = new Poll(async () => {
       const page = await reader.tasks(id, { limit: this.taskLimit });
@@ -61,7 +59,7 @@ export class Watch {
   }
 
   get #polls() {
-    return [this.session, this.links, this.apps, this.keepalive, this.registrations, this.tasks];
+    return [this.session, this.links, this.apps, this.registrations, this.tasks];
   }
 
   get connection() {
@@ -106,9 +104,9 @@ export class Watch {
   #handle(event) {
     this.output?.follower.handle(event);
     if (!this.story.add(event)) return;
-    const { session, links, apps, tasks, keepalive } = this;
+    const { session, links, apps, tasks } = this;
     /** @type {Record<string, Poll<any> | undefined>} */
-    const affected = { link: links, app: apps, task: tasks, keepalive, lobby: keepalive, wolf: keepalive };
+    const affected = { link: links, app: apps, task: tasks };
     (affected[event.kind.split(".")[0]] ?? session).refresh();
     redraw();
   }

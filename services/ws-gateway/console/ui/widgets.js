@@ -8,7 +8,7 @@ const TONES = {
   good: "active running live open healthy completed",
   busy: "starting pausing waking snapshotting migrating stopping connecting queued",
   warn: "grace grace_period resurrecting reconnecting degraded restarting silent",
-  bad: "failed down",
+  bad: "failed down lost",
   asleep: "paused dormant",
 };
 
