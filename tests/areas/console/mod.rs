@@ -1,1 +1,72 @@
-//! The console, in a real browser.
+//! The console in a real browser, and the JavaScript client. Most cases are in the scripts that these run.
+
+mod script;
+
+use std::{fs, path::Path};
+
+use holdfast_tests::{Api, Stack};
+
+use self::script::run;
+
+#[tokio::test]
+async fn a_sandbox_sleeps_and_wakes_with_no_reload() {
+    run("browser/sandbox.js", 1, "").await;
+}
+
+#[tokio::test]
+async fn an_answer_is_whole_and_shown_once_after_its_gateway_is_killed() {
+    run("browser/outage.js", 1, "").await;
+}
+
+#[tokio::test]
+async fn markup_stays_text_and_the_sign_in_reaches_only_its_own() {
+    run("browser/isolation.js", 1, "").await;
+}
+
+#[tokio::test]
+async fn the_overview_and_a_long_list_work_by_keyboard() {
+    run("browser/views.js", 2, "heartbeat.sample_interval = '1s'\nheartbeat.ping_interval = '300ms'").await;
+}
+
+#[tokio::test]
+async fn the_client_resumes_and_resends() {
+    run("client/link.js", 2, "heartbeat.session_grace = '300ms'").await;
+}
+
+#[tokio::test]
+async fn the_client_follows_and_recovers_tasks_and_works_from_its_tarball() {
+    run("client/tasks.js", 1, "").await;
+}
+
+#[tokio::test]
+async fn the_client_handles_a_reset_a_dead_link_and_a_rate_limit() {
+    let settings = "log.retention = '1s'\nlog.trim_interval = '100ms'\nheartbeat.ping_interval = '300ms'
+        gateway.frames_per_second = 20\ngateway.frame_burst = 5";
+    run("client/limits.js", 1, settings).await;
+}
+
+#[tokio::test]
+async fn the_binary_serves_every_file_of_the_console_under_its_policy() {
+    let stack = Stack::start(1, "").await;
+    let get = async |path: &str| Api::probe(&format!("{}/console{path}", stack.info.url)).await.unwrap();
+    assert_eq!(get("").await.headers["location"], "console/");
+
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("../services/ws-gateway/console");
+    let (mut paths, mut served) = (vec![root.clone()], 0);
+    while let Some(path) = paths.pop() {
+        if path.is_dir() {
+            paths.extend(fs::read_dir(path).unwrap().map(|entry| entry.unwrap().path()));
+            continue;
+        }
+        let name = path.strip_prefix(&root).unwrap().to_str().unwrap().replace("index.html", "");
+        let answer = get(&format!("/{name}")).await;
+        assert_eq!(answer.status, 200, "console.rs does not list {name}");
+        assert_eq!(answer.body, fs::read_to_string(&path).unwrap());
+        assert!(
+            answer.headers["content-security-policy"].to_str().unwrap().starts_with("default-src 'none';")
+        );
+        assert!(!answer.headers.contains_key("set-cookie"));
+        served += 1;
+    }
+    assert!(served > 1);
+}
