@@ -41,27 +41,24 @@ for (const [transport, WebSocket] of [
     assert.equal(newest.transport, transport);
   });
 
-  over(
-    "a publish whose ack was lost is settled by the replay, and one that was lost is sent again",
-    async (t) => {
-      const [session, way] = [await newSession(), await valve(t, url)];
-      const { link, messages, is, hears } = record(t, client({ url: way.url }), session);
-      await is("connected");
-      way.oneWay = true;
-      const unacked = link.publish("unacked");
-      await until("it to be stored", async () => (await stored(session)).length === 1);
-      way.shut = true;
-      way.cut();
-      const unsent = link.publish("unsent");
-      await is("reconnecting");
-      await admin.publish(session, "missed");
-      way.shut = way.oneWay = false;
+  over("a publish whose ack was lost is stored once, and one that was never sent follows it", async (t) => {
+    const [session, way] = [await newSession(), await valve(t, url)];
+    const { link, messages, is, hears } = record(t, client({ url: way.url }), session);
+    await is("connected");
+    way.oneWay = true;
+    const unacked = link.publish("unacked");
+    await until("it to be stored", async () => (await stored(session)).length === 1);
+    way.shut = true;
+    way.cut();
+    const unsent = link.publish("unsent");
+    await is("reconnecting");
+    await admin.publish(session, "missed");
+    way.shut = way.oneWay = false;
 
-      await Promise.all([unacked, unsent, hears("unsent")]);
-      assert.deepEqual(messages, ["unacked", "missed", "unsent"]);
-      assert.deepEqual(await stored(session), messages);
-    },
-  );
+    await Promise.all([unacked, unsent, hears("unsent")]);
+    assert.deepEqual(messages, ["unacked", "missed", "unsent"]);
+    assert.deepEqual(await stored(session), messages);
+  });
 
   over("an expired token is refreshed, even if the first try at that fails", async (t) => {
     const session = await newSession();
