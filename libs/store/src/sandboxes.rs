@@ -1,5 +1,8 @@
 //! A sandbox's row, and the lock under which its state is written.
 
+mod ledger;
+mod placement;
+
 use std::time::Duration;
 
 use holdfast_machines::sandbox::{Request, Sandbox, Transition};
@@ -17,6 +20,8 @@ pub struct SandboxRow {
     pub client_type: Option<Name>,
     pub template: Name,
     pub provider: String,
+    /// Its container engine, once it has been placed.
+    pub engine: Option<String>,
     pub token: String,
     pub epoch: Epoch,
     pub locked: bool,
@@ -54,6 +59,7 @@ impl FromRow<'_, PgRow> for SandboxRow {
             client_type: row.try_get("client_type")?,
             template: row.try_get("template")?,
             provider: row.try_get("provider")?,
+            engine: row.try_get("engine")?,
             token: row.try_get("token")?,
             epoch: row.try_get("epoch")?,
             locked: row.try_get("locked")?,
