@@ -4,7 +4,11 @@ use std::{error::Error as _, iter, time::Duration};
 
 use bytes::{Bytes, BytesMut};
 use holdfast_agent::Error;
-use reqwest::{Client, Method, RequestBuilder, Response, StatusCode, Url, redirect};
+use reqwest::{
+    Client, Method, RequestBuilder, Response, StatusCode, Url,
+    header::{HeaderMap, HeaderName, HeaderValue},
+    redirect,
+};
 use serde::{Deserialize, de::DeserializeOwned};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -16,12 +20,16 @@ const READY_TIMEOUT: Duration = Duration::from_secs(20);
 /// A server that is starting can accept a request and never answer it.
 const PROBE_TIMEOUT: Duration = Duration::from_millis(500);
 const PROBE_PAUSE: Duration = Duration::from_millis(20);
+/// A cloud is further away, and counts requests.
+const CLOUD_PROBE_TIMEOUT: Duration = Duration::from_secs(5);
+const CLOUD_PROBE_PAUSE: Duration = Duration::from_millis(200);
 const USER: &str = "opencode";
 
 #[derive(Clone)]
 pub struct Server {
     client: Client,
     root: Url,
+    headers: HeaderMap,
     password: Option<String>,
 }
 
@@ -29,10 +37,7 @@ pub struct Request(RequestBuilder);
 
 impl Server {
     pub fn new(address: &str, password: Option<&str>) -> Result<Self, Error> {
-        let root = Url::parse(&format!("http://{address}"))
-            .ok()
-            .filter(|_| !address.contains(['/', '@', '?', '#']))
-            .ok_or_else(|| Error::Unusable("its address is not host:port".into()))?;
+        let root = root("http", address)?;
         let client = Client::builder()
             .no_proxy()
             .redirect(redirect::Policy::none())
@@ -42,7 +47,24 @@ impl Server {
             .tls_certs_only([])
             .build()
             .map_err(transport)?;
-        Ok(Self { client, root, password: password.map(Into::into) })
+        Ok(Self { client, root, headers: HeaderMap::new(), password: password.map(Into::into) })
+    }
+
+    pub fn in_cloud(
+        client: Client,
+        address: &str,
+        pass: Option<(&str, &str)>,
+        password: Option<&str>,
+    ) -> Result<Self, Error> {
+        let mut headers = HeaderMap::new();
+        if let Some((name, token)) = pass {
+            let (Ok(name), Ok(mut token)) = (HeaderName::try_from(name), HeaderValue::try_from(token)) else {
+                return Err(Error::Unusable("the token for its port does not fit in a header".into()));
+            };
+            token.set_sensitive(true);
+            headers.insert(name, token);
+        }
+        Ok(Self { client, root: root("https", address)?, headers, password: password.map(Into::into) })
     }
 
     pub async fn ready(&self) -> Result<&Self, Error> {
@@ -51,8 +73,13 @@ impl Server {
             healthy: bool,
         }
         let deadline = Instant::now() + READY_TIMEOUT;
+        let (limit, pause) = if is_in_cloud(&self.root) {
+            (CLOUD_PROBE_TIMEOUT, CLOUD_PROBE_PAUSE)
+        } else {
+            (PROBE_TIMEOUT, PROBE_PAUSE)
+        };
         loop {
-            let reason = match timeout(PROBE_TIMEOUT, self.get(&["global", "health"]).json()).await {
+            let reason = match timeout(limit, self.get(&["global", "health"]).json()).await {
                 Ok(Ok(Health { healthy: true })) => return Ok(self),
                 Ok(Ok(Health { healthy: false })) => "it says that it is not healthy".into(),
                 Ok(Err(Error::Unreachable(reason))) => reason,
@@ -62,7 +89,7 @@ impl Server {
             if Instant::now() >= deadline {
                 return Err(Error::Unreachable(reason));
             }
-            sleep(PROBE_PAUSE).await;
+            sleep(pause).await;
         }
     }
 
@@ -79,7 +106,7 @@ impl Server {
         if let Ok(mut segments) = url.path_segments_mut() {
             segments.extend(path);
         }
-        let request = self.client.request(method, url);
+        let request = self.client.request(method, url).headers(self.headers.clone());
         match &self.password {
             Some(password) => request.basic_auth(USER, Some(password)),
             None => request,
@@ -99,6 +126,8 @@ impl Request {
         match response.status().as_u16() {
             401 | 403 => Err(Error::Unauthorized("it does not accept the password".into())),
             502..=504 => Err(Error::Unreachable(describe(&response))),
+            // The cloud's proxy: the sandbox is changing state, or has too many connections.
+            409 | 429 if is_in_cloud(response.url()) => Err(Error::Unreachable(describe(&response))),
             _ => Ok(response),
         }
     }
@@ -115,6 +144,17 @@ impl Request {
         let response = self.open().await?;
         if response.status() == StatusCode::NOT_FOUND { Ok(None) } else { json(response).await.map(Some) }
     }
+}
+
+fn root(scheme: &str, address: &str) -> Result<Url, Error> {
+    Url::parse(&format!("{scheme}://{address}"))
+        .ok()
+        .filter(|_| !address.contains(['/', '@', '?', '#']))
+        .ok_or_else(|| Error::Unusable("its address is not host:port".into()))
+}
+
+fn is_in_cloud(url: &Url) -> bool {
+    url.scheme() == "https"
 }
 
 pub async fn json<T: DeserializeOwned>(response: Response) -> Result<T, Error> {

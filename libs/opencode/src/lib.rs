@@ -33,6 +33,17 @@ impl OpenCode {
         Ok(Self { server: Server::new(address, password)? })
     }
 
+    /// A server behind a cloud's TLS proxy. `pass` is the name and value of a header that the proxy wants.
+    /// `client` must keep no connections and follow no redirects.
+    pub fn in_cloud(
+        client: reqwest::Client,
+        address: &str,
+        pass: Option<(&str, &str)>,
+        password: Option<&str>,
+    ) -> Result<Self, Error> {
+        Ok(Self { server: Server::in_cloud(client, address, pass, password)? })
+    }
+
     /// What the whole server is doing now, whoever asked it to.
     pub async fn activity(&self) -> Result<Activity, Error> {
         activity::read(self.server.ready().await?).await
