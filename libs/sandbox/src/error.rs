@@ -15,6 +15,9 @@ pub enum Error {
     /// Something passing was in the way, or the deadline passed. The outcome is unknown: repeat the call.
     #[error("unavailable: {0}")]
     Unavailable(String),
+    /// A cloud did not accept the credentials. It says nothing about any one sandbox.
+    #[error("denied: {0}")]
+    Denied(String),
     /// The name, spec or settings are wrong, and will be until the operator changes them.
     #[error("invalid: {0}")]
     Invalid(String),
@@ -27,5 +30,10 @@ impl Error {
     /// Whether the same call may well succeed later.
     pub fn is_retryable(&self) -> bool {
         matches!(self, Self::Unavailable(_))
+    }
+
+    /// Whether the call is known to have failed for a reason of this sandbox's own.
+    pub(crate) fn is_lasting(&self) -> bool {
+        !matches!(self, Self::Unavailable(_) | Self::Denied(_))
     }
 }

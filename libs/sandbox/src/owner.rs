@@ -116,10 +116,15 @@ impl fmt::Display for Attempt {
 
 /// Lists each owner once, dated by its latest attempt so that work under way never looks abandoned.
 pub(crate) fn inventory(found: impl IntoIterator<Item = (Owner, Attempt)>) -> Inventory {
+    dated_inventory(found.into_iter().map(|(owner, attempt)| (owner, attempt.began_at())))
+}
+
+/// Lists each owner once, with the latest of its dates.
+pub(crate) fn dated_inventory(found: impl IntoIterator<Item = (Owner, SystemTime)>) -> Inventory {
     let mut latest = BTreeMap::new();
-    for (owner, attempt) in found {
+    for (owner, date) in found {
         let time = latest.entry(owner).or_insert(SystemTime::UNIX_EPOCH);
-        *time = attempt.began_at().max(*time);
+        *time = date.max(*time);
     }
     let mut inventory = Inventory::default();
     for (owner, created_at) in latest {

@@ -4,9 +4,11 @@ use std::net::Ipv4Addr;
 use std::time::SystemTime;
 
 use async_trait::async_trait;
+use reqwest::{Client, RequestBuilder};
 use serde::{Deserialize, Serialize};
 
-use crate::{Method, Result, SandboxName, SnapshotName, Spec};
+use crate::owner::Owner;
+use crate::{Error, Method, Pass, Result, SandboxName, SnapshotName, Spec};
 
 /// Runs the sandboxes of one deployment.
 ///
@@ -34,8 +36,13 @@ pub trait Provider: fmt::Debug + Send + Sync {
     /// Reports a sandbox's state without changing it. A half-made sandbox is `Missing`.
     async fn inspect(&self, name: &SandboxName) -> Result<Observed>;
 
+    /// When the provider will by itself end the present run, or drop the present memory snapshot.
+    async fn deadline(&self, _name: &SandboxName) -> Result<Option<SystemTime>> {
+        Ok(None)
+    }
+
     /// Takes a memory snapshot in place, which ends the processes. A failure leaves the sandbox
-    /// running or frozen, as it was found.
+    /// running or frozen, as it was found; in a cloud it may have exited.
     async fn checkpoint(&self, name: &SandboxName) -> Result<()>;
 
     /// Stops the processes from running. Does nothing if there are none.
@@ -55,8 +62,8 @@ pub trait Provider: fmt::Debug + Send + Sync {
     /// Copies a sandbox's files as of one instant. The snapshot exists whole or not at all, and one
     /// that exists is never replaced.
     ///
-    /// A running sandbox is frozen for the copy and then thawed. If the caller dies in between, the
-    /// sandbox stays frozen until someone calls [`resume`](Self::resume).
+    /// With [`Capabilities::freezes_for_snapshots`], a running sandbox is frozen for the copy and then
+    /// thawed. If the caller dies in between, it stays frozen until someone calls [`resume`](Self::resume).
     async fn snapshot(&self, name: &SandboxName, snapshot: &SnapshotName) -> Result<()>;
 
     /// Whether the snapshot exists whole.
@@ -80,9 +87,25 @@ pub struct Capabilities {
     pub methods: Vec<Method>,
     /// Whether a frozen sandbox has given its memory back.
     pub pause_frees_memory: bool,
+    /// Whether a pause starts the provider's limit on a run again.
+    pub pause_renews: bool,
+    /// Whether a filesystem snapshot is taken of a frozen sandbox. A cloud takes it of a running one.
+    pub freezes_for_snapshots: bool,
+    /// Whether the provider starts a command again when it exits, so that only a halt leads to `Exited`.
+    pub revives: bool,
 }
 
 impl Capabilities {
+    pub(crate) fn local(methods: Vec<Method>) -> Self {
+        Self {
+            methods,
+            pause_frees_memory: false,
+            pause_renews: false,
+            freezes_for_snapshots: true,
+            revives: false,
+        }
+    }
+
     pub fn offers(&self, method: Method) -> bool {
         self.methods.contains(&method)
     }
@@ -97,7 +120,19 @@ pub enum Observed {
     Checkpointed,
     /// The processes have died, or were never started. The files are whole.
     Exited,
+    /// It has ended and taken its latest files with it. `restart` starts it on older ones.
+    Reverted,
     Missing,
+}
+
+impl Observed {
+    pub(crate) fn expect_running(self, owner: &Owner) -> Result<Endpoints> {
+        match self {
+            Self::Running(endpoints) => Ok(endpoints),
+            Self::Missing => Err(owner.not_found()),
+            other => Err(Error::Failed(format!("{owner} is {other}"))),
+        }
+    }
 }
 
 impl fmt::Display for Observed {
@@ -107,6 +142,7 @@ impl fmt::Display for Observed {
             Self::Frozen => "frozen",
             Self::Checkpointed => "checkpointed",
             Self::Exited => "exited",
+            Self::Reverted => "gone, but for older files",
             Self::Missing => "missing",
         })
     }
@@ -120,11 +156,30 @@ pub type Endpoints = BTreeMap<String, Endpoint>;
 pub struct Endpoint {
     pub host: String,
     pub port: u16,
+    /// Whether it is a cloud's TLS proxy, and not the sandbox itself.
+    #[serde(default)]
+    pub tls: bool,
+    #[serde(default)]
+    pub pass: Option<Pass>,
 }
 
 impl Endpoint {
+    pub(crate) fn direct(host: String, port: u16) -> Self {
+        Self { host, port, tls: false, pass: None }
+    }
+
     pub(crate) fn loopback(port: u16) -> Self {
-        Self { host: Ipv4Addr::LOCALHOST.to_string(), port }
+        Self::direct(Ipv4Addr::LOCALHOST.to_string(), port)
+    }
+
+    /// `path` has no leading slash.
+    pub fn request(&self, client: &Client, method: reqwest::Method, path: &str) -> RequestBuilder {
+        let request =
+            client.request(method, format!("{}://{self}/{path}", if self.tls { "https" } else { "http" }));
+        match &self.pass {
+            Some(Pass { header, token }) => request.header(header, token),
+            None => request,
+        }
     }
 }
 

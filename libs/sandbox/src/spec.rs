@@ -11,7 +11,7 @@ use crate::{Error, Result};
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Spec {
-    /// The container image, which must already be on the engine.
+    /// A container image that is already on the engine, an E2B template, or the id of a Modal image.
     pub image: Option<String>,
     /// The program and its arguments. If empty, a container runs what its image says.
     pub command: Vec<String>,
@@ -61,6 +61,12 @@ impl Default for Limits {
 }
 
 impl Spec {
+    /// `env`, and each port's variable, for a sandbox that has its ports to itself.
+    pub(crate) fn variables(&self) -> BTreeMap<String, String> {
+        let ports = self.ports.iter().map(|(name, port)| (port_variable(name), port.to_string()));
+        self.env.clone().into_iter().chain(ports).collect()
+    }
+
     /// Checks what every provider requires. `create` does so too; call it to refuse bad settings early.
     pub fn validate(&self) -> Result<()> {
         require(self.command.iter().all(|word| !word.contains('\0')), || {

@@ -12,11 +12,12 @@ use holdfast_sandbox::{Listed, driver::Driver};
 use crate::{PAGE, Report};
 
 pub async fn remove(driver: &Driver, report: &mut Report) -> anyhow::Result<()> {
-    for (name, provider) in driver.providers.iter() {
+    for site in driver.providers.sites() {
+        let provider = &*site.provider;
         let inventory = match provider.list().await {
             Ok(inventory) => inventory,
             Err(error) => {
-                report.note(SweepAction::List, name, Some(error.into()));
+                report.note(SweepAction::List, site, Some(error.into()));
                 continue;
             }
         };

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use holdfast_agent::{Agent, Error};
-use holdfast_machines::sandbox::Request;
+use holdfast_machines::sandbox::{Edge, Endpoint, Request};
 use holdfast_openclaw::OpenClaw;
 use holdfast_opencode::OpenCode;
 use holdfast_protocol::{SessionId, task::TaskCode};
@@ -113,5 +113,12 @@ impl Agents {
 pub fn opencode(settings: &Settings, sandbox: &SandboxRow) -> Option<OpenCode> {
     let password =
         settings.sandboxes.templates.get(sandbox.template.as_str())?.agent_password(&sandbox.token)?;
-    OpenCode::new(sandbox.state.running()?.endpoints.get(AGENT_PORT)?, Some(password)).ok()
+    match sandbox.state.running()?.endpoints.get(AGENT_PORT)? {
+        Endpoint::Direct(address) => OpenCode::new(address, Some(password)).ok(),
+        Endpoint::Edge(Edge { address, pass }) => {
+            let pass = pass.as_ref().map(|pass| (&*pass.header, &*pass.token));
+            OpenCode::in_cloud(settings.sandboxes.tls.client().ok()?.clone(), address, pass, Some(password))
+                .ok()
+        }
+    }
 }

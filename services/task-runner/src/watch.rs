@@ -5,9 +5,9 @@
 
 use std::{collections::HashMap, convert::Infallible, time::Duration};
 
-use holdfast_machines::holds;
+use holdfast_machines::{holds, sandbox::Run};
 use holdfast_opencode::{Activity, OpenCode};
-use holdfast_protocol::{SessionId, Timestamp};
+use holdfast_protocol::SessionId;
 use holdfast_service::{Backends, reconcile::Trouble};
 use holdfast_store::SandboxRow;
 use tokio::sync::watch;
@@ -26,8 +26,8 @@ pub async fn run(backends: &Backends) -> Infallible {
         return std::future::pending().await;
     }
     let (claimant, mut trouble) = (backends.fencing.claimant(), Trouble::new("watching agents"));
-    // By the start of the sandbox's run too, since no connection outlives a sleep.
-    let mut watches: HashMap<(SessionId, Timestamp), AbortOnDropHandle<()>> = HashMap::new();
+    // By the sandbox's run too, since no connection outlives a sleep, and its address may change.
+    let mut watches: HashMap<(SessionId, Run), AbortOnDropHandle<()>> = HashMap::new();
     loop {
         let ours = async {
             let running = backends.store.sandbox_list_running(&templates).await?;
@@ -43,11 +43,12 @@ pub async fn run(backends: &Backends) -> Infallible {
         if let Some(ours) = trouble.note(ours) {
             let keep_or_start = |row: SandboxRow| {
                 let (key, agent) =
-                    ((row.session, row.state.running()?.since), opencode(&backends.settings, &row)?);
+                    ((row.session, row.state.running()?.clone()), opencode(&backends.settings, &row)?);
                 let start = || {
                     AbortOnDropHandle::new(tokio::spawn(watch_agent(backends.clone(), row.session, agent)))
                 };
-                Some((key, watches.remove(&key).unwrap_or_else(start)))
+                let watch = watches.remove(&key).unwrap_or_else(start);
+                Some((key, watch))
             };
             watches = ours.into_iter().filter_map(keep_or_start).collect();
         }

@@ -101,8 +101,7 @@ impl View<'_> {
             return self.tidy_or_wait(self.sandbox.sleep_not_before);
         }
 
-        let lead = self.policy.expiry_lead.min(self.policy.lifetime.unwrap_or_default() / 2);
-        let moves_at = run.expires_at.map(|expires_at| expires_at - lead);
+        let moves_at = run.expires_at.map(|expires_at| self.ahead_of(expires_at, run.since));
         let expiring = moves_at.is_some_and(|moment| moment <= *now);
         let cause = match (expiring, orphaned) {
             (true, _) => Cause::Expiry,
@@ -117,6 +116,11 @@ impl View<'_> {
             let look_again = usage.look_again_at(self.policy.idle, run.since, *now);
             self.tidy_or_wait(Some(moves_at.map_or(look_again, |moment| moment.min(look_again))))
         }
+    }
+
+    /// When to act on a deadline: one lead before it, but not in the first half of the time that there was.
+    fn ahead_of(&self, deadline: Timestamp, since: Timestamp) -> Timestamp {
+        deadline - self.policy.expiry_lead.min((deadline - since).to_std().unwrap_or_default() / 2)
     }
 
     fn is_idle(&self, cause: Cause, run: &Run) -> bool {
@@ -137,7 +141,7 @@ impl View<'_> {
             return Step::Wait(Some(until.min(now + DRAIN_POLL)));
         }
         self.turn().step(|turn| match then {
-            AfterDrain::Migrate => turn.capture(Goal::Migrate, None, None),
+            AfterDrain::Migrate => turn.renew(),
             AfterDrain::Complete => turn.stop(PauseReason::AutomationCompleted),
         })
     }
@@ -185,17 +189,23 @@ impl View<'_> {
     }
 
     fn resting_alone(&self, rest: Rest) -> Step {
-        let can_free = self.policy.methods.iter().any(|&method| method != SleepMethod::Pause);
-        let (Rest::Paused { reason, method: SleepMethod::Pause, since }, Some(free_after), true) =
-            (rest, self.policy.free_after, can_free)
-        else {
-            return self.tidy_or_wait(None);
+        let Rest::Paused { reason, method, since } = rest else { return self.tidy_or_wait(None) };
+        let methods = &self.policy.methods;
+        // When it must change to another method, and the last of those that would not do.
+        let (due, after) = match method {
+            SleepMethod::Pause if methods.iter().any(|&other| other != method) => {
+                (self.policy.free_after.map(|free_after| since + free_after), None)
+            }
+            SleepMethod::Memory if methods.contains(&SleepMethod::Filesystem) => {
+                (self.sandbox.memory_until.map(|until| self.ahead_of(until, since)), Some(SleepMethod::Pause))
+            }
+            _ => (None, None),
         };
-        let frees_at = Some(since + free_after).max(self.sandbox.sleep_not_before);
-        if self.is_past(frees_at) {
-            self.turn().step(|turn| turn.capture(Goal::Sleep(reason), Some(rest), None))
+        let changes_at = due.and(due.max(self.sandbox.sleep_not_before));
+        if changes_at.is_some() && self.is_past(changes_at) {
+            self.turn().step(|turn| turn.capture(Goal::Sleep(reason), Some(rest), after))
         } else {
-            self.tidy_or_wait(frees_at)
+            self.tidy_or_wait(changes_at)
         }
     }
 

@@ -9,19 +9,22 @@
 //! removed only once a stored state has given it up for good, and why no name is used twice.
 
 mod decide;
+mod endpoint;
 pub mod idle;
 mod outcome;
 #[cfg(test)]
 mod tests;
 mod turn;
 
-use std::{collections::BTreeMap, time::Duration};
+use std::time::Duration;
 
 use holdfast_protocol::{
     Change, ErrorCode, Refusal, SessionId, Timestamp,
     sandbox::{PauseReason, Restored, SandboxState, SandboxStatus, SleepMethod},
 };
 use serde::{Deserialize, Serialize};
+
+pub use self::endpoint::{Edge, Endpoint, Endpoints, Pass};
 
 /// Numbers a session's instances and snapshots.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
@@ -41,9 +44,6 @@ impl Serial {
     }
 }
 
-/// `host:port` by the name of the port.
-pub type Endpoints = BTreeMap<String, String>;
-
 #[derive(Clone, Debug)]
 pub struct Policy {
     /// Those that both the template and the provider allow, best first.
@@ -54,6 +54,10 @@ pub struct Policy {
     /// The longest that it may run without a break.
     pub lifetime: Option<Duration>,
     pub expiry_lead: Duration,
+    /// Whether a pause starts the provider's limit on a run again, so that expiry need not cost the memory.
+    pub pause_renews: bool,
+    /// Whether [`Call::Snapshot`] leaves the sandbox frozen.
+    pub snapshot_freezes: bool,
     /// The longest that a migration or a completion waits for work in progress.
     pub drain: Duration,
     pub max_failures: u32,
@@ -107,6 +111,9 @@ pub struct Sandbox {
     failures: u32,
     sleep_not_before: Option<Timestamp>,
     tidy_not_before: Option<Timestamp>,
+    /// When the provider drops the last memory snapshot.
+    #[serde(default)]
+    memory_until: Option<Timestamp>,
     /// The oldest request began what is under way, and is answered when that ends.
     serving: bool,
     /// The instance was lost after the snapshot was taken.
@@ -259,7 +266,7 @@ pub enum Call {
     Restart(Serial),
     Checkpoint(Serial),
     Freeze(Serial),
-    /// Freezes it, and leaves it so.
+    /// Freezes it and leaves it so, if [`Policy::snapshot_freezes`].
     Snapshot {
         instance: Serial,
         snapshot: Serial,
@@ -272,10 +279,15 @@ pub enum Call {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Outcome {
     Done,
-    Running(Endpoints),
+    /// A checkpoint is done, and the provider will drop it then.
+    KeptUntil(Timestamp),
+    /// With the moment at which the provider will end this run, if it has a limit.
+    Running(Endpoints, Option<Timestamp>),
     /// Frozen or checkpointed.
     Asleep,
     Exited,
+    /// It has ended, and the provider has only older files of it to start it on.
+    Reverted,
     Failed(Fault, String),
 }
 
@@ -302,6 +314,7 @@ impl Sandbox {
             failures: 0,
             sleep_not_before: None,
             tidy_not_before: None,
+            memory_until: None,
             serving: false,
             snapshot_is_behind: false,
             error: None,

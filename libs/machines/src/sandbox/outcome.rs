@@ -52,12 +52,16 @@ impl Turn<'_> {
         // For when it turns out not to be running after all.
         let back = wake.back.unwrap_or(self.paused(PauseReason::Interrupted, SleepMethod::Pause));
         match (wake.step, outcome) {
-            (_, Outcome::Running(endpoints)) => return self.run(endpoints, wake),
+            (_, Outcome::Running(endpoints, ends_at)) => return self.run(endpoints, ends_at, wake),
             (_, Outcome::Asleep) => (wake.step, wake.back) = (WakeStep::Resume, Some(back)),
             (_, Outcome::Exited) => {
                 (wake.step, wake.back, wake.restored) = (WakeStep::Restart, Some(back), Restored::Files)
             }
-            (_, Outcome::Done) => {}
+            (_, Outcome::Reverted) => {
+                (wake.step, wake.back, wake.restored) =
+                    (WakeStep::Restart, Some(back), Restored::OlderSnapshot)
+            }
+            (_, Outcome::Done | Outcome::KeptUntil(_)) => {}
             (WakeStep::Create, Outcome::Failed(fault, error)) => {
                 self.note(&error);
                 wake.failed_calls =
@@ -110,12 +114,12 @@ impl Turn<'_> {
         let wake = Wake::new(WakeStep::Inspect, Restored::Memory, back);
         self.serve();
         match (outcome, &mut self.sandbox.run) {
-            (Outcome::Running(endpoints), Some(run)) if back.is_none() => {
+            (Outcome::Running(endpoints, _), Some(run)) if back.is_none() => {
                 run.endpoints = endpoints;
                 self.succeed();
             }
             // A late call has woken it.
-            (Outcome::Running(endpoints), _) => self.run(endpoints, wake),
+            (Outcome::Running(endpoints, ends_at), _) => self.run(endpoints, ends_at, wake),
             (Outcome::Failed(Fault::Passing | Fault::Lasting, error), _) => {
                 self.answer(Err(Refusal::new(ErrorCode::SandboxFailed, error)));
             }
@@ -145,6 +149,10 @@ impl Turn<'_> {
         }
 
         (self.sandbox.failures, self.sandbox.error, self.sandbox.sleep_not_before) = (0, None, None);
+        if method == SleepMethod::Memory {
+            self.sandbox.memory_until =
+                if let Outcome::KeptUntil(until) = outcome { Some(until) } else { None };
+        }
         if method == SleepMethod::Filesystem {
             let older = self.sandbox.snapshot.replace(draft);
             self.give_up(older.map(Leftover::Snapshot));
@@ -158,6 +166,9 @@ impl Turn<'_> {
             (Goal::Sleep(reason), _) => {
                 self.rest(self.paused(reason, method));
                 self.succeed();
+            }
+            (Goal::Migrate, _) if method == SleepMethod::Pause => {
+                self.resume(Some(self.paused(PauseReason::Interrupted, method)));
             }
             (Goal::Migrate, _) => self.sandbox.phase = Phase::Releasing { then: None, keep_files: false },
             (Goal::Save, None) => self.resume(None),
@@ -173,7 +184,7 @@ impl Turn<'_> {
         let instance = if keep_files { self.sandbox.instance } else { self.sandbox.instance.take() };
         if let Outcome::Failed(Fault::Passing | Fault::Lasting, error) = outcome {
             self.note(&error);
-            let frozen = !matches!(then, Some(Rest::Stopped { .. }));
+            let frozen = self.policy.snapshot_freezes && !matches!(then, Some(Rest::Stopped { .. }));
             self.give_up(instance.map(|serial| {
                 if keep_files { Leftover::Processes(serial) } else { Leftover::Instance { serial, frozen } }
             }));

@@ -1,5 +1,7 @@
 //! The moves that a transition is made of.
 
+use std::time::Duration;
+
 use holdfast_protocol::{
     ErrorCode, Refusal, Timestamp,
     sandbox::{PauseReason, Restored, SleepMethod},
@@ -9,6 +11,9 @@ use super::{
     Capture, Endpoints, Goal, Leftover, Phase, Policy, Request, Rest, Run, Sandbox, Serial, Step, Transition,
     Wake, WakeStep,
 };
+
+/// A provider's deadline is on its own clock. One that seems to have passed must not make a busy loop.
+const MIN_RUN: Duration = Duration::from_secs(1);
 
 /// A transition in the making.
 pub(super) struct Turn<'a> {
@@ -115,13 +120,19 @@ impl<'a> Turn<'a> {
         self.sandbox.phase = Phase::Waking(Wake::new(WakeStep::Create, restored, Some(back)));
     }
 
-    pub fn run(&mut self, endpoints: Endpoints, Wake { restored, back, .. }: Wake) {
+    pub fn run(
+        &mut self,
+        endpoints: Endpoints,
+        ends_at: Option<Timestamp>,
+        Wake { restored, back, .. }: Wake,
+    ) {
         self.sandbox.run = match self.sandbox.run.take() {
             // It never slept, so neither its idle time nor its lifetime starts again.
             Some(run) if back.is_none() => Some(Run { endpoints, restored, ..run }),
             _ => {
                 (self.sandbox.error, self.sandbox.sleep_not_before) = (None, None);
-                let expires_at = self.policy.lifetime.map(|lifetime| self.now + lifetime);
+                let ours = self.policy.lifetime.map(|lifetime| self.now + lifetime);
+                let expires_at = ours.into_iter().chain(ends_at.map(|at| at.max(self.now + MIN_RUN))).min();
                 Some(Run { endpoints, since: self.now, expires_at, restored })
             }
         };
@@ -150,6 +161,16 @@ impl<'a> Turn<'a> {
                 self.note("the provider offers none of the methods that the template allows");
                 self.capture_failed(back, true);
             }
+        }
+    }
+
+    /// Gives a sandbox that is in use a new lifetime.
+    pub fn renew(&mut self) {
+        if self.policy.pause_renews && self.policy.methods.contains(&SleepMethod::Pause) {
+            let (goal, method, draft) = (Goal::Migrate, SleepMethod::Pause, self.fresh_serial());
+            self.sandbox.phase = Phase::Capturing(Capture { goal, method, draft, back: None });
+        } else {
+            self.capture(Goal::Migrate, None, None);
         }
     }
 

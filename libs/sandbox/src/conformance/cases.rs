@@ -4,8 +4,8 @@ use anyhow::{Result, ensure};
 use futures_util::future::BoxFuture;
 use tokio::try_join;
 
-use super::{Counter, eventually};
-use crate::{Error, Method, Observed, Provider, SandboxName, SnapshotName, Spec};
+use super::case::{Case, expect, expect_answer, expect_not_found};
+use crate::{Error, Method, Observed};
 
 type Check = for<'a> fn(&'a Case<'a>) -> BoxFuture<'a, Result<()>>;
 
@@ -28,80 +28,12 @@ cases![
     rivals_agree,
 ];
 
-pub struct Case<'a> {
-    pub provider: &'a dyn Provider,
-    pub spec: &'a Spec,
-    pub prefix: String,
-}
-
-impl Case<'_> {
-    /// This case's sandboxes and snapshots.
-    pub async fn listed(&self) -> Result<(Vec<SandboxName>, Vec<SnapshotName>)> {
-        let all = self.provider.list().await?;
-        let sandboxes = all.sandboxes.into_iter().map(|listed| listed.name);
-        let snapshots = all.snapshots.into_iter().map(|listed| listed.name);
-        Ok((
-            sandboxes.filter(|name| name.as_str().starts_with(&self.prefix)).collect(),
-            snapshots.filter(|name| name.as_str().starts_with(&self.prefix)).collect(),
-        ))
-    }
-
-    fn sandbox(&self, name: &str) -> Result<SandboxName> {
-        Ok(SandboxName::new(format!("{}{name}", self.prefix))?)
-    }
-
-    fn snapshot(&self, name: &str) -> Result<SnapshotName> {
-        Ok(SnapshotName::new(format!("{}{name}", self.prefix))?)
-    }
-
-    async fn start(&self, name: &str, from: Option<&SnapshotName>) -> Result<(SandboxName, Counter)> {
-        let name = self.sandbox(name)?;
-        let counter = Counter::connect(&self.provider.create(&name, self.spec, from).await?).await?;
-        Ok((name, counter))
-    }
-
-    async fn expect_state(&self, name: &SandboxName, expected: Observed) -> Result<()> {
-        expect("the state", self.provider.inspect(name).await?, expected)
-    }
-
-    async fn exit(&self, name: &SandboxName, counter: &Counter) -> Result<()> {
-        counter.exit().await?;
-        eventually("the exit", || async { Ok(self.provider.inspect(name).await? == Observed::Exited) }).await
-    }
-
-    /// Checkpoints, and holds the provider to its word on whether it can.
-    async fn checkpoint(&self, name: &SandboxName) -> Result<()> {
-        let outcome = self.provider.checkpoint(name).await;
-        let is_supported = !matches!(outcome, Err(Error::Unsupported(_)));
-        expect(
-            "whether memory is offered",
-            self.provider.capabilities().offers(Method::Memory),
-            is_supported,
-        )?;
-        Ok(outcome?)
-    }
-}
-
-fn expect<T: PartialEq + Debug>(what: &str, actual: T, expected: T) -> Result<()> {
-    ensure!(actual == expected, "{what} is {actual:?}, not {expected:?}");
-    Ok(())
-}
-
-fn expect_not_found<T: Debug>(call: &str, outcome: crate::Result<T>) -> Result<()> {
-    ensure!(matches!(outcome, Err(Error::NotFound(_))), "{call} gave {outcome:?}, not NotFound");
-    Ok(())
-}
-
-async fn expect_answer(counter: &Counter, path: &str, expected: Option<&str>) -> Result<()> {
-    expect(path, counter.get(path).await?.as_deref(), expected)
-}
-
 async fn repeated_calls_change_nothing(case: &Case<'_>) -> Result<()> {
     let (provider, name) = (case.provider, case.sandbox("a")?);
     let mut spec = case.spec.clone();
     spec.env.insert("GREETING".into(), "a b=$c\n'd'".into());
     let endpoints = provider.create(&name, &spec, None).await?;
-    let counter = Counter::connect(&endpoints).await?;
+    let counter = case.connect(&endpoints).await?;
     expect_answer(&counter, "env/GREETING", Some("a b=$c\n'd'")).await?;
     expect("the count", counter.next().await?, 1)?;
 
@@ -125,7 +57,9 @@ async fn what_is_missing_is_never_made_blank(case: &Case<'_>) -> Result<()> {
     if provider.capabilities().offers(Method::Memory) {
         expect_not_found("checkpoint", checkpointed)?;
     }
-    expect_not_found("freeze", provider.freeze(&name).await)?;
+    if provider.capabilities().offers(Method::Pause) {
+        expect_not_found("freeze", provider.freeze(&name).await)?;
+    }
     expect_not_found("resume", provider.resume(&name).await)?;
     expect_not_found("restart", provider.restart(&name).await)?;
     expect_not_found("snapshot", provider.snapshot(&name, &snapshot).await)?;
@@ -139,10 +73,10 @@ async fn pause_keeps_memory(case: &Case<'_>) -> Result<()> {
     let (provider, (name, mut counter)) = (case.provider, case.start("a", None).await?);
     for count in 1..=5 {
         expect("the count", counter.next().await?, count)?;
-        provider.freeze(&name).await?;
+        case.freeze_if_offered(&name).await?;
         provider.freeze(&name).await?;
         case.expect_state(&name, Observed::Frozen).await?;
-        counter = Counter::connect(&provider.resume(&name).await?).await?;
+        counter = case.connect(&provider.resume(&name).await?).await?;
     }
     expect("the count", counter.next().await?, 6)?;
 
@@ -161,7 +95,7 @@ async fn memory_snapshots_survive_five_cycles(case: &Case<'_>) -> Result<()> {
         expect("the count", counter.next().await?, count)?;
         counter.put("files/note", &count.to_string()).await?;
         if count == 3 {
-            provider.freeze(&name).await?;
+            case.freeze_if_offered(&name).await?;
         }
         case.checkpoint(&name).await?;
         case.checkpoint(&name).await?;
@@ -169,7 +103,7 @@ async fn memory_snapshots_survive_five_cycles(case: &Case<'_>) -> Result<()> {
             provider.snapshot(&name, &case.snapshot("a")?).await?;
         }
         case.expect_state(&name, Observed::Checkpointed).await?;
-        counter = Counter::connect(&provider.resume(&name).await?).await?;
+        counter = case.connect(&provider.resume(&name).await?).await?;
         expect_answer(&counter, "files/note", Some(&count.to_string())).await?;
     }
     expect("the count", counter.next().await?, 6)?;
@@ -184,7 +118,7 @@ async fn a_checkpoint_survives_a_late_restart_and_is_restored_only_once(case: &C
     case.checkpoint(&name).await?;
 
     ensure!(provider.restart(&name).await.is_err(), "a checkpointed sandbox was restarted");
-    let counter = Counter::connect(&provider.resume(&name).await?).await?;
+    let counter = case.connect(&provider.resume(&name).await?).await?;
     expect("the count", counter.next().await?, 2)?;
     case.exit(&name, &counter).await?;
     ensure!(provider.resume(&name).await.is_err(), "a stale checkpoint was restored");
@@ -194,12 +128,12 @@ async fn a_checkpoint_survives_a_late_restart_and_is_restored_only_once(case: &C
 async fn halting_keeps_the_files(case: &Case<'_>) -> Result<()> {
     let (provider, (name, counter)) = (case.provider, case.start("a", None).await?);
     counter.put("files/note", "kept").await?;
-    provider.freeze(&name).await?;
+    case.freeze_if_offered(&name).await?;
     for _ in 0..2 {
         provider.halt(&name).await?;
         case.expect_state(&name, Observed::Exited).await?;
     }
-    expect_answer(&Counter::connect(&provider.restart(&name).await?).await?, "files/note", Some("kept")).await
+    expect_answer(&case.connect(&provider.restart(&name).await?).await?, "files/note", Some("kept")).await
 }
 
 async fn an_exited_sandbox_keeps_its_files(case: &Case<'_>) -> Result<()> {
@@ -210,11 +144,11 @@ async fn an_exited_sandbox_keeps_its_files(case: &Case<'_>) -> Result<()> {
 
     let resumed = provider.resume(&name).await;
     ensure!(matches!(resumed, Err(Error::Failed(_))), "resuming an exited sandbox gave {resumed:?}");
-    provider.freeze(&name).await?;
+    case.freeze_if_offered(&name).await?;
     provider.snapshot(&name, &case.snapshot("a")?).await?;
     case.expect_state(&name, Observed::Exited).await?;
 
-    let restarted = Counter::connect(&provider.restart(&name).await?).await?;
+    let restarted = case.connect(&provider.restart(&name).await?).await?;
     let (_, copy) = case.start("b", Some(&case.snapshot("a")?)).await?;
     for counter in [restarted, copy] {
         expect("the count", counter.next().await?, 1)?;
@@ -277,8 +211,17 @@ async fn a_sandbox_outlives_its_snapshot(case: &Case<'_>) -> Result<()> {
     provider.delete_snapshot(&snapshot).await?;
     expect("has_snapshot", provider.has_snapshot(&snapshot).await?, false)?;
     provider.create(&second, case.spec, Some(&snapshot)).await?;
-    expect("the list", case.listed().await?, (vec![second], vec![]))?;
+    expect("the list", case.listed().await?, (vec![second.clone()], vec![]))?;
     expect("the count", counter.next().await?, 2)?;
+    expect_answer(&counter, "files/note", Some("kept")).await?;
+
+    // So does a later snapshot, which a provider may keep as changes to the first.
+    let (later, mut spec) = (case.snapshot("b")?, case.spec.clone());
+    provider.snapshot(&second, &later).await?;
+    provider.terminate(&second).await?;
+    spec.env.insert("GREETING".into(), "today's".into());
+    let counter = case.connect(&provider.create(&case.sandbox("c")?, &spec, Some(&later)).await?).await?;
+    expect_answer(&counter, "env/GREETING", Some("today's")).await?;
     expect_answer(&counter, "files/note", Some("kept")).await
 }
 
@@ -295,25 +238,24 @@ async fn rivals_agree(case: &Case<'_>) -> Result<()> {
 
     let (provider, snapshot) = (case.provider, case.snapshot("a")?);
     let (name, copy) = (case.sandbox("a")?, case.sandbox("b")?);
-    let counter =
-        Counter::connect(&twice("create", || provider.create(&name, case.spec, None)).await?).await?;
+    let counter = case.connect(&twice("create", || provider.create(&name, case.spec, None)).await?).await?;
     counter.next().await?;
     counter.put("files/note", "kept").await?;
-    twice("freeze", || provider.freeze(&name)).await?;
+    twice("freeze", || case.freeze_if_offered(&name)).await?;
     twice("resume from a pause", || provider.resume(&name)).await?;
     if provider.capabilities().offers(Method::Memory) {
         twice("checkpoint", || provider.checkpoint(&name)).await?;
     }
-    let counter = Counter::connect(&twice("resume", || provider.resume(&name)).await?).await?;
+    let counter = case.connect(&twice("resume", || provider.resume(&name)).await?).await?;
     twice("snapshot", || provider.snapshot(&name, &snapshot)).await?;
     expect("the count", counter.next().await?, 2)?;
     case.exit(&name, &counter).await?;
-    Counter::connect(&twice("restart", || provider.restart(&name)).await?).await?;
+    case.connect(&twice("restart", || provider.restart(&name)).await?).await?;
     twice("terminate", || provider.terminate(&name)).await?;
 
     let endpoints =
         twice("create from a snapshot", || provider.create(&copy, case.spec, Some(&snapshot))).await?;
     twice("delete_snapshot", || provider.delete_snapshot(&snapshot)).await?;
-    expect_answer(&Counter::connect(&endpoints).await?, "files/note", Some("kept")).await?;
+    expect_answer(&case.connect(&endpoints).await?, "files/note", Some("kept")).await?;
     expect("the list", case.listed().await?, (vec![copy], vec![]))
 }

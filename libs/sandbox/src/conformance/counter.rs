@@ -4,23 +4,26 @@ use anyhow::{Context, Result, ensure};
 use reqwest::{Client, Method, StatusCode};
 
 use super::eventually;
-use crate::Endpoints;
 use crate::http::plain_client;
+use crate::{Endpoint, Endpoints};
 
 /// A client of the counter in `examples/counter.rs`.
 #[derive(Clone, Debug)]
 pub struct Counter {
     http: Client,
-    url: String,
+    endpoint: Endpoint,
 }
 
 impl Counter {
     /// Waits until the counter answers on the port named `web`, without moving it on.
     pub async fn connect(endpoints: &Endpoints) -> Result<Self> {
-        let counter = Self {
-            http: plain_client().timeout(Duration::from_secs(10)).build()?,
-            url: format!("http://{}", endpoints.get("web").context("there is no endpoint named web")?),
-        };
+        Self::connect_with(&plain_client().build()?, endpoints).await
+    }
+
+    /// For a counter in a cloud, whose certificate `http` must trust.
+    pub async fn connect_with(http: &Client, endpoints: &Endpoints) -> Result<Self> {
+        let endpoint = endpoints.get("web").context("there is no endpoint named web")?.clone();
+        let counter = Self { http: http.clone(), endpoint };
         eventually("the counter to answer", || async { counter.get("env/HOME").await.map(|_| true) }).await?;
         Ok(counter)
     }
@@ -58,8 +61,8 @@ impl Counter {
     }
 
     async fn request(&self, method: Method, path: &str, body: &str) -> Result<Option<String>> {
-        let response =
-            self.http.request(method, format!("{}/{path}", self.url)).body(body.to_owned()).send().await?;
+        let request = self.endpoint.request(&self.http, method, path).timeout(Duration::from_secs(10));
+        let response = request.body(body.to_owned()).send().await.map_err(reqwest::Error::without_url)?;
         let (status, text) = (response.status(), response.text().await?);
         ensure!(status.is_success() || status == StatusCode::NOT_FOUND, "{path} answered {status}: {text}");
         Ok(status.is_success().then_some(text))

@@ -3,6 +3,7 @@
 //! It is safe to run beside live sandboxes: it touches only names of its own, which start with
 //! `conformance-`, and removes them after each case.
 
+mod case;
 mod cases;
 mod counter;
 
@@ -10,10 +11,13 @@ use std::fmt;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
+use holdfast_service::settings::Template;
+use reqwest::Client;
 
-use self::cases::Case;
+use self::case::Case;
 pub use self::counter::Counter;
-use crate::{Error, Provider, Spec};
+use crate::http::plain_client;
+use crate::{Error, Provider, SandboxName, SnapshotName, Spec};
 
 /// How each case went.
 #[derive(Debug)]
@@ -54,40 +58,85 @@ impl fmt::Display for Report {
     }
 }
 
-/// Runs every case. `counter` must run the server in `examples/counter.rs` on a port named `web`.
-pub async fn run(provider: &dyn Provider, counter: &Spec) -> Report {
-    let mut reports = Vec::new();
-    for (name, check) in cases::ALL {
-        let began = Instant::now();
-        let case =
-            Case { provider, spec: counter, prefix: format!("conformance-{:08x}-", rand::random::<u32>()) };
-        let checked = check(&case).await;
-        let outcome = match (checked, clean_up(&case).await) {
-            (Err(error), _) if !matches!(error.downcast_ref(), Some(Error::Unsupported(_))) => {
-                Outcome::Failed(format!("{error:#}"))
-            }
-            (_, Err(error)) => Outcome::Failed(format!("cleaning up: {error:#}")),
-            (Err(unsupported), Ok(())) => Outcome::Skipped(unsupported.to_string()),
-            (Ok(()), Ok(())) => Outcome::Passed,
-        };
-        reports.push(CaseReport { name, outcome, took: began.elapsed() });
-    }
-    Report { cases: reports }
+/// A provider, and how to run the counter on it.
+#[derive(Clone, Copy)]
+pub struct Suite<'a> {
+    pub provider: &'a dyn Provider,
+    /// Must run the server in `examples/counter.rs` or `examples/counter.py`, on a port named `web`.
+    pub counter: &'a Spec,
+    /// Must trust the certificate of a cloud's ports.
+    pub http: &'a Client,
 }
 
-async fn clean_up(case: &Case<'_>) -> Result<()> {
-    let (sandboxes, snapshots) = case.listed().await?;
+impl<'a> Suite<'a> {
+    /// Each case runs when its future is awaited.
+    pub fn cases(self) -> impl Iterator<Item = impl Future<Output = CaseReport> + 'a> {
+        cases::ALL.iter().map(move |(name, check)| async move {
+            let (began, prefix) = (Instant::now(), format!("conformance-{:08x}-", rand::random::<u32>()));
+            let case = Case { provider: self.provider, spec: self.counter, http: self.http, prefix };
+            let checked = check(&case).await;
+            let outcome = match (checked, remove_all(self.provider, &case.prefix).await) {
+                (Err(error), _) if !matches!(error.downcast_ref(), Some(Error::Unsupported(_))) => {
+                    Outcome::Failed(format!("{error:#}"))
+                }
+                (_, Err(error)) => Outcome::Failed(format!("cleaning up: {error:#}")),
+                (Err(unsupported), Ok(())) => Outcome::Skipped(unsupported.to_string()),
+                (Ok(()), Ok(())) => Outcome::Passed,
+            };
+            CaseReport { name, outcome, took: began.elapsed() }
+        })
+    }
+
+    pub async fn run(self) -> Report {
+        let mut cases = Vec::new();
+        for case in self.cases() {
+            cases.push(case.await);
+        }
+        Report { cases }
+    }
+}
+
+/// Runs every case on a provider whose ports speak plain HTTP.
+pub async fn run(provider: &dyn Provider, counter: &Spec) -> Report {
+    Suite { provider, counter, http: &plain_client().build().unwrap_or_default() }.run().await
+}
+
+/// The template's image and limits, running the counter in place of its command. It needs `python3`.
+pub fn python_counter(template: &Template) -> Spec {
+    Spec {
+        command: ["python3", "-c", include_str!("../../examples/counter.py")].map(String::from).into(),
+        ports: [("web".into(), 8080)].into(),
+        env: [("COUNTER_HOST".into(), if template.image.is_some() { "0.0.0.0" } else { "127.0.0.1" }.into())]
+            .into(),
+        files: None,
+        ..crate::driver::spec(template)
+    }
+}
+
+/// Removes every sandbox and snapshot whose name starts with `prefix`, and checks that none is left.
+pub async fn remove_all(provider: &dyn Provider, prefix: &str) -> Result<()> {
+    let (sandboxes, snapshots) = listed(provider, prefix).await?;
     let mut outcome = Ok(());
     for name in &sandboxes {
-        outcome = outcome.and(case.provider.terminate(name).await);
+        outcome = outcome.and(provider.terminate(name).await);
     }
     for name in &snapshots {
-        outcome = outcome.and(case.provider.delete_snapshot(name).await);
+        outcome = outcome.and(provider.delete_snapshot(name).await);
     }
     outcome?;
-    let left = case.listed().await?;
+    let left = listed(provider, prefix).await?;
     ensure!(left == Default::default(), "still listed: {left:?}");
     Ok(())
+}
+
+async fn listed(provider: &dyn Provider, prefix: &str) -> Result<(Vec<SandboxName>, Vec<SnapshotName>)> {
+    let all = provider.list().await?;
+    let sandboxes = all.sandboxes.into_iter().map(|listed| listed.name);
+    let snapshots = all.snapshots.into_iter().map(|listed| listed.name);
+    Ok((
+        sandboxes.filter(|name| name.as_str().starts_with(prefix)).collect(),
+        snapshots.filter(|name| name.as_str().starts_with(prefix)).collect(),
+    ))
 }
 
 /// Waits up to 30 seconds for `check` to return `true`. An error counts as not yet.

@@ -88,8 +88,7 @@ impl ContainerProvider {
 impl Provider for ContainerProvider {
     fn capabilities(&self) -> Capabilities {
         let memory = self.no_memory_snapshots.get().is_none().then_some(Method::Memory);
-        let methods = memory.into_iter().chain([Method::Pause, Method::Filesystem]).collect();
-        Capabilities { methods, pause_frees_memory: false }
+        Capabilities::local(memory.into_iter().chain([Method::Pause, Method::Filesystem]).collect())
     }
 
     async fn create(

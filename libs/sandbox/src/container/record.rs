@@ -161,6 +161,6 @@ fn endpoints(record: &Record, settings: NetworkSettings) -> Result<Endpoints> {
     Ok(record
         .ports
         .iter()
-        .map(|(name, &port)| (name.clone(), Endpoint { host: host.clone(), port }))
+        .map(|(name, &port)| (name.clone(), Endpoint::direct(host.clone(), port)))
         .collect())
 }

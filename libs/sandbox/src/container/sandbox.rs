@@ -11,7 +11,6 @@ use super::draft::Seed;
 use super::engine::{Fault, despite_leaked_ports, if_found};
 use super::record::{Container, ImageDefaults, Record};
 use crate::owner::{Attempt, Owner};
-use crate::spec::port_variable;
 use crate::{Endpoints, Error, Observed, Result, SnapshotName, Spec};
 
 /// What runtimes say when the command cannot be run.
@@ -216,11 +215,10 @@ impl ContainerProvider {
 
 fn expect_running(owner: &Owner, observed: Observed) -> Result<Endpoints> {
     match observed {
-        Observed::Running(endpoints) => Ok(endpoints),
         Observed::Exited => {
             Err(Error::Failed(format!("{owner} has exited; the engine's logs have its output")))
         }
-        other => Err(Error::Failed(format!("{owner} is {other}"))),
+        other => other.expect_running(owner),
     }
 }
 
@@ -232,8 +230,7 @@ fn is_image_name(name: &str) -> bool {
 
 fn variables(spec: &Spec) -> BTreeMap<String, String> {
     let mut variables = BTreeMap::from([("HOME".to_owned(), spec.home.clone())]);
-    variables.extend(spec.env.clone());
-    variables.extend(spec.ports.iter().map(|(name, port)| (port_variable(name), port.to_string())));
+    variables.extend(spec.variables());
     variables
 }
 

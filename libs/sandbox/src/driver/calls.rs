@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use holdfast_machines::sandbox::{Call, Fault, Outcome, Serial};
+use holdfast_machines::sandbox::{self, Call, Edge, Fault, Outcome, Serial};
 use holdfast_protocol::sandbox::ResumeQuestion;
 use holdfast_store::SandboxRow;
 use serde::Deserialize;
 
 use super::Driver;
-use crate::{Endpoints, Error, Observed, Result, SandboxName, SnapshotName};
+use crate::{Endpoint, Endpoints, Error, Observed, Provider, Result, SandboxName, SnapshotName};
 
 const GATE_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -31,8 +31,9 @@ pub(super) fn name(call: Call) -> &'static str {
 impl Driver {
     /// Whether a row that says `running` is right. `None` if the provider cannot say.
     pub async fn probe(&self, row: &SandboxRow) -> Option<bool> {
-        match self.try_call(row, Call::Inspect(row.state.instance()?)).await.ok()? {
-            Outcome::Running(endpoints) => Some(row.state.running()?.endpoints == endpoints),
+        let name = SandboxName::new(row.state.instance()?.name(row.session)).ok()?;
+        match self.providers.get(row).ok()?.provider.inspect(&name).await.ok()? {
+            Observed::Running(endpoints) => Some(row.state.running()?.endpoints == stored(endpoints)),
             _ => Some(false),
         }
     }
@@ -42,7 +43,7 @@ impl Driver {
         self.try_call(row, call).await.unwrap_or_else(|error| {
             let fault = match error {
                 Error::NotFound(_) => Fault::NotFound,
-                Error::Unavailable(_) => Fault::Passing,
+                Error::Unavailable(_) | Error::Denied(_) => Fault::Passing,
                 Error::Unsupported(_) | Error::Invalid(_) | Error::Failed(_) => Fault::Lasting,
             };
             Outcome::Failed(fault, error.to_string())
@@ -50,7 +51,8 @@ impl Driver {
     }
 
     async fn try_call(&self, row: &SandboxRow, call: Call) -> Result<Outcome> {
-        let provider = self.providers.get(&row.provider)?;
+        let site = self.providers.get_or_place(row).await?;
+        let provider = &*site.provider;
         let sandbox = |serial: Serial| SandboxName::new(serial.name(row.session));
         let snapshot = |serial: Serial| SnapshotName::new(serial.name(row.session));
         let done = |()| Outcome::Done;
@@ -58,23 +60,37 @@ impl Driver {
             Call::AskGate => Ok(self.ask_gate(row).await),
             Call::Create { instance, from } => {
                 let from = from.map(snapshot).transpose()?;
-                provider
-                    .create(&sandbox(instance)?, &self.providers.spec(row)?, from.as_ref())
-                    .await
-                    .map(running)
+                let (name, spec) = (sandbox(instance)?, self.providers.spec(row, site)?);
+                running(provider, &name, provider.create(&name, &spec, from.as_ref()).await?).await
             }
             Call::Inspect(instance) => match provider.inspect(&sandbox(instance)?).await? {
-                Observed::Running(endpoints) => Ok(running(endpoints)),
+                Observed::Running(endpoints) => running(provider, &sandbox(instance)?, endpoints).await,
                 Observed::Frozen | Observed::Checkpointed => Ok(Outcome::Asleep),
                 Observed::Exited => Ok(Outcome::Exited),
+                Observed::Reverted => Ok(Outcome::Reverted),
                 Observed::Missing => Err(Error::NotFound(format!("sandbox {}", sandbox(instance)?))),
             },
-            Call::Resume(instance) => provider.resume(&sandbox(instance)?).await.map(running),
-            Call::Restart(instance) => provider.restart(&sandbox(instance)?).await.map(running),
-            Call::Checkpoint(instance) => provider.checkpoint(&sandbox(instance)?).await.map(done),
+            Call::Resume(instance) => {
+                let name = sandbox(instance)?;
+                running(provider, &name, provider.resume(&name).await?).await
+            }
+            Call::Restart(instance) => {
+                let name = sandbox(instance)?;
+                running(provider, &name, provider.restart(&name).await?).await
+            }
+            Call::Checkpoint(instance) => {
+                let name = sandbox(instance)?;
+                provider.checkpoint(&name).await?;
+                Ok(provider
+                    .deadline(&name)
+                    .await?
+                    .map_or(Outcome::Done, |until| Outcome::KeptUntil(until.into())))
+            }
             Call::Freeze(instance) => provider.freeze(&sandbox(instance)?).await.map(done),
             Call::Snapshot { instance, snapshot: serial } => {
-                provider.freeze(&sandbox(instance)?).await?;
+                if provider.capabilities().freezes_for_snapshots {
+                    provider.freeze(&sandbox(instance)?).await?;
+                }
                 provider.snapshot(&sandbox(instance)?, &snapshot(serial)?).await.map(done)
             }
             Call::Halt(instance) => provider.halt(&sandbox(instance)?).await.map(done),
@@ -107,6 +123,14 @@ impl Driver {
     }
 }
 
-fn running(endpoints: Endpoints) -> Outcome {
-    Outcome::Running(endpoints.into_iter().map(|(name, endpoint)| (name, endpoint.to_string())).collect())
+async fn running(provider: &dyn Provider, name: &SandboxName, endpoints: Endpoints) -> Result<Outcome> {
+    Ok(Outcome::Running(stored(endpoints), provider.deadline(name).await?.map(Into::into)))
+}
+
+fn stored(endpoints: Endpoints) -> sandbox::Endpoints {
+    let convert = |endpoint: Endpoint| match endpoint.to_string() {
+        address if endpoint.tls => sandbox::Endpoint::Edge(Edge { address, pass: endpoint.pass }),
+        address => sandbox::Endpoint::Direct(address),
+    };
+    endpoints.into_iter().map(|(name, endpoint)| (name, convert(endpoint))).collect()
 }

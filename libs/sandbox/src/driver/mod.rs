@@ -6,6 +6,7 @@
 
 mod calls;
 pub mod leases;
+mod ledger;
 mod providers;
 
 use std::time::Duration;
@@ -24,6 +25,7 @@ use opentelemetry::{
 use tokio::time::Instant;
 
 pub use self::providers::Providers;
+pub(crate) use self::providers::spec;
 
 /// Time for a call that was cut off to have its effect, before anyone looks for that.
 const LATE_CALL: Duration = Duration::from_secs(1);
@@ -173,7 +175,7 @@ impl Driver {
     fn policy(&self, row: &SandboxRow) -> Policy {
         let settings = &self.backends.settings;
         let (all, template) = (&settings.sandboxes, settings.sandboxes.templates.get(row.template.as_str()));
-        let capabilities = self.providers.get(&row.provider).ok().map(|provider| provider.capabilities());
+        let capabilities = self.providers.get(row).ok().map(|site| site.provider.capabilities());
         let allowed = |method: &SleepMethod| {
             template.is_none_or(|template| template.methods.contains(method))
                 && capabilities.as_ref().is_none_or(|offered| offered.offers(*method))
@@ -189,6 +191,8 @@ impl Driver {
                 .then(|| template.and_then(|it| it.free_after).unwrap_or(all.free_after)),
             lifetime: template.and_then(|it| it.lifetime).or(all.lifetime),
             expiry_lead: all.expiry_lead,
+            pause_renews: capabilities.as_ref().is_some_and(|offered| offered.pause_renews),
+            snapshot_freezes: capabilities.as_ref().is_some_and(|offered| offered.freezes_for_snapshots),
             drain: all.drain,
             max_failures: all.max_failures.get(),
             retry_after: all.retry_after,

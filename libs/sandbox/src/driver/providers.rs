@@ -1,24 +1,26 @@
-//! Providers and specs, as the settings describe them.
+//! The site and the spec of each sandbox.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{sync::Arc, time::Duration};
 
 use bytesize::ByteSize;
+use futures_util::future::join_all;
 use holdfast_service::{
     Backends,
     reconcile::until_it_works,
     settings::{self, OPENCODE_PASSWORD, ProviderKind, Settings, Template},
 };
-use holdfast_store::SandboxRow;
+use holdfast_store::{SandboxRow, Store};
 
-use crate::{
-    DeploymentId, Error, Limits, PortRange, Provider, Result, Spec,
-    container::{self, ContainerProvider},
-    process::{self, ProcessProvider},
-};
+use super::ledger::StoredLedger;
+use crate::{DeploymentId, Error, Limits, Result, SandboxName, Site, Spec, cloud::Ledger, timeouts::within};
+
+/// An engine that takes longer than this to answer gets no new sandbox.
+const ENGINE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Providers {
     settings: Arc<Settings>,
-    by_name: BTreeMap<&'static str, Box<dyn Provider>>,
+    store: Store,
+    sites: Vec<Site>,
 }
 
 impl Providers {
@@ -32,46 +34,71 @@ impl Providers {
         }
         let deployment =
             DeploymentId::new(until_it_works("reading the deployment's id", || store.deployment_id()).await)?;
-        let is_used = |kind| all.templates.values().any(|template| template.provider == kind);
-        let range = |[first, last]: [u16; 2]| PortRange { first, last };
-        let mut by_name = BTreeMap::<_, Box<dyn Provider>>::new();
-
-        if let Some(root) = &all.process.root {
-            let defaults = process::Config::new(root);
-            let config =
-                process::Config { ports: all.process.ports.map_or(defaults.ports, range), ..defaults };
-            let provider = ProcessProvider::new(deployment.clone(), config);
-            let provider = provider.map_err(|error| settings::Error::new("sandboxes.process", error))?;
-            by_name.insert(ProviderKind::Process.as_str(), Box::new(provider));
-        } else if is_used(ProviderKind::Process) {
-            return Err(
-                settings::Error::new("sandboxes.process.root", "not set, and a template needs it").into()
-            );
+        let ledger: Arc<dyn Ledger> = Arc::new(StoredLedger(store.clone()));
+        let mut sites = Vec::new();
+        for kind in ProviderKind::ALL.into_iter().filter(|&kind| Site::is_wanted(all, kind)) {
+            sites.extend(Site::all_of(all, kind, &deployment, &ledger)?);
         }
-        if all.container.socket.is_some() || is_used(ProviderKind::Container) {
-            let defaults = all.container.socket.as_ref().map(container::Config::new).unwrap_or_default();
-            let (network, ports) =
-                (all.container.network.clone(), all.container.ports.map_or(defaults.ports, range));
-            let provider =
-                ContainerProvider::new(deployment, container::Config { network, ports, ..defaults });
-            let provider = provider.map_err(|error| settings::Error::new("sandboxes.container", error))?;
-            by_name.insert(ProviderKind::Container.as_str(), Box::new(provider));
-        }
-        Ok(Self { settings: settings.clone(), by_name })
+        Ok(Self { settings: settings.clone(), store: store.clone(), sites })
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (&'static str, &dyn Provider)> {
-        self.by_name.iter().map(|(name, provider)| (*name, &**provider))
+    pub fn sites(&self) -> &[Site] {
+        &self.sites
+    }
+
+    /// Where the row says that the sandbox is.
+    pub(super) fn get(&self, row: &SandboxRow) -> Result<&Site> {
+        self.find(&row.provider, row.engine.as_deref())
+    }
+
+    /// Like [`Self::get`], but a container that has no engine yet is given one for good.
+    pub(super) async fn get_or_place(&self, row: &SandboxRow) -> Result<&Site> {
+        if row.engine.is_some() || row.provider != ProviderKind::Container.as_str() {
+            return self.get(row);
+        }
+        let candidates = self.engines_with_room().await?;
+        let mut tx = self.store.begin(None).await?;
+        let engine = tx.sandbox_place(row.session, &candidates).await?;
+        tx.commit().await?;
+        self.find(&row.provider, Some(&engine))
+    }
+
+    /// The names and weights of the engines that take new sandboxes and, if there is a choice, answer.
+    async fn engines_with_room(&self) -> Result<Vec<(&str, u16)>> {
+        let open = self.sites.iter().filter(|site| site.weight > 0);
+        let open = Vec::from_iter(open.filter_map(|site| Some((site.engine.as_deref()?, site))));
+        if let [(name, site)] = open[..] {
+            return Ok(vec![(name, site.weight)]);
+        }
+        let nobody = SandboxName::new("nobody")?;
+        let answers =
+            join_all(open.iter().map(|(_, site)| within(ENGINE_TIMEOUT, site.provider.inspect(&nobody))));
+        let (mut candidates, mut why) =
+            (Vec::new(), "the settings have none with a weight above 0".to_owned());
+        for ((name, site), answer) in open.iter().zip(answers.await) {
+            match answer {
+                Ok(_) => candidates.push((*name, site.weight)),
+                Err(error) => why = format!("{name} is {error}"),
+            }
+        }
+        if candidates.is_empty() {
+            return Err(Error::Unavailable(format!("no container engine can take a sandbox: {why}")));
+        }
+        Ok(candidates)
     }
 
     /// A passing fault, since it is the settings that are wrong and not the sandbox.
-    pub(super) fn get(&self, name: &str) -> Result<&dyn Provider> {
-        let provider = self.by_name.get(name).map(|provider| &**provider);
-        provider.ok_or_else(|| Error::Unavailable(format!("the settings no longer have the {name} provider")))
+    fn find(&self, provider: &str, engine: Option<&str>) -> Result<&Site> {
+        let site =
+            self.sites.iter().find(|site| site.kind.as_str() == provider && site.engine.as_deref() == engine);
+        site.ok_or_else(|| {
+            let engine = engine.map(|name| format!("'s engine {name}")).unwrap_or_default();
+            Error::Unavailable(format!("the settings no longer have the {provider} provider{engine}"))
+        })
     }
 
     /// The template as it is today, with what the sandbox needs to call back.
-    pub(super) fn spec(&self, row: &SandboxRow) -> Result<Spec> {
+    pub(super) fn spec(&self, row: &SandboxRow, site: &Site) -> Result<Spec> {
         let all = &self.settings.sandboxes;
         let template =
             all.templates.get(row.template.as_str()).filter(|it| it.provider.as_str() == row.provider);
@@ -80,10 +107,13 @@ impl Providers {
         };
         let template = template.ok_or_else(gone)?;
 
-        let own_url =
-            all.container.gateway_url.as_ref().filter(|_| template.provider == ProviderKind::Container);
         let mut spec = spec(template);
-        spec.env.extend(own_url.or(all.gateway_url.as_ref()).map(|url| ("HOLDFAST_URL".into(), url.clone())));
+        spec.env.extend(
+            site.gateway_url
+                .as_ref()
+                .or(all.gateway_url.as_ref())
+                .map(|url| ("HOLDFAST_URL".into(), url.clone())),
+        );
         spec.env.insert("HOLDFAST_SESSION".into(), row.session.to_string());
         spec.env.insert("HOLDFAST_TOKEN".into(), row.token.clone());
         spec.env.extend(
@@ -93,7 +123,7 @@ impl Providers {
     }
 }
 
-fn spec(template: &Template) -> Spec {
+pub(crate) fn spec(template: &Template) -> Spec {
     let (template, defaults) = (template.clone(), Spec::default());
     Spec {
         image: template.image,

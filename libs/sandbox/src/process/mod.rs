@@ -99,7 +99,7 @@ impl ProcessProvider {
 #[async_trait]
 impl Provider for ProcessProvider {
     fn capabilities(&self) -> Capabilities {
-        Capabilities { methods: vec![Method::Pause, Method::Filesystem], pause_frees_memory: false }
+        Capabilities::local(vec![Method::Pause, Method::Filesystem])
     }
 
     async fn create(

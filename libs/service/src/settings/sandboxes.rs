@@ -1,5 +1,8 @@
 //! `[sandboxes]` and `[sweeper]`.
 
+mod cloud;
+mod tls;
+
 use std::{collections::BTreeMap, net::SocketAddr, num::NonZeroU32, path::PathBuf, time::Duration};
 
 use holdfast_machines::sandbox::idle;
@@ -22,6 +25,9 @@ section!(Sandboxes {
     templates: BTreeMap<String, Template> = BTreeMap::new(),
     process: ProcessProvider = ProcessProvider::default(),
     container: ContainerProvider = ContainerProvider::default(),
+    e2b: cloud::E2b = cloud::E2b::default(),
+    modal: cloud::Modal = cloud::Modal::default(),
+    tls: tls::Tls = tls::Tls::default(),
     #[serde(deserialize_with = "period")]
     idle_after: Duration = Duration::from_mins(5),
     #[serde(deserialize_with = "period")]
@@ -88,6 +94,15 @@ section!(ContainerProvider {
     network: Option<String> = None,
     ports: Option<[u16; 2]> = None,
     gateway_url: Option<String> = None,
+    engines: BTreeMap<String, Engine> = BTreeMap::new(),
+});
+
+section!(Engine {
+    socket: Option<PathBuf> = None,
+    network: Option<String> = None,
+    ports: Option<[u16; 2]> = None,
+    gateway_url: Option<String> = None,
+    weight: u16 = 1,
 });
 
 section!(Sweeper {
@@ -101,6 +116,42 @@ section!(Sweeper {
 pub enum ProviderKind {
     Process,
     Container,
+    E2b,
+    Modal,
+}
+
+impl ContainerProvider {
+    /// The name of the engine that the section's own `socket` describes. Sandboxes' rows have it.
+    const DEFAULT_ENGINE: &str = "default";
+
+    /// Every engine by name, each with the section's values for what it leaves out.
+    pub fn all_engines(&self) -> BTreeMap<String, Engine> {
+        let mut engines = self.engines.clone();
+        if self.socket.is_some() || engines.is_empty() {
+            engines.insert(
+                Self::DEFAULT_ENGINE.into(),
+                Engine { socket: self.socket.clone(), ..Engine::default() },
+            );
+        }
+        for engine in engines.values_mut() {
+            engine.network = engine.network.take().or_else(|| self.network.clone());
+            engine.ports = engine.ports.or(self.ports);
+            engine.gateway_url = engine.gateway_url.take().or_else(|| self.gateway_url.clone());
+        }
+        engines
+    }
+
+    fn check(&self) -> Result<(), Error> {
+        if self.socket.is_some() && self.engines.contains_key(Self::DEFAULT_ENGINE) {
+            return Err(Error::new("sandboxes.container.socket", "cannot go with an engine named `default`"));
+        }
+        match self.engines.iter().find(|(_, engine)| engine.socket.is_none()) {
+            Some((name, _)) => {
+                Err(Error::new(format!("sandboxes.container.engines.{name}.socket"), "not set"))
+            }
+            None => Ok(()),
+        }
+    }
 }
 
 impl Template {
@@ -113,10 +164,14 @@ impl Template {
 }
 
 impl ProviderKind {
+    pub const ALL: [Self; 4] = [Self::Process, Self::Container, Self::E2b, Self::Modal];
+
     pub const fn as_str(self) -> &'static str {
         match self {
             Self::Process => "process",
             Self::Container => "container",
+            Self::E2b => "e2b",
+            Self::Modal => "modal",
         }
     }
 }
@@ -138,6 +193,10 @@ impl Settings {
 
 impl Sandboxes {
     pub(super) fn check(&self) -> Result<(), Error> {
+        self.container.check()?;
+        self.tls.check()?;
+        cloud::check("e2b", self.e2b.url.as_ref(), self.e2b.max_run)?;
+        cloud::check("modal", self.modal.url.as_ref(), self.modal.max_run)?;
         let tools = self.tools.iter().map(|(name, url)| (format!("tools.{name}"), url));
         for (key, url) in tools.chain(self.resume_gate.iter().map(|url| ("resume_gate".into(), url))) {
             if !matches!(url.scheme(), "http" | "https") {
@@ -145,11 +204,18 @@ impl Sandboxes {
             }
         }
         for (name, template) in &self.templates {
-            let is_process = template.provider == ProviderKind::Process;
+            let [is_process, is_container, is_e2b, is_modal] =
+                ProviderKind::ALL.map(|kind| template.provider == kind);
+            let (is_cloud, provider) = (is_e2b || is_modal, template.provider.as_str());
+            let needs_one = format!("the {provider} provider needs one");
             let has_limits = template.cpus.is_some() || template.memory.is_some() || template.pids.is_some();
             let faults = [
-                ("command", is_process && template.command.is_empty(), "the process provider needs one"),
-                ("image", !is_process && template.image.is_none(), "the container provider needs one"),
+                ("command", !is_container && template.command.is_empty(), &*needs_one),
+                ("image", !is_process && template.image.is_none(), &*needs_one),
+                ("provider", is_e2b && has_limits, "at E2B, limits are part of its template"),
+                ("pids", is_modal && template.pids.is_some(), "Modal has no such limit"),
+                ("workspace", is_cloud && template.workspace.is_some(), "in a cloud, the image says"),
+                ("home", is_cloud && template.home.is_some(), "in a cloud, the image says"),
                 (
                     "provider",
                     is_process && (template.image.is_some() || has_limits),
@@ -170,6 +236,16 @@ impl Sandboxes {
                     "methods",
                     is_process && template.methods == [SleepMethod::Memory],
                     "the process provider takes no memory snapshots",
+                ),
+                (
+                    "methods",
+                    is_e2b && template.methods == [SleepMethod::Memory],
+                    r#"E2B keeps memory with "pause""#,
+                ),
+                (
+                    "methods",
+                    is_modal && template.methods == [SleepMethod::Pause],
+                    r#"Modal keeps memory with "memory""#,
                 ),
             ];
             if let Some((key, _, fault)) = faults.iter().find(|(_, found, _)| *found) {

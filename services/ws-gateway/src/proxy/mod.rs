@@ -3,6 +3,7 @@
 //! Each request has a connection of its own and a hold for as long as that lasts. A pooled connection
 //! would not survive the sandbox's sleep.
 
+mod edge;
 mod headers;
 
 use std::{sync::Arc, time::Duration};
@@ -14,9 +15,13 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use chrono::Utc;
+use futures_util::{FutureExt, future::BoxFuture};
 use holdfast_fencing::Hold;
-use holdfast_machines::{holds, sandbox};
-use holdfast_protocol::{ErrorCode, SessionId, routes::PROXY_PATH};
+use holdfast_machines::{
+    holds,
+    sandbox::{self, Edge, Endpoint},
+};
+use holdfast_protocol::{ErrorCode, SessionId, Timestamp, routes::PROXY_PATH};
 use holdfast_service::{
     requests::{no_sandbox, poll_pause},
     settings::AGENT_PORT,
@@ -74,34 +79,84 @@ async fn forward(gateway: &Arc<Gateway>, mut request: Request) -> Result<Respons
     let (caller, session) = authorise(gateway, &target, request.headers()).await?;
     gateway.check_room()?;
     let slot = gateway.connections.token();
-    let (hold, stream, address) = dial(gateway, session, &target.port).await?;
+    let (hold, way) = dial(gateway, session, &target.port).await?;
 
     let client_side = hyper::upgrade::on(&mut request);
     let prefix = format!("{PROXY_PATH}/{}/{}", target.key, target.port);
-    headers::for_sandbox(request.headers_mut(), &address, (!target.is_ticket()).then_some(&prefix));
+    headers::for_sandbox(request.headers_mut(), way.address(), (!target.is_ticket()).then_some(&prefix));
     if target.port == AGENT_PORT {
         open_agent(gateway, session, &mut request).await?;
     }
     *request.uri_mut() = target.path_and_query;
 
     let broken = |error| Failure::new(ErrorCode::BadGateway, format!("the sandbox broke off: {error}"));
-    let (mut sender, connection) = http1::handshake(TokioIo::new(stream)).await.map_err(broken)?;
+    let Exchange { answer, connection } = way.send(gateway, request).await.map_err(broken)?;
     // Whichever of the connection and its tunnel ends last lets go.
     let guard = Arc::new((hold, slot));
-    spawn_while_allowed(&caller, guard.clone(), connection.with_upgrades());
+    spawn_while_allowed(&caller, guard.clone(), connection);
 
     let limit = gateway.settings().sandboxes.answer_timeout;
     let late =
         |_| Failure::new(ErrorCode::BadGateway, format!("the sandbox gave no answer within {limit:?}"));
-    let mut response =
-        tokio::time::timeout(limit, sender.send_request(request)).await.map_err(late)?.map_err(broken)?;
+    let mut response = tokio::time::timeout(limit, answer).await.map_err(late)?.map_err(broken)?;
     let upgraded = response.status() == StatusCode::SWITCHING_PROTOCOLS;
     if upgraded {
         spawn_while_allowed(&caller, guard, tunnel(client_side, hyper::upgrade::on(&mut response)));
     }
     headers::for_client(response.headers_mut(), upgraded, &prefix);
     *response.version_mut() = hyper::Version::HTTP_11;
-    Ok(response.map(Body::new))
+    Ok(response)
+}
+
+/// A way in to a port on which something listens.
+enum Way {
+    Direct(TcpStream, String),
+    Edge(Edge, Timestamp),
+}
+
+/// A request under way. It makes progress only while `connection` is polled.
+struct Exchange {
+    answer: BoxFuture<'static, anyhow::Result<Response>>,
+    connection: BoxFuture<'static, ()>,
+}
+
+impl Way {
+    async fn open(gateway: &Gateway, endpoint: &Endpoint, running_since: Timestamp) -> anyhow::Result<Self> {
+        match endpoint {
+            Endpoint::Direct(address) => {
+                let stream = tokio::time::timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await??;
+                stream.set_nodelay(true)?;
+                Ok(Self::Direct(stream, address.clone()))
+            }
+            Endpoint::Edge(edge) => {
+                edge::knock(gateway, edge, running_since).await?;
+                Ok(Self::Edge(edge.clone(), running_since))
+            }
+        }
+    }
+
+    fn address(&self) -> &str {
+        match self {
+            Self::Direct(_, address) => address,
+            Self::Edge(edge, _) => edge.address.strip_suffix(":443").unwrap_or(&edge.address),
+        }
+    }
+
+    async fn send(self, gateway: &Arc<Gateway>, request: Request) -> anyhow::Result<Exchange> {
+        match self {
+            Self::Direct(stream, _) => {
+                let (mut sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
+                let answer = async move { Ok(sender.send_request(request).await?.map(Body::new)) };
+                Ok(Exchange {
+                    answer: answer.boxed(),
+                    connection: connection.with_upgrades().map(drop).boxed(),
+                })
+            }
+            Self::Edge(edge, running_since) => {
+                Ok(edge::exchange(gateway.clone(), edge, running_since, request))
+            }
+        }
+    }
 }
 
 /// Everything is checked before the sandbox is held or woken.
@@ -136,22 +191,15 @@ async fn open_agent(gateway: &Gateway, session: SessionId, request: &mut Request
 }
 
 /// A server that has just been started gets time to listen.
-async fn dial(gateway: &Arc<Gateway>, session: SessionId, port: &str) -> Result<(Hold, TcpStream, String)> {
+async fn dial(gateway: &Arc<Gateway>, session: SessionId, port: &str) -> Result<(Hold, Way)> {
     let mut checked = false;
     loop {
         let (hold, run) = gateway.use_sandbox(session).await?;
-        let address = run.endpoints.get(port).ok_or_else(|| no_such("port"))?;
+        let endpoint = run.endpoints.get(port).ok_or_else(|| no_such("port"))?;
         let began = Instant::now();
         let fault = loop {
-            let connect = tokio::time::timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await;
-            match connect.unwrap_or_else(|late| Err(late.into())) {
-                Ok(stream) => {
-                    return Ok((
-                        hold,
-                        stream.set_nodelay(true).map(|()| stream).map_err(Failure::internal)?,
-                        address.clone(),
-                    ));
-                }
+            match Way::open(gateway, endpoint, run.since).await {
+                Ok(way) => return Ok((hold, way)),
                 Err(fault) if began.elapsed() > CHECK_AFTER => break fault,
                 Err(_) => poll_pause(began).await,
             }

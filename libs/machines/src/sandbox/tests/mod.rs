@@ -1,3 +1,4 @@
+mod clouds;
 mod properties;
 mod scenarios;
 mod world;

@@ -123,11 +123,13 @@ proptest! {
     #[test]
     fn nothing_is_lost_doubled_or_leaked_and_all_settles(
         methods in select(vec![&[Memory, Pause, Filesystem][..], &[Pause, Filesystem], &[Filesystem], &[Memory], &[]]),
-        expires: bool, gated: bool,
+        expires: bool, gated: bool, pause_renews: bool, snapshot_freezes: bool, limited: bool,
         happenings in prop::collection::vec(happening(), 0..200),
     ) {
         let (mut world, mut promise) = (World::new(methods), Promise::default());
         (world.policy.lifetime, world.policy.gated) = (expires.then(|| secs(3600)), gated);
+        (world.policy.pause_renews, world.policy.snapshot_freezes) = (pause_renews, snapshot_freezes);
+        (world.max_run, world.memory_kept) = (limited.then_some(2400), limited.then_some(2400));
         for happening in happenings {
             apply(&mut world, &mut promise, happening);
             check(&mut world, &mut promise);

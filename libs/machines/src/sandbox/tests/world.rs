@@ -43,6 +43,9 @@ pub struct World {
     pub redis_is_up: bool,
     pub orphaned: bool,
     pub calls: Vec<Call>,
+    /// The provider's own limits on a run and on a memory snapshot, in seconds.
+    pub max_run: Option<u64>,
+    pub memory_kept: Option<u64>,
     /// Says which calls fail, and how.
     pub sabotage: fn(Call) -> Option<Fault>,
 }
@@ -55,6 +58,8 @@ impl World {
             free_after: Some(secs(1800)),
             lifetime: None,
             expiry_lead: secs(300),
+            pause_renews: false,
+            snapshot_freezes: true,
             drain: secs(30),
             max_failures: 3,
             retry_after: secs(30),
@@ -74,6 +79,8 @@ impl World {
             redis_is_up: true,
             orphaned: false,
             calls: Vec::new(),
+            max_run: None,
+            memory_kept: None,
             sabotage: |_| None,
         }
     }
@@ -205,6 +212,7 @@ impl World {
             | (Call::Resume(_) | Call::Checkpoint(_), Life::Exited) => return failure(Fault::Lasting),
             (Call::Resume(_), _) => instance.life = Life::Running,
             (Call::Checkpoint(_), _) => instance.life = Life::Checkpointed,
+            (Call::Snapshot { .. }, _) if !self.policy.snapshot_freezes => {}
             (Call::Freeze(_) | Call::Snapshot { .. }, Life::Running) => instance.life = Life::Frozen,
             (Call::Halt(_), Life::Running | Life::Frozen) => instance.life = Life::Exited,
             _ => {}
@@ -214,8 +222,14 @@ impl World {
                 self.snapshots.entry(snapshot).or_insert(instance.files);
                 Outcome::Done
             }
-            (Call::Checkpoint(_) | Call::Freeze(_) | Call::Halt(_), _) => Outcome::Done,
-            (_, Life::Running) => Outcome::Running(Endpoints::from([("web".into(), format!("{serial:?}"))])),
+            (Call::Checkpoint(_), _) => {
+                self.memory_kept.map_or(Outcome::Done, |kept| Outcome::KeptUntil(self.now + secs(kept)))
+            }
+            (Call::Freeze(_) | Call::Halt(_), _) => Outcome::Done,
+            (_, Life::Running) => Outcome::Running(
+                Endpoints::from([("web".into(), Endpoint::Direct(format!("{serial:?}")))]),
+                self.max_run.map(|limit| self.now + secs(limit)),
+            ),
             (_, Life::Exited) => Outcome::Exited,
             (_, Life::Frozen | Life::Checkpointed) => Outcome::Asleep,
         }

@@ -1,0 +1,37 @@
+//! Where a running sandbox is reached.
+
+use std::{collections::BTreeMap, fmt};
+
+use serde::{Deserialize, Serialize};
+
+/// By the name of the port.
+pub type Endpoints = BTreeMap<String, Endpoint>;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum Endpoint {
+    /// The `host:port` of the sandbox itself, which speaks plain HTTP.
+    Direct(String),
+    Edge(Edge),
+}
+
+/// A cloud's TLS proxy in front of a port. It accepts connections whether or not anything listens behind it.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Edge {
+    /// `host:port`.
+    pub address: String,
+    pub pass: Option<Pass>,
+}
+
+/// A header that an edge wants on every request.
+#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Pass {
+    pub header: String,
+    pub token: String,
+}
+
+impl fmt::Debug for Pass {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: <secret>", self.header)
+    }
+}

@@ -1,0 +1,22 @@
+//! What the cloud providers share: a ledger, retries, rate limits and care with credentials.
+
+mod account;
+mod ledger;
+mod pacing;
+
+pub use self::ledger::{Ledger, MemoryLedger};
+pub(crate) use self::{
+    account::{Account, quote},
+    ledger::{Entry, Shelf},
+    pacing::{Throttle, persist},
+};
+use crate::{Error, Result, Spec};
+
+/// Checks the spec, which in a cloud needs both an image and a command, and returns the image.
+pub(crate) fn essentials<'a>(provider: &str, spec: &'a Spec) -> Result<&'a str> {
+    spec.validate()?;
+    match (spec.image.as_deref(), spec.command.as_slice()) {
+        (Some(image), [_, ..]) => Ok(image),
+        _ => Err(Error::Invalid(format!("the {provider} provider needs an image and a command"))),
+    }
+}
