@@ -1,7 +1,8 @@
-//! A private Podman and a counter to run on either provider, for tests.
+//! A private Podman, doubles of the clouds, and a counter to run on any provider, for tests.
 //!
 //! [`Counter`](crate::conformance::Counter) is the client, and `examples/counter.rs` lists the routes.
 
+mod clouds;
 mod podman;
 
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -11,6 +12,7 @@ use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 
+pub use self::clouds::Clouds;
 pub use self::podman::Podman;
 use crate::Spec;
 

@@ -1,0 +1,298 @@
+"""Modal's calls. Each method has the name of one, and returns the fields of its response.
+
+A memory snapshot is the sandbox's processes, stopped. So unlike Modal's it can be restored only once.
+"""
+
+import asyncio
+import contextlib
+import re
+import ssl
+import time
+import uuid
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+from grpclib.const import Status
+from grpclib.exceptions import GRPCError
+from modal_proto import api_pb2 as api
+from modal_proto import task_command_router_pb2 as router
+
+from .machine import Host, Machine, fresh_id, in_background, remove_tree
+from .script import Script
+
+Fields = dict[str, Any]
+Result = api.GenericResult
+T = TypeVar("T")
+
+IMAGE = "im-base"
+# Terminating and snapshotting go on for a moment after their requests are answered.
+LAG = 0.02
+FAILURE = Result(status=Result.GENERIC_STATUS_INTERNAL_FAILURE, exception="the worker was lost")
+SUCCESS = Result(status=Result.GENERIC_STATUS_SUCCESS)
+
+
+@dataclass
+class Caller:
+    team: str
+    idempotency_key: str
+    fault: str | None
+
+
+@dataclass
+class Sandbox:
+    app: str
+    name: str
+    definition: api.Sandbox
+    machine: Machine | None
+    id: str = field(default_factory=lambda: f"sb-{fresh_id()}")
+    created_at: float = field(default_factory=time.time)
+    tunnels: list[api.TunnelData] = field(default_factory=list)
+    result: Result = field(default_factory=Result)
+    ready: asyncio.Event = field(default_factory=asyncio.Event)
+    ended: asyncio.Event = field(default_factory=asyncio.Event)
+
+    def end(self, status: Any) -> Machine | None:
+        machine, self.machine = self.machine, None
+        if machine:
+            machine.freeze()
+            self.result.status = status
+            self.ended.set()
+        return machine
+
+    async def kill(self, status: Any, after: float = 0) -> None:
+        await asyncio.sleep(after)
+        if machine := self.end(status):
+            await machine.destroy()
+
+
+@dataclass
+class Memory:
+    source: Sandbox
+    machine: Machine | None = None
+    result: Result = field(default_factory=Result)
+
+
+def need(holds: object, status: Status, complaint: str) -> None:
+    if not holds:
+        raise GRPCError(status, complaint)
+
+
+def find(things: dict[tuple[str, str], T], caller: Caller, name: str) -> T:
+    need((caller.team, name) in things, Status.NOT_FOUND, f"{name} was not found")
+    return things[caller.team, name]
+
+
+class Modal:
+    def __init__(self, script: Script, host: Host, tls: ssl.SSLContext) -> None:
+        self.script, self._host, self._tls = script, host, tls
+        self.url = ""
+        # For how many seconds a sandbox outlives its timeout.
+        self.leniency: float = 0
+        self.router_tokens: dict[str, str] = {}
+        # Each of these is by team and id.
+        self.sandboxes: dict[tuple[str, str], Sandbox] = {}
+        self.memories: dict[tuple[str, str], Memory] = {}
+        self.images: dict[tuple[str, str], Path] = {}
+        self._secrets: dict[tuple[str, str], dict[str, str]] = {}
+        self._apps: dict[tuple[str, str], str] = {}
+        self._answered: dict[str, str] = {}
+
+    async def AppGetOrCreate(self, request: api.AppGetOrCreateRequest, caller: Caller) -> Fields:
+        if request.object_creation_type == api.OBJECT_CREATION_TYPE_CREATE_IF_MISSING:
+            self._apps.setdefault((caller.team, request.app_name), f"ap-{fresh_id()}")
+        return {"app_id": find(self._apps, caller, request.app_name)}
+
+    async def SecretGetOrCreate(self, request: api.SecretGetOrCreateRequest, caller: Caller) -> Fields:
+        is_anonymous = request.object_creation_type == api.OBJECT_CREATION_TYPE_ANONYMOUS_OWNED_BY_APP
+        need(
+            is_anonymous and request.app_id in self._apps.values(), Status.INVALID_ARGUMENT, "it needs an app"
+        )
+        secret = f"st-{fresh_id()}"
+        self._secrets[caller.team, secret] = dict(request.env_dict)
+        return {"secret_id": secret}
+
+    async def SecretDelete(self, request: api.SecretDeleteRequest, caller: Caller) -> Fields:
+        find(self._secrets, caller, request.secret_id)
+        del self._secrets[caller.team, request.secret_id]
+        return {}
+
+    async def ImageFromId(self, request: api.ImageFromIdRequest, caller: Caller) -> Fields:
+        self._image(caller, request.image_id)
+        return {"image_id": request.image_id}
+
+    async def ImageDelete(self, request: api.ImageDeleteRequest, caller: Caller) -> Fields:
+        is_base = any(
+            it.machine and it.definition.image_id == request.image_id for it in self.sandboxes.values()
+        )
+        if is_base or request.image_id == IMAGE:
+            self.script.violations.append(f"{request.image_id} was deleted while in use")
+        remove_tree(find(self.images, caller, request.image_id))
+        del self.images[caller.team, request.image_id]
+        return {}
+
+    async def SandboxCreate(self, request: api.SandboxCreateRequest, caller: Caller) -> Fields:
+        definition = request.definition
+        need(request.app_id in self._apps.values(), Status.NOT_FOUND, "there is no such app")
+        need(definition.timeout_secs <= 86400, Status.INVALID_ARGUMENT, "the timeout is over 24 hours")
+        need(definition.resources.milli_cpu <= 64000, Status.INVALID_ARGUMENT, "too many CPUs")
+        env = {
+            k: v for secret in definition.secret_ids for k, v in find(self._secrets, caller, secret).items()
+        }
+        image = self._image(caller, definition.image_id)
+        self._check_name(request.app_id, definition.name)
+        machine = self._host.boot(image)
+        sandbox = await self._admit(caller, Sandbox(request.app_id, definition.name, definition, machine))
+        entrypoint = await machine.run(list(definition.entrypoint_args), env, own_session=True)
+        in_background(self._end_with(entrypoint, machine))
+        sandbox.ready.set()
+        return {"sandbox_id": sandbox.id}
+
+    async def SandboxRestore(self, request: api.SandboxRestoreRequest, caller: Caller) -> Fields:
+        memory = find(self.memories, caller, request.snapshot_id)
+        source, is_renamed = (
+            memory.source,
+            request.sandbox_name_override_type == request.SANDBOX_NAME_OVERRIDE_TYPE_STRING,
+        )
+        name = request.sandbox_name_override if is_renamed else source.name
+        self._check_name(source.app, name)
+        need(memory.machine, Status.FAILED_PRECONDITION, "the snapshot cannot be restored")
+        sandbox = Sandbox(source.app, name, source.definition, None)
+        if caller.fault == "fail":
+            sandbox.result = FAILURE
+            sandbox.ended.set()
+        elif memory.machine:
+            memory.machine.thaw()
+            sandbox.machine, memory.machine = memory.machine, None
+        (await self._admit(caller, sandbox)).ready.set()
+        return {"sandbox_id": sandbox.id}
+
+    async def SandboxGetFromName(self, request: api.SandboxGetFromNameRequest, caller: Caller) -> Fields:
+        found = self._named(find(self._apps, caller, request.app_name), request.sandbox_name)
+        need(found, Status.NOT_FOUND, "no running sandbox has that name")
+        return {"sandbox_id": found[0].id}
+
+    async def SandboxGetTaskId(self, request: api.SandboxGetTaskIdRequest, caller: Caller) -> Fields:
+        sandbox = find(self.sandboxes, caller, request.sandbox_id)
+        if request.wait_until_ready:
+            await sandbox.ready.wait()
+        return {"task_id": f"ta-{sandbox.id}", "task_result": sandbox.result}
+
+    async def SandboxGetTunnels(self, request: api.SandboxGetTunnelsRequest, caller: Caller) -> Fields:
+        tunnels = find(self.sandboxes, caller, request.sandbox_id).tunnels
+        return {"result": FAILURE if caller.fault == "fail" else SUCCESS, "tunnels": tunnels}
+
+    async def SandboxWait(self, request: api.SandboxWaitRequest, caller: Caller) -> Fields:
+        sandbox = find(self.sandboxes, caller, request.sandbox_id)
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(sandbox.ended.wait(), request.timeout)
+        return {"result": sandbox.result}
+
+    async def SandboxTerminate(self, request: api.SandboxTerminateRequest, caller: Caller) -> Fields:
+        sandbox = find(self.sandboxes, caller, request.sandbox_id)
+        in_background(sandbox.kill(Result.GENERIC_STATUS_TERMINATED, after=LAG))
+        return {"existing_result": sandbox.result}
+
+    async def SandboxList(self, request: api.SandboxListRequest, caller: Caller) -> Fields:
+        before = request.before_timestamp or float("inf")
+        found = [
+            api.SandboxInfo(id=it.id, created_at=it.created_at, name=it.name, app_id=it.app)
+            for it in reversed(self.sandboxes.values())
+            if it.app == request.app_id
+            and it.created_at < before
+            and (it.machine or request.include_finished)
+        ]
+        return {"sandboxes": found[: self.script.page_size]}
+
+    async def SandboxSnapshot(self, request: api.SandboxSnapshotRequest, caller: Caller) -> Fields:
+        if caller.idempotency_key in self._answered:
+            return {"snapshot_id": self._answered[caller.idempotency_key]}
+        sandbox, snapshot = find(self.sandboxes, caller, request.sandbox_id), f"sn-{fresh_id()}"
+        need(
+            sandbox.machine and sandbox.definition.enable_snapshot,
+            Status.FAILED_PRECONDITION,
+            "it cannot be saved",
+        )
+        self.memories[caller.team, snapshot] = memory = Memory(sandbox)
+        if caller.fault != "forget":
+            self._answered[caller.idempotency_key] = snapshot
+        if caller.fault == "fail":
+            memory.result = FAILURE
+            await sandbox.kill(FAILURE.status)
+        else:
+            memory.machine, memory.result = sandbox.end(Result.GENERIC_STATUS_TERMINATED), SUCCESS
+        return {"snapshot_id": snapshot}
+
+    async def SandboxSnapshotWait(self, request: api.SandboxSnapshotWaitRequest, caller: Caller) -> Fields:
+        await asyncio.sleep(LAG)
+        return {"result": find(self.memories, caller, request.snapshot_id).result}
+
+    async def SandboxSnapshotDelete(
+        self, request: api.SandboxSnapshotDeleteRequest, caller: Caller
+    ) -> Fields:
+        find(self.memories, caller, request.snapshot_id)
+        await self.drop_memory((caller.team, request.snapshot_id))
+        return {}
+
+    async def TaskGetCommandRouterAccess(
+        self, request: api.TaskGetCommandRouterAccessRequest, caller: Caller
+    ) -> Fields:
+        find(self.sandboxes, caller, request.task_id.removeprefix("ta-"))
+        token = f"hunter2{fresh_id()}"
+        self.router_tokens[token] = caller.team
+        return {"jwt": token, "url": self.url}
+
+    async def TaskSnapshotFilesystem(
+        self, request: router.TaskSnapshotFilesystemRequest, caller: Caller
+    ) -> Fields:
+        key = f"files {uuid.UUID(request.snapshot_id)}"
+        if request.ttl_seconds != -1:
+            self.script.violations.append("an image that expires was asked for")
+        machine = find(self.sandboxes, caller, request.task_id.removeprefix("ta-")).machine
+        if machine is None:
+            raise GRPCError(Status.UNAVAILABLE, "the task has ended")
+        if key not in self._answered:
+            self._answered[key] = f"im-{fresh_id()}"
+            self.images[caller.team, self._answered[key]] = self._host.copy(machine.root)
+        return {"image_id": self._answered[key]}
+
+    async def drop_memory(self, key: tuple[str, str]) -> None:
+        if machine := self.memories.pop(key).machine:
+            await machine.destroy()
+
+    def _image(self, caller: Caller, image: str) -> Path:
+        return self._host.blank if image == IMAGE else find(self.images, caller, image)
+
+    def _named(self, app: str, name: str) -> list[Sandbox]:
+        return [it for it in self.sandboxes.values() if it.machine and (it.app, it.name) == (app, name)]
+
+    def _check_name(self, app: str, name: str) -> None:
+        need(re.fullmatch(r"[\w.-]{0,63}", name, re.ASCII), Status.INVALID_ARGUMENT, "that is not a name")
+        need(not name or not self._named(app, name), Status.ALREADY_EXISTS, "a running sandbox has that name")
+
+    async def _admit(self, caller: Caller, sandbox: Sandbox) -> Sandbox:
+        self.sandboxes[caller.team, sandbox.id] = sandbox
+        for spec in sandbox.definition.open_ports.ports:
+            tunnel = await asyncio.start_server(
+                partial(relay, sandbox, spec.port), "127.0.0.1", 0, ssl=self._tls
+            )
+            port = tunnel.sockets[0].getsockname()[1]
+            host = f"ta-{fresh_id()}.modal.localhost"
+            sandbox.tunnels.append(api.TunnelData(host=host, port=port, container_port=spec.port))
+        lifetime = (sandbox.definition.timeout_secs or 300) + self.leniency
+        in_background(sandbox.kill(Result.GENERIC_STATUS_TIMEOUT, after=lifetime))
+        return sandbox
+
+    async def _end_with(self, entrypoint: asyncio.subprocess.Process, machine: Machine) -> None:
+        await entrypoint.wait()
+        for sandbox in [it for it in self.sandboxes.values() if it.machine is machine]:
+            await sandbox.kill(Result.GENERIC_STATUS_FAILURE)
+
+
+async def relay(
+    sandbox: Sandbox, port: int, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+) -> None:
+    with contextlib.closing(writer):
+        if sandbox.machine:
+            await sandbox.machine.relay(port, b"", reader, writer)
