@@ -45,7 +45,11 @@ pub struct Counter {
 
 impl Counter {
     pub async fn create(api: &Api) -> Self {
-        Self { api: api.clone(), session: api.create(json!({ "sandbox": "counter" })).await }
+        Self::from_template(api, "counter").await
+    }
+
+    pub async fn from_template(api: &Api, template: &str) -> Self {
+        Self { api: api.clone(), session: api.create(json!({ "sandbox": template })).await }
     }
 
     pub fn via(&self, gateway: usize) -> Self {

@@ -1,1 +1,10 @@
-//! The cloud providers, against their doubles.
+//! The cloud providers, against their doubles; several container engines; and the doctor.
+
+mod calls;
+mod doctor;
+mod engines;
+mod refusals;
+mod replies;
+mod rig;
+mod sleep;
+mod stack;

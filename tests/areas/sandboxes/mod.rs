@@ -8,7 +8,7 @@ mod failures;
 mod holds;
 mod proxy;
 mod requests;
-mod sweeper;
+pub mod sweeper;
 
 use std::{fs, path::PathBuf};
 
@@ -29,7 +29,7 @@ async fn another(stack: &Stack) -> Counter {
 }
 
 /// The statuses in the session's log, once that has caught up with the sandbox.
-async fn timeline(counter: &Counter) -> Vec<String> {
+pub async fn timeline(counter: &Counter) -> Vec<String> {
     holdfast_tests::eventually("the log to catch up", async || {
         let events = counter.api.history(&counter.session).await;
         let statuses: Vec<String> =

@@ -12,7 +12,7 @@ use super::{another, shelf, start, timeline};
 const SHORT_LEASE: &str = "redis.lease = '2s'";
 
 /// Each finding as `action subject`, sorted.
-async fn sweep(stack: &Stack, dry_run: bool) -> Vec<String> {
+pub async fn sweep(stack: &Stack, dry_run: bool) -> Vec<String> {
     let report = stack.admin().post("/sweeps", json!({ "dry_run": dry_run })).await.ok();
     let describe = |finding: &Value| {
         assert_eq!(finding["error"], Value::Null, "{finding}");
@@ -105,6 +105,10 @@ async fn a_row_with_an_owner_and_no_runtime_lease_goes_to_that_owner() {
     assert_eq!(timeline(&counter).await, ["starting", "running"]);
 }
 
+pub async fn deployment(stack: &Stack) -> String {
+    sqlx::query_scalar("SELECT id FROM deployment").fetch_one(&stack.postgres().await).await.unwrap()
+}
+
 /// For this deployment, or for another that shares its folder.
 fn process_provider(stack: &Stack, deployment: Option<&str>) -> ProcessProvider {
     let ours = shelf(stack, "sandbox").file_stem().unwrap().to_str().unwrap().to_owned();
@@ -152,8 +156,7 @@ async fn leaked_containers_and_snapshots_are_removed_and_nobody_elses() {
     let engine = Engine::container();
     let (stack, counter) = start(&engine, "", "").await;
     let Engine::Container(podman) = &engine else { unreachable!() };
-    let deployment: String =
-        sqlx::query_scalar("SELECT id FROM deployment").fetch_one(&stack.postgres().await).await.unwrap();
+    let deployment = deployment(&stack).await;
     let [ours, theirs] = [&deployment, "other"]
         .map(|id| ContainerProvider::new(id.parse().unwrap(), podman.config()).unwrap());
     leaks_are_removed(&stack, &counter, [&ours, &theirs], &Podman::counter()).await;
