@@ -17,12 +17,25 @@ up *args: build
 test area="": build
     @scripts/test "$1"
 
-# Check formatting, and run the linters
+# Run a fault campaign against real processes for 30 minutes; `--help` has the options
+soak *args: build
+    @scripts/install tests
+    @scripts/install-nats
+    @exec "{{ target }}/debug/soak" "$@"
+
+# Take out one safeguard at a time, and see each caught
+mutants *names: build
+    @scripts/install tests
+    @scripts/mutants "$@"
+
+# Check formatting, and run the linters python
 lint:
     @scripts/install linters
     cargo fmt --all --check
     cargo clippy --locked --workspace --all-targets -- -D warnings
-    shellcheck dev .ci/run scripts/*
+    shellcheck dev .ci/run scripts/* deploy/secrets deploy/compose/manage libs/sandbox/doubles/lint
+    scripts/lint-js
+    libs/sandbox/doubles/lint
 
 # Run every benchmark, or one, on a release build
 bench *name:
@@ -40,9 +53,10 @@ demo: build
     @[[ $EUID -ne 0 ]] || scripts/install-containers || true
     @scripts/isolated "{{ target }}/debug/demo"
 
-# Write proto-schemas/ from the types
+# Write proto-schemas/, NATS's permissions and the generated pages from the types
 schemas:
     WRITE_SCHEMAS=1 cargo test --workspace --test schemas
+    WRITE_SCHEMAS=1 cargo test --workspace --lib the_manual_has
 
 [private]
 build:

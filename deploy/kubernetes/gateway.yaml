@@ -11,8 +11,6 @@ spec:
             - {name: http, containerPort: 7700}
           readinessProbe: {httpGet: {port: 7700}}
           livenessProbe: {httpGet: {port: 7700}}
-          # Until its address has left every load balancer.
-          lifecycle: {preStop: {sleep: {seconds: 5}}}
           resources:
             requests: {cpu: 500m, memory: 512Mi}
             limits: {memory: 2Gi}

@@ -5,7 +5,6 @@ use std::time::Duration;
 use futures_util::{StreamExt, stream};
 use holdfast_client::protocol::api::NewSession;
 use holdfast_tests::{Stack, resident_bytes};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::json;
 
 use crate::median;
@@ -17,8 +16,7 @@ const AT_ONCE: usize = 64;
 const IDLE: Duration = Duration::from_secs(17);
 
 pub async fn run() {
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
+    holdfast_service::raise_file_limit();
     for (sessions, label) in [(LINKS, "each on its own session"), (1, "all on one session")] {
         let mut figures = Vec::new();
         for _ in 0..RUNS {

@@ -2,29 +2,25 @@
 
 mod agent_wake;
 mod app_recovery;
+mod costs;
 mod idle_links;
 mod keepalive;
 mod wake;
 
+const NAMES: [&str; 6] = ["idle-links", "costs", "wake", "agent-wake", "app-recovery", "keepalive"];
+
 #[tokio::main]
 async fn main() {
-    match std::env::args().nth(1).as_deref() {
-        Some("idle-links") => idle_links::run().await,
-        Some("wake") => wake::run().await,
-        Some("agent-wake") => agent_wake::run().await,
-        Some("app-recovery") => app_recovery::run().await,
-        Some("keepalive") => keepalive::run().await,
-        Some(other) => {
-            panic!(
-                "there is no benchmark named {other}; try idle-links, wake, agent-wake, app-recovery or keepalive"
-            )
-        }
-        None => {
-            idle_links::run().await;
-            wake::run().await;
-            agent_wake::run().await;
-            app_recovery::run().await;
-            keepalive::run().await;
+    let named = Vec::from_iter(std::env::args().skip(1));
+    for name in if named.is_empty() { NAMES.map(String::from).into() } else { named } {
+        match name.as_str() {
+            "idle-links" => idle_links::run().await,
+            "costs" => costs::run().await,
+            "wake" => wake::run().await,
+            "agent-wake" => agent_wake::run().await,
+            "app-recovery" => app_recovery::run().await,
+            "keepalive" => keepalive::run().await,
+            other => panic!("there is no benchmark named {other}; there are {NAMES:?}"),
         }
     }
 }

@@ -5,14 +5,13 @@ use std::{fmt::Display, time::Duration};
 use async_nats::jetstream::{self, AckKind, consumer::pull, stream};
 use futures_util::{StreamExt, TryStreamExt};
 use holdfast_protocol::{
-    messages::{Job, WORK_PREFIX},
+    messages::{Job, WORK_PREFIX, WORK_STREAM as STREAM},
     to_json,
 };
 use tracing::Instrument;
 
 use crate::{Bus, Error, connection::RETRY, trace};
 
-const STREAM: &str = "HOLDFAST_WORK";
 /// A full queue refuses new jobs, so that their senders know.
 const MAX_BYTES: i64 = 256 << 20;
 /// How long a job that a dead replica took stays with it. A slower handler sees its job repeated.

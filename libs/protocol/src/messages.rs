@@ -14,6 +14,10 @@ use crate::{
     sandbox::{Sweep, SweepReport},
 };
 
+pub const LOG_STREAM: &str = "HOLDFAST_LOG";
+pub const WORK_STREAM: &str = "HOLDFAST_WORK";
+/// Followed by the name of the service whose replies come there.
+pub const INBOX_PREFIX: &str = "_INBOX";
 /// Followed by the log's epoch and a session id.
 pub const LOG_PREFIX: &str = "holdfast.log";
 /// Followed by a session id.

@@ -1,6 +1,6 @@
 use std::{env, fs, path::Path};
 
-use holdfast_protocol::schemas::{documents, nats_users};
+use holdfast_protocol::schemas::{documents, error_codes, nats_users};
 
 #[test]
 fn generated_files_match_the_types() {
@@ -8,7 +8,9 @@ fn generated_files_match_the_types() {
     let schemas = documents().into_iter().map(|(name, document)| {
         (format!("proto-schemas/{name}"), serde_json::to_string_pretty(&document).unwrap() + "\n")
     });
-    for (name, generated) in schemas.chain([("deploy/nats/users.conf".into(), nats_users())]) {
+    for (name, generated) in schemas
+        .chain([("deploy/nats/users.conf".into(), nats_users()), ("docs/errors.md".into(), error_codes())])
+    {
         if env::var_os("WRITE_SCHEMAS").is_some() {
             fs::write(root.join(&name), &generated).unwrap();
         }

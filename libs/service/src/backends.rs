@@ -7,7 +7,7 @@ use std::{
 
 use holdfast_bus::{Bus, Log, LogOptions, trace};
 use holdfast_fencing::Fencing;
-use holdfast_protocol::EventId;
+use holdfast_protocol::{EventId, messages::INBOX_PREFIX};
 use holdfast_store::{Store, Tx};
 use tokio_util::sync::CancellationToken;
 
@@ -48,7 +48,7 @@ impl Backends {
 
         let options = holdfast_bus::Options {
             name,
-            inbox_prefix: format!("_INBOX.{service}"),
+            inbox_prefix: format!("{INBOX_PREFIX}.{service}"),
             urls: required("nats.url", &nats.url)?.to_owned(),
             ca_file: nats.ca_file.clone(),
             client_certificate: nats.cert_file.clone().zip(nats.key_file.clone()),

@@ -20,6 +20,8 @@ use clap::{CommandFactory, FromArgMatches, Parser};
 use futures_util::future::LocalBoxFuture;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
+pub use holdfast_bus::trace;
+
 pub use crate::backends::Backends;
 use crate::settings::Settings;
 

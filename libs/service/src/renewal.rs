@@ -6,6 +6,8 @@ use holdfast_store::Write;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until};
 
+use crate::telemetry;
+
 /// Runs `work` and renews its lock, which was asked for at `asked_at` and lasts `period`. Returns `None`,
 /// and drops `work` where it stands, once the lock is someone else's or may have run out.
 pub async fn while_locked<T, F>(
@@ -36,6 +38,7 @@ where
     poll_fn(|context| {
         // The clock, not a timer: a process that was frozen can be polled before its timers have fired.
         if Instant::now() >= *ours_until.lock() || renewals.as_mut().poll(context).is_ready() {
+            telemetry::counter("holdfast.fenced", "Writers that lost their lock and stopped").add(1, &[]);
             return Poll::Ready(None);
         }
         work.as_mut().poll(context).map(Some)

@@ -33,3 +33,7 @@ CREATE TABLE wakes (
 );
 
 ALTER TABLE sandboxes ADD COLUMN status_since timestamptz NOT NULL DEFAULT now();
+
+-- So that work continues its caller's trace, whichever replica finds it and however.
+ALTER TABLE tasks ADD COLUMN traceparent text;
+ALTER TABLE sandbox_requests ADD COLUMN traceparent text;

@@ -46,12 +46,17 @@ impl Tx {
     /// Adds it to the end of its lane. [`Tx::admission_settle`] then gives it its place.
     pub async fn task_insert(&mut self, task: NewTaskRow<'_>) -> Result<()> {
         let insert = sqlx::query(
-            "INSERT INTO tasks (id, session_id, lane, labels, prompt, expected, state, status, due_at)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)",
+            "INSERT INTO tasks (id, session_id, lane, labels, prompt, expected, state, status, due_at, traceparent)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)",
         );
         let insert = insert.bind(task.state.id).bind(task.session).bind(task.lane).bind(Json(task.labels));
         let insert = insert.bind(task.prompt.as_bytes()).bind(task.expected).bind(Json(task.state));
-        insert.bind(task.state.status()).bind(task.state.due_at(self.now)).execute(&mut *self.inner).await?;
+        insert
+            .bind(task.state.status())
+            .bind(task.state.due_at(self.now))
+            .bind(&self.traceparent)
+            .execute(&mut *self.inner)
+            .await?;
         Ok(())
     }
 

@@ -4,7 +4,18 @@ use std::{collections::BTreeMap, time::Duration};
 
 use holdfast_protocol::overview::{Census, Overview, Replica};
 
-use crate::{Result, Store};
+use crate::{Result, Store, Tx};
+
+impl Tx {
+    /// For the next sample.
+    pub async fn sample_note_wake(&mut self, took: Duration) -> Result<()> {
+        sqlx::query("INSERT INTO wakes VALUES ($1)")
+            .bind(took.as_secs_f64() * 1000.0)
+            .execute(&mut *self.inner)
+            .await?;
+        Ok(())
+    }
+}
 
 impl Store {
     async fn count_by_status(&self, statement: &'static str) -> Result<BTreeMap<String, i64>> {

@@ -43,9 +43,16 @@ impl Tx {
             }
             _ => {
                 let insert = sqlx::query_scalar(
-                    "INSERT INTO sandbox_requests (session_id, request) VALUES ($1, $2) RETURNING id",
+                    "INSERT INTO sandbox_requests (session_id, request, traceparent) VALUES ($1, $2, $3) RETURNING id",
                 );
-                Ok(Asked::Queued(insert.bind(session).bind(Json(request)).fetch_one(&mut *self.inner).await?))
+                Ok(Asked::Queued(
+                    insert
+                        .bind(session)
+                        .bind(Json(request))
+                        .bind(&self.traceparent)
+                        .fetch_one(&mut *self.inner)
+                        .await?,
+                ))
             }
         }
     }

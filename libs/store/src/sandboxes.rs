@@ -29,6 +29,9 @@ pub struct SandboxRow {
     pub due_at: Option<Timestamp>,
     /// The oldest with no answer.
     pub request: Option<(RequestId, Request)>,
+    /// Of that request.
+    pub traceparent: Option<String>,
+    pub status_since: Timestamp,
     pub holds: Vec<(String, Timestamp)>,
     pub completion: Option<Completion>,
     pub now: Timestamp,
@@ -38,7 +41,7 @@ macro_rules! select_sandboxes {
     ($rest:literal) => {
         concat!(
             "SELECT b.*, b.locked_until > now() AS locked, now(), s.tenant, s.user_name, s.client_type,
-                 (SELECT jsonb_build_array(id, request) FROM sandbox_requests
+                 (SELECT jsonb_build_array(id, request, traceparent) FROM sandbox_requests
                   WHERE session_id = b.session_id AND answer IS NULL ORDER BY id LIMIT 1) AS request,
                  (SELECT coalesce(jsonb_agg(jsonb_build_array(name, until) ORDER BY name), '[]') FROM holds
                   WHERE session_id = b.session_id) AS holds
@@ -50,7 +53,7 @@ macro_rules! select_sandboxes {
 
 impl FromRow<'_, PgRow> for SandboxRow {
     fn from_row(row: &PgRow) -> sqlx::Result<Self> {
-        let request: Option<Json<(i64, Request)>> = row.try_get("request")?;
+        let request: Option<Json<(i64, Request, Option<String>)>> = row.try_get("request")?;
         let completion = row.try_get::<Option<&str>, _>("completion")?.map(serde_json::from_str).transpose();
         Ok(Self {
             session: row.try_get("session_id")?,
@@ -65,7 +68,9 @@ impl FromRow<'_, PgRow> for SandboxRow {
             locked: row.try_get("locked")?,
             state: row.try_get::<Json<_>, _>("state")?.0,
             due_at: row.try_get("due_at")?,
-            request: request.map(|Json((id, request))| (RequestId(id), request)),
+            request: request.as_ref().map(|Json((id, request, _))| (RequestId(*id), *request)),
+            traceparent: request.and_then(|Json((.., traceparent))| traceparent),
+            status_since: row.try_get("status_since")?,
             holds: row.try_get::<Json<_>, _>("holds")?.0,
             completion: completion.map_err(|error| sqlx::Error::Decode(error.into()))?,
             now: row.try_get("now")?,
@@ -185,7 +190,8 @@ impl Tx {
         let Transition { sandbox, answer } = transition;
         let instance = |state: &Sandbox| state.instance().map(|serial| serial.name(row.session));
         let update = sqlx::query(
-            "UPDATE sandboxes SET state = $4, status = $5, instance = $6
+            "UPDATE sandboxes SET status_since = CASE WHEN status = $5 THEN status_since ELSE now() END,
+                 state = $4, status = $5, instance = $6
              WHERE session_id = $1 AND epoch = $2 AND instance IS NOT DISTINCT FROM $3",
         );
         let update = update.bind(row.session).bind(row.epoch).bind(instance(&row.state));

@@ -29,6 +29,7 @@ pub struct TaskBody {
     pub prompt: String,
     pub output: String,
     pub expected: Vec<String>,
+    pub traceparent: Option<String>,
 }
 
 macro_rules! select_tasks {
@@ -70,9 +71,17 @@ impl Store {
             .await?)
     }
 
+    /// Removes finished tasks that were made long ago. True if more may be left.
+    pub async fn task_prune(&self, older_than: Duration) -> Result<bool> {
+        // An id begins with its time in milliseconds, which lets the primary key find them.
+        let statement = "DELETE FROM tasks WHERE id IN (SELECT id FROM tasks WHERE due_at IS NULL AND id <
+            rpad(lpad(to_hex((greatest(extract(epoch FROM now()) - $1, 0) * 1000)::bigint), 12, '0'), 32, '0')::uuid LIMIT $2)";
+        self.prune(statement, older_than).await
+    }
+
     /// Read it after the row: then the output is whole if the row had an outcome.
     pub async fn task_get_body(&self, id: TaskId) -> Result<TaskBody> {
-        let row = sqlx::query("SELECT prompt, output, expected FROM tasks WHERE id = $1")
+        let row = sqlx::query("SELECT prompt, output, expected, traceparent FROM tasks WHERE id = $1")
             .bind(id)
             .fetch_one(&self.pool)
             .await?;
@@ -80,6 +89,7 @@ impl Store {
             prompt: text(&row, "prompt")?,
             output: text(&row, "output")?,
             expected: row.try_get("expected")?,
+            traceparent: row.try_get("traceparent")?,
         })
     }
 

@@ -75,7 +75,12 @@ async fn trim(backends: &Backends) -> anyhow::Result<Pass> {
 
 async fn prune(Backends { settings, store, .. }: &Backends) -> anyhow::Result<Pass> {
     let keep = settings.heartbeat.keep_records;
-    let more = store.link_prune(keep).await?
+    let more_tasks = match settings.tasks.keep {
+        Some(age) => store.task_prune(age).await?,
+        None => false,
+    };
+    let more = more_tasks
+        | store.link_prune(keep).await?
         | store.session_prune(keep).await?
         | store.gateway_prune(keep).await?
         | store.replica_prune(KEEP_SAMPLES).await?

@@ -1,16 +1,17 @@
 //! The operator's command. Every service is linked in, so one install is enough.
 
 mod commands;
+mod exit;
 pub mod stack;
 mod up;
 
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand, builder::PossibleValue};
-use holdfast_service::{EXIT_BAD_SETTINGS, Service, settings};
+use holdfast_service::Service;
 
 use crate::commands::{
-    apps, doctor, lobbies, revoke, run, sandbox, send, sessions, sweep, tail, tasks, token, upkeep,
+    apps, config, doctor, lobbies, revoke, run, sandbox, send, sessions, sweep, tail, tasks, token, upkeep,
 };
 
 /// The services that have no HTTP but their health routes, each with the section that has its `listen`.
@@ -25,7 +26,7 @@ const WORKERS: &[(Service, &str)] = &[
 ];
 
 #[derive(Parser)]
-#[command(name = "holdfast", version, about = "Keeps long-lived sessions alive")]
+#[command(name = "holdfast", version, about = "Keeps long-lived sessions alive", after_help = exit::HELP)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -68,6 +69,8 @@ enum Command {
     Lobbies(lobbies::Args),
     /// Settle orphaned sandboxes and remove leaked ones, now
     Sweep(sweep::Args),
+    /// Print or check the settings in force: the defaults, the file and the environment
+    Config(config::Args),
     /// Check a deployment, and say how to mend what is wrong
     Doctor(doctor::Args),
     /// Bring the database's schema up to date. Each service also does so as it starts
@@ -105,6 +108,7 @@ pub fn main() -> ExitCode {
             commands::print(String::from_utf8_lossy(&script))
         }),
         Command::Revoke(args) => run(revoke::run(args)),
+        Command::Config(args) => run(config::run(args)),
         Command::Token(args) => run(token::run(args)),
         Command::Sessions(args) => run(sessions::run(args)),
         Command::Tail(args) => run(tail::run(args)),
@@ -131,7 +135,7 @@ fn run(command: impl Future<Output = anyhow::Result<()>>) -> ExitCode {
         }
         Err(error) => {
             eprintln!("holdfast: {error:#}");
-            if error.is::<settings::Error>() { EXIT_BAD_SETTINGS.into() } else { ExitCode::FAILURE }
+            exit::code_for(&error).into()
         }
     }
 }

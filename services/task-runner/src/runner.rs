@@ -53,9 +53,14 @@ impl Runner {
     }
 
     /// After an error the task is taken again from what is stored, by this runner or another.
-    #[tracing::instrument(name = "run task", skip_all, fields(task = %id))]
     async fn own(&self, id: TaskId, epoch: Epoch) -> anyhow::Result<()> {
         let body = self.backends.store.task_get_body(id).await?;
+        let span = tracing::info_span!(parent: None, "run task", task = %id);
+        let span = holdfast_service::trace::child_of(body.traceparent.as_deref(), span);
+        tracing::Instrument::instrument(self.see_through(id, epoch, body), span).await
+    }
+
+    async fn see_through(&self, id: TaskId, epoch: Epoch, body: TaskBody) -> anyhow::Result<()> {
         let ledger = Ledger { backends: &self.backends, id, epoch, output: body.output.clone() };
         let mut current = ledger.read().await?;
         let Some(taken_at) = current.as_ref().map(|row| row.now) else { return Ok(()) };

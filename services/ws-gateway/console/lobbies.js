@@ -1,7 +1,6 @@
 // The calls about lobbies, and as much of their answers as the console shows.
 /** @import { Client } from "./client-js/src/index.js" */
 /** @import { Session } from "./client-js/src/protocol.js" */
-import { codeOf } from "./account.js";
 
 /** @typedef {{ code: string, message: string }} Fault */
 
@@ -24,14 +23,11 @@ import { codeOf } from "./account.js";
  * @property {{ at: string, trigger: string, strays_stopped: number } | null} [last_reconciliation]
  */
 
-/** @param {unknown} error */
-const absent = (error) => (codeOf(error) === "not_found" ? null : Promise.reject(error));
-
 /** @param {Session} session */
 export const lobbyOf = (session) => /** @type {{ lobby?: Keepalive | null }} */ (session).lobby;
 
 /** @type {(client: Client) => Promise<LobbySummary | null>} */
-export const lobbySummary = (client) => client.call("GET", "/lobbies/summary").catch(absent);
+export const lobbySummary = (client) => client.call("GET", "/lobbies/summary");
 
 /** @type {(client: Client) => Promise<{ reconciled_count: number, failed_count: number }>} */
 export const reconcile = (client) => client.call("POST", "/sessions/reconcile-keepalive");

@@ -58,6 +58,8 @@ struct Gateway {
     callbacks: Callbacks,
     /// One for each link, proxied request and tool call.
     connections: TaskTracker,
+    /// Cancelled `gateway.drain_after` later than `Backends::stopping`.
+    draining: CancellationToken,
 }
 
 impl Gateway {
@@ -68,7 +70,7 @@ impl Gateway {
     /// Whether another of [`Gateway::connections`] may begin.
     fn check_room(&self) -> failure::Result<()> {
         let max_links = self.settings().gateway.max_links;
-        if self.backends.stopping.is_cancelled() {
+        if self.draining.is_cancelled() {
             Err(Failure::new(ErrorCode::Unavailable, "this gateway is shutting down; try again"))
         } else if self.connections.len() >= max_links.get() as usize {
             Err(Failure::new(
@@ -96,6 +98,7 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
         waits: Waits::default(),
         callbacks: Callbacks::new(&settings)?,
         connections: TaskTracker::new(),
+        draining: CancellationToken::new(),
         backends,
     });
 
@@ -115,6 +118,9 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
     }
     let wind_down = async {
         gateway.backends.stopping.cancelled().await;
+        // It is unready already, and serves on until the load balancer has noticed.
+        tokio::time::sleep(settings.gateway.drain_after.unwrap_or_default()).await;
+        gateway.draining.cancel();
         drain(&gateway).await;
         drained.cancel();
         gateway.reporter.flush().await;

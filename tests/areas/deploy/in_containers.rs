@@ -30,8 +30,7 @@ async fn the_compose_file_serves_traces_scales_rolls_and_restores() {
     let template = &template[template.find("[sandboxes.templates").unwrap()..];
     let claw =
         format!("agents.claw = {{ url = 'ws://{HOST}:{}', token = '{}' }}", agent.port, double.token());
-    let settings =
-        format!("{claw}\ntasks.reconnect_after = '200ms'\ngateway.drain = '1s'\nSHIPPED\n{template}");
+    let settings = format!("{claw}\ntasks.reconnect_after = '200ms'\nSHIPPED\n{template}");
     let deployment = Deployment::prepare(podman, collector.port, &settings);
 
     deployment.compose("up --detach");

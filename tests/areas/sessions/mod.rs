@@ -6,6 +6,7 @@ mod client;
 mod crashes;
 mod grace;
 mod links;
+mod manual;
 mod overload;
 mod retention;
 mod standalone;

@@ -1,68 +1,17 @@
-use std::{collections::BTreeSet, sync::Arc};
+use std::collections::BTreeSet;
 
-use axum::{Router, body::Bytes, routing::post};
 use futures_util::{SinkExt, StreamExt};
 use holdfast_tests::{Answer, Process, Stack, binary, text, until, within};
-use opentelemetry_proto::tonic::{
-    collector::{metrics::v1::ExportMetricsServiceRequest, trace::v1::ExportTraceServiceRequest},
-    common::v1::any_value::Value::StringValue,
-};
-use parking_lot::Mutex;
-use prost::Message as _;
 use reqwest::Method;
 use serde_json::json;
 use tokio_tungstenite::tungstenite::Message;
 
-#[derive(Default)]
-struct Received {
-    /// Trace id, service and name.
-    spans: Vec<(Vec<u8>, String, String)>,
-    metrics: BTreeSet<String>,
-    raw: Vec<u8>,
-}
-
-impl Received {
-    fn add_spans(&mut self, body: Bytes) {
-        self.raw.extend(&body);
-        for of_service in ExportTraceServiceRequest::decode(body).unwrap().resource_spans {
-            let name =
-                of_service.resource.unwrap().attributes.into_iter().find(|it| it.key == "service.name");
-            let Some(StringValue(service)) = name.unwrap().value.unwrap().value else {
-                panic!("no service name")
-            };
-            let spans = of_service.scope_spans.into_iter().flat_map(|scope| scope.spans);
-            self.spans.extend(spans.map(|span| (span.trace_id, service.clone(), span.name)));
-        }
-    }
-
-    fn add_metrics(&mut self, body: Bytes) {
-        let scopes = ExportMetricsServiceRequest::decode(body)
-            .unwrap()
-            .resource_metrics
-            .into_iter()
-            .flat_map(|it| it.scope_metrics);
-        self.metrics.extend(scopes.flat_map(|scope| scope.metrics).map(|metric| metric.name));
-    }
-
-    /// The id of a trace that has all of these spans.
-    fn trace_with(&self, wanted: &[(&str, &str)]) -> Option<Vec<u8>> {
-        let has = |trace: &Vec<u8>, (service, name): &(&str, &str)| {
-            self.spans.contains(&(trace.clone(), (*service).into(), (*name).into()))
-        };
-        self.spans.iter().map(|span| span.0.clone()).find(|trace| wanted.iter().all(|span| has(trace, span)))
-    }
-}
+use crate::deploy::collector::Collector;
 
 #[tokio::test]
 async fn traces_cross_nats_and_the_outbox_and_metrics_arrive_with_no_secret() {
-    let received = Arc::new(Mutex::new(Received::default()));
-    let (for_spans, for_metrics) = (received.clone(), received.clone());
-    let collector = Router::new()
-        .route("/v1/traces", post(async move |body| for_spans.lock().add_spans(body)))
-        .route("/v1/metrics", post(async move |body| for_metrics.lock().add_metrics(body)));
-    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let endpoint = format!("http://{}", listener.local_addr().unwrap());
-    tokio::spawn(axum::serve(listener, collector).into_future());
+    let Collector { port, received } = Collector::start("127.0.0.1").await;
+    let endpoint = format!("http://127.0.0.1:{port}");
 
     let mut stack = Stack::start_with(1, "", move |_| {
         let mut command = Process::command(binary("holdfast"));

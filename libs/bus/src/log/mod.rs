@@ -17,7 +17,7 @@ use tokio::time::Instant;
 pub use self::follow::Follower;
 use crate::{Bus, Error, trace};
 
-const STREAM: &str = "HOLDFAST_LOG";
+const STREAM: &str = holdfast_protocol::messages::LOG_STREAM;
 const RETRY_APPEND_AFTER: Duration = Duration::from_millis(50);
 /// What JetStream's file store adds to each message.
 const RECORD_OVERHEAD: usize = 34;

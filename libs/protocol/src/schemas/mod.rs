@@ -1,13 +1,14 @@
-//! Generates the files in `proto-schemas/`, and NATS's permissions.
+//! Generates the files in `proto-schemas/`, NATS's permissions and the page of error codes.
 
 mod asyncapi;
+mod errors;
 mod openapi;
 mod permissions;
 
 use schemars::{SchemaGenerator, generate::SchemaSettings, schema_for};
 use serde_json::Value;
 
-pub use self::permissions::nats_users;
+pub use self::{errors::error_codes, permissions::nats_users};
 use crate::{
     Change, Event,
     frame::{ClientFrame, ServerFrame},

@@ -4,10 +4,6 @@ use std::fmt::Write;
 
 use crate::{messages::*, sandbox::Sweep};
 
-const LOG_STREAM: &str = "HOLDFAST_LOG";
-const WORK_STREAM: &str = "HOLDFAST_WORK";
-const INBOX_PREFIX: &str = "_INBOX";
-
 #[derive(Default)]
 struct Service {
     name: &'static str,
@@ -25,7 +21,15 @@ fn services() -> [Service; 9] {
     [
         Service {
             enqueues: &[LinkReport::QUEUE, AppNudge::QUEUE, SandboxNudge::QUEUE, TaskNudge::QUEUE],
-            calls: &[Beacon::NAME, InspectLinks::NAME, StopLink::NAME, MessageApp::NAME, Sweep::NAME],
+            calls: &[
+                Beacon::NAME,
+                InspectLinks::NAME,
+                StopLink::NAME,
+                MessageApp::NAME,
+                Sweep::NAME,
+                JoinViewer::NAME,
+                ReconcileKeepalives::NAME,
+            ],
             answers: &[InspectLinks::NAME, StopLink::NAME, MessageApp::NAME],
             also_publishes: vec![live.clone(), format!("$JS.FC.{LOG_STREAM}.>")],
             also_subscribes: vec![live],
@@ -50,7 +54,7 @@ fn services() -> [Service; 9] {
             ..named("snapshot-controller")
         },
         Service { enqueues: &[SandboxNudge::QUEUE], answers: &[Sweep::NAME], ..named("orphan-sweeper") },
-        named("keepalive-manager"),
+        Service { answers: &[JoinViewer::NAME, ReconcileKeepalives::NAME], ..named("keepalive-manager") },
         named("wolf-health"),
         // The operator's command, for `doctor` and for backups.
         named("holdfast"),

@@ -15,13 +15,13 @@ use holdfast_machines::{
     holds::Sighting,
     sandbox::{Facts, Outcome, Policy, Request, Step, Transition, idle::Usage},
 };
-use holdfast_protocol::{SessionId, Timestamp, sandbox::SleepMethod};
-use holdfast_service::{Backends, callback::Callbacks, renewal::while_locked, telemetry};
-use holdfast_store::{Epoch, SandboxRow, Write};
-use opentelemetry::{
-    KeyValue,
-    metrics::{Counter, Histogram},
+use holdfast_protocol::{
+    SessionId, Timestamp,
+    sandbox::{SandboxStatus, SleepMethod},
 };
+use holdfast_service::{Backends, callback::Callbacks, renewal::while_locked, telemetry, trace};
+use holdfast_store::{Epoch, SandboxRow, Write};
+use opentelemetry::{KeyValue, metrics::Histogram};
 use tokio::time::Instant;
 
 pub use self::providers::Providers;
@@ -35,7 +35,7 @@ pub struct Driver {
     pub providers: Providers,
     callbacks: Callbacks,
     call_seconds: Histogram<f64>,
-    fenced: Counter<u64>,
+    transition_seconds: Histogram<f64>,
 }
 
 /// Whether the caller has found that no controller owns the sandbox.
@@ -63,7 +63,10 @@ impl Driver {
             providers: Providers::new(backends).await?,
             callbacks: Callbacks::new(&backends.settings)?,
             call_seconds: call_seconds.with_description("Calls to providers and to the resume gate").build(),
-            fenced: telemetry::counter("holdfast.sandbox.fenced", "Drivers that lost their lock and stopped"),
+            transition_seconds: telemetry::seconds(
+                "holdfast.sandbox.transition.duration",
+                "Sleeps and wakes",
+            ),
             backends: backends.clone(),
         })
     }
@@ -73,6 +76,7 @@ impl Driver {
         let (store, period) = (&self.backends.store, self.backends.settings.redis.lease);
         // Again after the lock is freed, for a request whose nudge found it taken.
         while let Some(row) = store.sandbox_get(session).await?.filter(|row| !row.locked) {
+            let traceparent = row.traceparent.clone();
             // Most looks find a sandbox in use, and need no lock.
             if let Plan { step: Step::Wait(until), row, .. } = self.plan(row, standing).await {
                 if row.due_at.is_none_or(|due| due <= row.now) && until != row.due_at {
@@ -83,7 +87,10 @@ impl Driver {
             let asked_at = Instant::now();
             let Some(epoch) = store.sandbox_lock(session, period).await? else { break };
             let renew = || store.sandbox_renew_lock(session, epoch, period);
-            let steps = Box::pin(self.take_steps(session, epoch, standing));
+            let span =
+                trace::child_of(traceparent.as_deref(), tracing::info_span!("drive sandbox", %session));
+            let steps =
+                Box::pin(tracing::Instrument::instrument(self.take_steps(session, epoch, standing), span));
             match while_locked(asked_at, period, renew, steps).await {
                 Some(Ok(Some(until))) => drop(store.sandbox_put_down(session, epoch, until).await?),
                 Some(Err(error)) => {
@@ -98,7 +105,6 @@ impl Driver {
     }
 
     /// Returns when to look next, or `None` if the lock turned out to be lost.
-    #[tracing::instrument(name = "drive sandbox", skip_all, fields(%session))]
     async fn take_steps(
         &self,
         session: SessionId,
@@ -135,8 +141,20 @@ impl Driver {
     async fn store(&self, row: &SandboxRow, transition: &Transition) -> anyhow::Result<Write> {
         let mut tx = self.backends.begin().await?;
         let written = tx.sandbox_advance(row, transition).await?;
-        tx.commit().await?;
         let state = transition.sandbox.describe(row.session);
+        let took = (tx.now() - row.status_since).to_std().unwrap_or_default();
+        let finished = match (written, row.state.status(), state.status) {
+            (Write::Done, SandboxStatus::Pausing, SandboxStatus::Paused) => Some("sleep"),
+            (Write::Done, SandboxStatus::Waking, SandboxStatus::Running) => {
+                tx.sample_note_wake(took).await?;
+                Some("wake")
+            }
+            _ => None,
+        };
+        tx.commit().await?;
+        if let Some(name) = finished {
+            self.transition_seconds.record(took.as_secs_f64(), &[KeyValue::new("transition", name)]);
+        }
         if written == Write::Done && state.status != row.state.status() {
             let (reason, method) =
                 (state.pause_reason.map(|it| it.as_str()), state.method.map(|it| it.as_str()));
@@ -149,7 +167,6 @@ impl Driver {
     /// destroy anything, and a check puts right what they can do, such as freeze a sandbox that is in use.
     async fn stand_down(&self, session: SessionId) -> anyhow::Result<()> {
         tracing::warn!(%session, "lost the lock on a sandbox, and left it to its next holder");
-        self.fenced.add(1, &[]);
         tokio::time::sleep(LATE_CALL).await;
         self.backends.ask_sandbox(session, Request::Check).await?;
         Ok(())

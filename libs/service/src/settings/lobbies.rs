@@ -95,6 +95,8 @@ pub enum WhenEmptied {
     Recreate,
 }
 
+super::show::show_variants!(MoonlightKind, WhenEmptied);
+
 impl Quality {
     pub fn video(&self) -> [u32; 3] {
         [self.width, self.height, self.fps].map(NonZeroU32::get)

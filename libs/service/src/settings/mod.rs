@@ -4,6 +4,7 @@ mod apps;
 mod load;
 mod lobbies;
 mod sandboxes;
+mod show;
 mod tasks;
 mod values;
 mod wolf;
@@ -22,6 +23,7 @@ use self::values::{period, size};
 pub use self::{
     lobbies::{Lobbies, LobbyTemplate, Moonlight, MoonlightKind, Quality},
     sandboxes::{AGENT_PORT, OPENCODE_PASSWORD, ProviderKind, Sandboxes, Sweeper, Template},
+    show::Show,
     tasks::{AgentKind, LaneSize, is_sandbox_lane, sandbox_lane},
     values::Secret,
     wolf::{Restart, Wolf, WolfHost},
@@ -61,29 +63,29 @@ macro_rules! section {
                 Self { $($key: $default,)+ }
             }
         }
+
+        $crate::settings::show::show_fields!($name { $($key: $type),+ });
     };
 }
 use section;
 
-#[derive(Clone, Debug, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Settings {
-    pub nats: Nats,
-    pub redis: Redis,
-    pub postgres: Postgres,
-    pub auth: Auth,
-    pub telemetry: Telemetry,
-    pub log: Log,
-    pub gateway: Gateway,
-    pub heartbeat: Heartbeat,
-    pub apps: apps::Apps,
-    pub sandboxes: Sandboxes,
-    pub sweeper: Sweeper,
-    pub tasks: tasks::Tasks,
-    pub agents: BTreeMap<String, tasks::Agent>,
-    pub lobbies: Lobbies,
-    pub wolf: Wolf,
-}
+section!(Settings {
+    nats: Nats = Default::default(),
+    redis: Redis = Default::default(),
+    postgres: Postgres = Default::default(),
+    auth: Auth = Default::default(),
+    telemetry: Telemetry = Default::default(),
+    log: Log = Default::default(),
+    gateway: Gateway = Default::default(),
+    heartbeat: Heartbeat = Default::default(),
+    apps: apps::Apps = Default::default(),
+    sandboxes: Sandboxes = Default::default(),
+    sweeper: Sweeper = Default::default(),
+    tasks: tasks::Tasks = Default::default(),
+    agents: BTreeMap<String, tasks::Agent> = Default::default(),
+    lobbies: Lobbies = Default::default(),
+    wolf: Wolf = Default::default(),
+});
 
 section!(Nats {
     url: Option<Secret> = None,
@@ -130,6 +132,8 @@ pub struct Issuer {
     pub tenant_claim: Option<String>,
 }
 
+show::show_fields!(Issuer { name: String, jwks_url: url::Url, audience: String, user_claim: String, tenant_claim: Option<String> });
+
 fn subject_claim() -> String {
     "sub".into()
 }
@@ -166,6 +170,8 @@ section!(Gateway {
     publish_timeout: Duration = Duration::from_secs(10),
     #[serde(deserialize_with = "period")]
     drain: Duration = Duration::from_secs(10),
+    #[serde(deserialize_with = "values::optional_period")]
+    drain_after: Option<Duration> = None,
 });
 
 impl Gateway {

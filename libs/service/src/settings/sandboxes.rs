@@ -154,6 +154,8 @@ impl ContainerProvider {
     }
 }
 
+super::show::show_variants!(ProviderKind);
+
 impl Template {
     /// Keeps other sandboxes off this one's agent. `None` if it has no agent.
     pub fn agent_password<'a>(&'a self, sandbox_token: &'a str) -> Option<&'a str> {

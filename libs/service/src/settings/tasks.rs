@@ -31,6 +31,8 @@ section!(Tasks {
     reconnect_after: Duration = Duration::from_secs(2),
     #[serde(deserialize_with = "period")]
     poll_interval: Duration = Duration::from_secs(2),
+    #[serde(deserialize_with = "super::values::optional_period")]
+    keep: Option<Duration> = None,
 });
 
 section!(Agent {
@@ -55,6 +57,8 @@ pub enum AgentKind {
 pub enum SandboxAgent {
     Opencode,
 }
+
+super::show::show_variants!(AgentKind, SandboxAgent);
 
 #[derive(Clone, Copy, Debug)]
 pub struct LaneSize {

@@ -153,3 +153,5 @@ pub(super) fn first_fault(table: &str, entry: &str, faults: &[(&str, bool, &str)
     let fault = faults.iter().find(|(_, found, _)| *found);
     fault.map_or(Ok(()), |(key, _, rule)| Err(Error::new(format!("{table}.{entry}.{key}"), rule)))
 }
+
+super::show::show_variants!(Restart);

@@ -8,6 +8,7 @@ use holdfast_protocol::{
 
 use super::{
     Target, print,
+    progress::waiting,
     table::{show, time},
 };
 
@@ -73,12 +74,14 @@ pub async fn run(Args { verb, json, target }: Args) -> anyhow::Result<()> {
         Verb::RotateKey { package } => show_key(client.rotate_app_key(&package).await?, json),
         Verb::Remove { package } => Ok(client.remove_app(&package).await?),
         Verb::Start { session, package } => {
-            let app = client.start_app(session, &package).await?;
+            let app = waiting("Starting", client.start_app(session, &package)).await?;
             show_apps(std::slice::from_ref(&app), json)?;
             ensure!(app.status == AppStatus::Running, "{package} is not running");
             Ok(())
         }
-        Verb::Stop { session, package } => show_apps(&[client.stop_app(session, &package).await?], json),
+        Verb::Stop { session, package } => {
+            show_apps(&[waiting("Stopping", client.stop_app(session, &package)).await?], json)
+        }
         Verb::Send { session, package, data, stream } => {
             let data = serde_json::from_str(&data).map_or_else(|_| Data::from_value(&data), Data::check)?;
             Ok(client.message_app(session, &package, &AppMessage { stream, data }).await?)

@@ -1,8 +1,10 @@
 //! The commands that are clients of a running Holdfast.
 
 pub mod apps;
+pub mod config;
 pub mod doctor;
 pub mod lobbies;
+mod progress;
 pub mod revoke;
 pub mod run;
 pub mod sandbox;

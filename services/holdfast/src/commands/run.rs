@@ -34,6 +34,9 @@ pub struct Args {
     /// A file that the task should leave
     #[arg(long = "artifact", value_name = "PATH")]
     artifacts: Vec<String>,
+    /// Print the task as JSON when it ends, instead of its answer as it comes
+    #[arg(long)]
+    json: bool,
     #[command(flatten)]
     target: Target,
 }
@@ -45,7 +48,7 @@ fn budget_parser() -> impl TypedValueParser<Value = Budget> {
 
 /// The answer goes to standard output, and all else to standard error.
 pub async fn run(
-    Args { prompt, attach, session, sandbox, agent, budget, artifacts, target }: Args,
+    Args { prompt, attach, session, sandbox, agent, budget, artifacts, json, target }: Args,
 ) -> anyhow::Result<()> {
     let (client, interrupted) = (target.client()?, shutdown::on_signal()?);
     let id = match attach {
@@ -56,7 +59,7 @@ pub async fn run(
             submit(&client, session, sandbox, &request).await?
         }
     };
-    match interrupted.run_until_cancelled(follow(&client, id)).await {
+    match interrupted.run_until_cancelled(follow(&client, id, json)).await {
         Some(ended) => ended,
         None => bail!(
             "the task goes on. `holdfast run --attach {id}` follows it, and `holdfast tasks cancel {id}` stops it"
@@ -85,11 +88,11 @@ async fn submit(
     Ok(task)
 }
 
-async fn follow(client: &Client, id: TaskId) -> anyhow::Result<()> {
+async fn follow(client: &Client, id: TaskId, json: bool) -> anyhow::Result<()> {
     let (mut follower, mut out, mut ends_line) = (client.follow_task(id), std::io::stdout(), true);
     while let Some(update) = follower.next().await? {
         match update {
-            TaskUpdate::Text(text) => {
+            TaskUpdate::Text(text) if !json => {
                 ends_line = text.ends_with('\n');
                 out.write_all(text.as_bytes()).and_then(|()| out.flush())?;
             }
@@ -103,6 +106,9 @@ async fn follow(client: &Client, id: TaskId) -> anyhow::Result<()> {
             }
             TaskUpdate::Ended(task) => {
                 out.write_all(if ends_line { b"" } else { b"\n" })?;
+                if json {
+                    writeln!(out, "{}", holdfast_protocol::to_json(&task))?;
+                }
                 return conclude(&task);
             }
             _ => {}

@@ -3,7 +3,7 @@ use chrono::Utc;
 use clap::ValueEnum;
 use holdfast_protocol::{SessionId, Timestamp, sandbox::Sandbox, to_json};
 
-use super::{Target, print};
+use super::{Target, print, progress::waiting};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -38,14 +38,16 @@ enum Verb {
 
 pub async fn run(Args { verb, which: WhyArgs { session, json, target } }: Args) -> anyhow::Result<()> {
     let client = target.client()?;
-    let sandbox = match verb {
-        Verb::Pause => client.pause_sandbox(session).await,
-        Verb::Resume => client.resume_sandbox(session).await,
-        Verb::Snapshot => client.snapshot_sandbox(session).await,
-        Verb::Restart => client.restart_sandbox(session).await,
-        Verb::Delete => client.delete_sandbox(session).await,
+    let asking = async {
+        match verb {
+            Verb::Pause => client.pause_sandbox(session).await,
+            Verb::Resume => client.resume_sandbox(session).await,
+            Verb::Snapshot => client.snapshot_sandbox(session).await,
+            Verb::Restart => client.restart_sandbox(session).await,
+            Verb::Delete => client.delete_sandbox(session).await,
+        }
     };
-    show(&sandbox?, json)
+    show(&waiting("Waiting for the sandbox", asking).await?, json)
 }
 
 pub async fn why(WhyArgs { session, json, target }: WhyArgs) -> anyhow::Result<()> {

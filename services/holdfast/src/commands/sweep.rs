@@ -4,7 +4,7 @@ use holdfast_protocol::{
     to_json,
 };
 
-use super::{Target, print};
+use super::{Target, print, progress::waiting};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -19,7 +19,7 @@ pub struct Args {
 }
 
 pub async fn run(Args { dry_run, json, target }: Args) -> anyhow::Result<()> {
-    let report = target.client()?.sweep(Sweep { dry_run }).await?;
+    let report = waiting("Sweeping", target.client()?.sweep(Sweep { dry_run })).await?;
     if json {
         print(to_json(&report))?;
     } else {

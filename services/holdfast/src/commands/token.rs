@@ -25,6 +25,9 @@ pub struct Args {
     /// Sign it here with auth.signing_key. This is how a deployment gets its first admin token
     #[arg(long)]
     offline: bool,
+    /// Print JSON, with its expiry
+    #[arg(long)]
+    json: bool,
     /// The settings file, for --offline
     #[arg(long, env = "HOLDFAST_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
@@ -37,7 +40,9 @@ fn role_parser() -> impl TypedValueParser<Value = Role> {
     PossibleValuesParser::new(names).try_map(|name| serde_json::from_value::<Role>(name.into()))
 }
 
-pub async fn run(Args { user, tenant, role, ttl, offline, config, target }: Args) -> anyhow::Result<()> {
+pub async fn run(
+    Args { user, tenant, role, ttl, offline, json, config, target }: Args,
+) -> anyhow::Result<()> {
     let made = if offline {
         let settings = Settings::load(config.as_deref())?;
         let holder = Caller::new(user, tenant, role, Utc::now(), ttl.unwrap_or(settings.auth.token_ttl))?;
@@ -45,5 +50,5 @@ pub async fn run(Args { user, tenant, role, ttl, offline, config, target }: Args
     } else {
         target.client()?.create_token(&NewToken { user, tenant: Some(tenant), role: Some(role), ttl }).await?
     };
-    print(made.token)
+    print(if json { holdfast_protocol::to_json(&made) } else { made.token })
 }

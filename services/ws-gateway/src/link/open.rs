@@ -62,7 +62,7 @@ impl Admission {
         }));
         gateway.hub.register(link.clone());
         // After registering, so that either a drain or a revocation sees the link, or the link sees it.
-        if gateway.backends.stopping.is_cancelled() {
+        if gateway.draining.is_cancelled() {
             link.close(Cause::Draining);
         } else if self.grant.is_some_and(|grant| gateway.keys.revocations.is_void(grant)) {
             link.close(Cause::TokenExpired);

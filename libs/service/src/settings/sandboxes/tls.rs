@@ -31,6 +31,8 @@ pub struct Tls {
     client: OnceLock<Client>,
 }
 
+crate::settings::show::show_fields!(Tls { ca_file: Option<PathBuf> });
+
 impl Tls {
     /// The PEM text to trust in place of the system's roots.
     pub fn authorities(&self) -> Result<Option<Vec<u8>>, Error> {
