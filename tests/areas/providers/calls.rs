@@ -1,5 +1,7 @@
 //! Each cloud's provider, when the cloud behaves.
 
+use std::time::SystemTime;
+
 use holdfast_sandbox::{
     Endpoint, Error, Observed, Spec,
     conformance::{Outcome, Suite},
@@ -29,11 +31,11 @@ async fn at_e2b_ports_are_private_and_the_timeout_only_pauses() {
     assert_eq!(stranger.send().await.unwrap().status(), 403);
 
     // It asked for 24 hours, and the plan allows one.
-    let left =
-        rig.provider.deadline(&name).await.unwrap().unwrap().duration_since(std::time::SystemTime::now());
+    let left = rig.provider.deadline(&name).await.unwrap().unwrap().duration_since(SystemTime::now());
     assert!((3000..=3600).contains(&left.unwrap().as_secs()));
     rig.doubles.ask("time_out");
     assert_eq!(rig.provider.inspect(&name).await, Ok(Observed::Frozen));
+    assert!(rig.provider.deadline(&name).await.unwrap().unwrap() <= SystemTime::now());
     assert_eq!(contents(&rig.reach(rig.provider.resume(&name).await).await).await, (2, "kept".into()));
 
     let unknown = Spec { command: vec!["no-such-program".into()], ..rig.spec.clone() };

@@ -54,8 +54,8 @@ async fn at_the_clouds_limit_it_is_renewed_if_it_has_clients_and_sleeps_if_not()
     let doubles = Doubles::start();
     // So that a machine too busy to keep a lead of two seconds does not fail the test.
     doubles.order("modal_leniency", json!({ "seconds": 600 }));
-    let stack =
-        Stack::start(1, &doubles.settings("sandboxes.modal.max_run = '4s'", "idle_after = '1h'")).await;
+    let top = "sandboxes.modal.max_run = '4s'\nsandboxes.probe_interval = '1h'";
+    let stack = Stack::start(1, &doubles.settings(top, "idle_after = '1h'")).await;
 
     let (used, unused) = (session(&stack, "e2b").await, session(&stack, "e2b").await);
     let (id, _link) = (used.state().await["sandbox_id"].take(), used.api.connect(&used.session).await);

@@ -18,8 +18,8 @@ use crate::sandboxes::sweeper::{deployment, sweep};
 #[tokio::test]
 async fn a_killed_controller_a_429_a_revoked_key_and_an_expired_snapshot_lose_no_work() {
     let doubles = Doubles::start();
-    let stack = Stack::start(1, &doubles.settings("redis.lease = '2s'", "")).await;
-    let (e2b, modal) = join(session(&stack, "e2b"), session(&stack, "modal")).await;
+    let stack = Stack::start(1, &doubles.settings("redis.lease = '4s'", "")).await;
+    let (e2b, modal) = (session(&stack, "e2b").await, session(&stack, "modal").await);
 
     // Modal has ended the sandbox by now, and would not say the snapshot's id again.
     doubles.strike("hold", &["SandboxSnapshotWait", "pause"]);
@@ -119,7 +119,7 @@ async fn a_sweep_finds_leaks_on_every_page_and_leaves_all_else() {
     let doubles = Doubles::start();
     let settings = doubles.settings("", "");
     let stack = Stack::start(1, &settings).await;
-    let (e2b, modal) = join(session(&stack, "e2b"), session(&stack, "modal")).await;
+    let (e2b, modal) = (session(&stack, "e2b").await, session(&stack, "modal").await);
     for verb in ["snapshot", "pause"] {
         let (first, second) = join(e2b.ask(verb), modal.ask(verb)).await;
         let _ = (first.ok(), second.ok());

@@ -145,7 +145,8 @@ impl E2bProvider {
     /// Read back, since E2B silently cuts a timeout to what the plan allows.
     pub(super) async fn end_of_run(&self, owner: &Owner) -> Result<Option<SystemTime>> {
         let (_, detail) = self.require(owner).await?;
-        Ok((!detail.is_paused()).then(|| detail.end_at.into()))
+        // It may have timed out since the caller saw it run.
+        Ok(Some(if detail.is_paused() { SystemTime::now() } else { detail.end_at.into() }))
     }
 
     /// Takes along any twin that a lost reply or a rival left.
