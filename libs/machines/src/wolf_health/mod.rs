@@ -162,7 +162,8 @@ impl Health {
         self.warning.take_if(|(_, until)| *until <= now);
         self.error = probe.complaint().or_else(|| self.warning.clone().map(|(fault, _)| fault));
         self.failures = 0;
-        if probe.lobbies.is_err() && self.is_restarting(now) {
+        // The Wolf that is being restarted may answer once more on its way out.
+        if self.is_restarting(now) && (probe.lobbies.is_err() || !self.unannounced) {
             return Vec::new();
         }
         let cause = self.outage.take().map(|outage| outage.cause);

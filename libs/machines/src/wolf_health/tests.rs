@@ -86,7 +86,8 @@ fn three_failures_in_a_row_bring_one_restart_and_one_announcement() {
     watch.see(1, &well(0));
     watch.see(2, &failing(WolfTimeout));
     assert!(watch.restarts.is_empty());
-    assert_eq!(watch.see(5, &failing(WolfTimeout)), WolfStatus::Restarting);
+    assert_eq!(watch.see(4, &failing(WolfTimeout)), WolfStatus::Restarting);
+    assert_eq!(watch.see(1, &well(0)), WolfStatus::Restarting, "the old Wolf's last answer");
     assert_eq!(watch.see(9, &well(50)), WolfStatus::Healthy);
     assert_eq!((watch.restarts, watch.announced), (vec![35], vec![Some(WolfTimeout)]));
 }
