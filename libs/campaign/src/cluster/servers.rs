@@ -1,0 +1,147 @@
+//! Three NATS nodes, Redis and Postgres. They have no passwords, since the network is the campaign's own.
+
+use std::{
+    env, fs,
+    os::unix::{fs::chown, process::CommandExt},
+    path::{Path, PathBuf},
+    process::Command,
+    time::Duration,
+};
+
+use anyhow::{Context, ensure};
+use holdfast_tests::{Api, Process, program};
+use serde_json::Value;
+use sqlx::{PgPool, postgres::PgPoolOptions};
+use tokio::sync::Mutex;
+
+use super::{Node, patiently};
+
+pub const NATS: [u16; 3] = [4220, 4221, 4222];
+pub const REDIS: u16 = 6379;
+pub const POSTGRES: u16 = 5432;
+const ROUTES: [u16; 3] = [6220, 6221, 6222];
+const MONITORS: [u16; 3] = [8220, 8221, 8222];
+const NOBODY: u32 = 65534;
+
+pub struct Servers {
+    pub nats: Vec<Node>,
+    pub nats_turn: Mutex<()>,
+    pub redis: Node,
+    pub postgres: Node,
+    pub database: PgPool,
+}
+
+impl Servers {
+    pub async fn start(dir: &Path) -> anyhow::Result<Self> {
+        let nats = (0..3).map(|index| nats_node(dir, index)).collect::<Result<_, _>>()?;
+        let mut redis = Process::command(program("redis-server"));
+        redis.args(["--bind", "127.0.0.1", "--port", &REDIS.to_string(), "--save", ""]).current_dir(dir);
+        let database = PgPoolOptions::new()
+            .acquire_timeout(Duration::from_secs(5))
+            .connect_lazy(&format!("postgres://campaign@127.0.0.1:{POSTGRES}/postgres"))?;
+        let (redis, postgres) = (Node::start("redis", redis, dir)?, postgres(dir)?);
+        let servers = Self { nats, nats_turn: Mutex::default(), redis, postgres, database };
+        servers.await_postgres().await?;
+        Ok(servers)
+    }
+
+    pub async fn await_postgres(&self) -> anyhow::Result<()> {
+        patiently("Postgres", || async { Ok(sqlx::query("SELECT").execute(&self.database).await.map(drop)?) })
+            .await
+    }
+
+    /// The leader of the log, once it says that both its followers have caught up.
+    pub async fn nats_leader(&self) -> anyhow::Result<&Node> {
+        patiently("a whole NATS cluster", || async { Ok(self.log_stream().await?.0) }).await
+    }
+
+    pub async fn log_stream(&self) -> anyhow::Result<(&Node, Value)> {
+        for (node, port) in self.nats.iter().zip(MONITORS) {
+            let report = Api::probe(&format!("http://127.0.0.1:{port}/jsz?accounts=true&streams=true")).await;
+            let report = report.context("a node does not answer")?.body;
+            let mut streams = report["account_details"][0]["stream_detail"].as_array().into_iter().flatten();
+            let Some(log) = streams.find(|stream| stream["name"] == "HOLDFAST_LOG") else { continue };
+            let followers = log["cluster"]["replicas"].as_array().into_iter().flatten();
+            if log["cluster"]["leader"] == node.name
+                && followers.filter(|it| it["current"] == true).count() == 2
+            {
+                return Ok((node, log.clone()));
+            }
+        }
+        anyhow::bail!("the log has no leader with two current followers")
+    }
+
+    pub async fn empty_redis(&self) -> anyhow::Result<()> {
+        let empty = || async {
+            let client = redis::Client::open(("127.0.0.1", REDIS))?;
+            Ok(redis::cmd("FLUSHALL")
+                .exec_async(&mut client.get_multiplexed_async_connection().await?)
+                .await?)
+        };
+        patiently("Redis", empty).await
+    }
+
+    pub async fn expire_locks(&self) -> anyhow::Result<()> {
+        let statements = "
+            UPDATE sandboxes SET locked_until = now() WHERE session_id IN
+                (SELECT session_id FROM sandboxes WHERE locked_until > now() FOR UPDATE SKIP LOCKED);
+            UPDATE tasks SET locked_until = now() WHERE id IN
+                (SELECT id FROM tasks WHERE locked_until > now() FOR UPDATE SKIP LOCKED)";
+        patiently("Postgres", || async {
+            Ok(sqlx::raw_sql(statements).execute(&self.database).await.map(drop)?)
+        })
+        .await
+    }
+}
+
+fn nats_node(dir: &Path, index: usize) -> anyhow::Result<Node> {
+    let cache =
+        env::var_os("XDG_CACHE_HOME").map(PathBuf::from).or(env::home_dir().map(|it| it.join(".cache")));
+    let program = cache.unwrap_or_default().join("holdfast/nats/nats-server");
+    ensure!(program.exists(), "there is no current nats-server; scripts/install-nats installs one");
+
+    let name = format!("nats-{index}");
+    let routes = ROUTES.map(|port| format!("nats://127.0.0.1:{port}"));
+    // A node that advertised its peers would lead the services round their wires.
+    let config = format!(
+        "server_name: {name}\nlisten: 127.0.0.1:{}\nhttp: 127.0.0.1:{}\njetstream {{ store_dir: {name:?} }}\n\
+         cluster {{ name: campaign, listen: 127.0.0.1:{}, routes: {routes:?}, no_advertise: true }}",
+        NATS[index], MONITORS[index], ROUTES[index]
+    );
+    fs::write(dir.join(format!("{name}.conf")), config)?;
+    let mut command = Process::command(program);
+    command.args(["--config", &format!("{name}.conf")]).current_dir(dir);
+    Node::start(&name, command, dir)
+}
+
+fn postgres(dir: &Path) -> anyhow::Result<Node> {
+    let (home, is_root) = (dir.join("postgres"), rustix::process::geteuid().is_root());
+    fs::create_dir(&home)?;
+    if is_root {
+        chown(&home, Some(NOBODY), Some(NOBODY))?;
+    }
+    let command = |name: &str| -> Command {
+        let mut command = Process::command(program(name));
+        command.arg("-D").arg(&home).current_dir("/");
+        if is_root {
+            command.uid(NOBODY).gid(NOBODY);
+        }
+        command
+    };
+    let options = ["--no-sync", "--username=campaign", "--auth=trust", "--encoding=UTF8", "--locale=C"];
+    let made = command("initdb").args(options).output()?;
+    ensure!(made.status.success(), "initdb: {}", String::from_utf8_lossy(&made.stderr));
+
+    // Processes die here and the kernel does not, so a flush to disk would only cost time.
+    let mut server = command("postgres");
+    server.args([
+        "-h",
+        "127.0.0.1",
+        "-p",
+        &POSTGRES.to_string(),
+        "--unix_socket_directories=",
+        "--fsync=off",
+    ]);
+    server.arg("--max_connections=300");
+    Node::start("postgres", server, dir)
+}

@@ -1,0 +1,97 @@
+//! Doing one fault, and undoing it.
+
+use std::time::Duration;
+
+use holdfast_tests::Signal;
+use tokio::time::{Instant, sleep};
+
+use crate::{
+    cluster::{Cluster, Flow, Node},
+    history::{self, Fact, History},
+    plan::{Fault, Kind},
+};
+
+pub async fn inflict(cluster: &Cluster, history: &History, fault: Fault) -> anyhow::Result<()> {
+    let Fault { kind, lasts, .. } = fault;
+    let (replica, servers) = (cluster.replica(fault.service, fault.replica), &cluster.servers);
+    let record = |kind: &str, target: &str, from| {
+        history.record(Fact::Fault { kind: kind.into(), target: target.into(), from });
+    };
+    let kill = async |node: &Node, kind: &str, signal| {
+        let mut running = node.lock().await;
+        let from = history::now();
+        running.end(signal).await?;
+        sleep(lasts).await;
+        running.start()?;
+        record(kind, &node.name, from);
+        anyhow::Ok(())
+    };
+    let freeze = async |node: &Node, kind: &str| {
+        let (running, from) = (node.lock().await, history::now());
+        running.signal(Signal::STOP);
+        sleep(lasts).await;
+        running.signal(Signal::CONT);
+        record(kind, &node.name, from);
+    };
+
+    match kind {
+        Kind::Kill => kill(&replica.node, "kill", Signal::KILL).await?,
+        Kind::Freeze => freeze(&replica.node, "freeze").await,
+        Kind::Wire(store, flow) => {
+            let wire = replica.wire(store);
+            let (_turn, from) = (wire.turn.lock().await, history::now());
+            wire.set(flow);
+            sleep(lasts).await;
+            wire.set(Flow::Open);
+            record(&format!("{store:?} {flow:?}").to_lowercase(), &replica.node.name, from);
+        }
+        // One node at a time, and the next only once it has caught up: a lost majority promises nothing.
+        Kind::KillNatsLeader | Kind::FreezeNatsLeader => {
+            let _turn = servers.nats_turn.lock().await;
+            let leader = servers.nats_leader().await?;
+            if kind == Kind::KillNatsLeader {
+                kill(leader, "nats leader killed", Signal::KILL).await?;
+            } else {
+                freeze(leader, "nats leader frozen").await;
+            }
+        }
+        Kind::EmptyRedis => {
+            let (_turn, from) = (servers.redis.lock().await, history::now());
+            servers.empty_redis().await?;
+            record("redis emptied", "redis", from);
+        }
+        Kind::KillRedis => kill(&servers.redis, "redis killed", Signal::KILL).await?,
+        Kind::CrashPostgres => {
+            let (mut running, from) = (servers.postgres.lock().await, history::now());
+            // Every backend ends on the spot, and the next start is a crash recovery.
+            running.end(Signal::QUIT).await?;
+            sleep(lasts).await;
+            running.start()?;
+            servers.await_postgres().await?;
+            record("postgres crashed", "postgres", from);
+        }
+        Kind::FillDisk => {
+            let (_turn, from) = (cluster.disk.turn.lock().await, history::now());
+            repeat_for(lasts, async || cluster.disk.fill()).await?;
+            cluster.disk.free()?;
+            record("full disk", "sandboxes", from);
+        }
+        Kind::ExpireLocks => {
+            let (_turn, from) = (servers.postgres.lock().await, history::now());
+            repeat_for(lasts, async || servers.expire_locks().await).await?;
+            record("locks expired early", "postgres", from);
+        }
+    }
+    Ok(())
+}
+
+async fn repeat_for(time: Duration, act: impl AsyncFn() -> anyhow::Result<()>) -> anyhow::Result<()> {
+    let end = Instant::now() + time;
+    loop {
+        act().await?;
+        if Instant::now() > end {
+            return Ok(());
+        }
+        sleep(Duration::from_millis(100)).await;
+    }
+}
