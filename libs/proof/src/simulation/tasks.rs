@@ -1,0 +1,169 @@
+//! One lane, runners that crash and are taken over, and an agent whose reports come in any order.
+
+use anyhow::{Result, ensure};
+use holdfast_machines::task::{
+    Duty, Input, Limits, Task,
+    admission::{self, Entry, Place},
+    text,
+};
+use holdfast_protocol::{
+    Change, TaskId, Timestamp,
+    task::{TaskCode, TaskStatus},
+};
+
+use super::{Net, Sim, secs};
+
+const ANSWER: [&str; 4] = ["", "Grü", "Grüße, ", "Grüße, 世界"];
+const LIMITS: Limits = Limits { queue_wait: secs(90), budget: secs(90), silence: secs(45) };
+const MAX_ACTIVE: u32 = 2;
+const MAX_TASKS: usize = 4;
+
+#[derive(Clone, Copy, Debug)]
+struct Report {
+    task: usize,
+    /// Of the runner whose connection it came on.
+    epoch: u32,
+    progress: usize,
+}
+
+struct Row {
+    state: Task,
+    session: usize,
+    epoch: u32,
+    taken_at: Timestamp,
+    output: String,
+    outcomes_logged: usize,
+    /// At the agent: how far it has come, as an index into [`ANSWER`].
+    progress: Option<usize>,
+    is_aborted: bool,
+}
+
+struct Scene {
+    rows: Vec<Row>,
+    reports: Net<Report>,
+}
+
+pub fn play(sim: &mut Sim) -> Result<()> {
+    let mut scene = Scene { rows: Vec::new(), reports: Net::new() };
+    while !sim.is_calm() || scene.rows.iter().any(|row| !row.state.is_released()) {
+        sim.step(3)?;
+        if scene.rows.is_empty() || (scene.rows.len() < MAX_TASKS && sim.mishap(12)) {
+            scene.submit(sim)?;
+        }
+        let task = sim.below(scene.rows.len());
+        match sim.below(3) {
+            _ if sim.mishap(60) => scene.store(sim, task, Input::End(TaskCode::Requested, None))?,
+            _ if sim.mishap(15) => {
+                let row = &mut scene.rows[task];
+                (row.epoch, row.taken_at) = (row.epoch + 1, sim.clock());
+            }
+            0 => scene.receive(sim)?,
+            _ => scene.run(sim, task)?,
+        }
+    }
+    ensure!(scene.rows.iter().all(|row| row.outcomes_logged == 1), "a task left with no outcome");
+    Ok(())
+}
+
+impl Scene {
+    fn submit(&mut self, sim: &mut Sim) -> Result<()> {
+        let state = Task::new(TaskId::from_u128(self.rows.len() as u128), LIMITS, sim.clock());
+        let (epoch, output, outcomes_logged, progress, is_aborted) = Default::default();
+        let (session, taken_at) = (sim.below(3), sim.clock());
+        self.rows.push(Row {
+            state,
+            session,
+            epoch,
+            taken_at,
+            output,
+            outcomes_logged,
+            progress,
+            is_aborted,
+        });
+        self.admit(sim)
+    }
+
+    fn admit(&mut self, sim: &mut Sim) -> Result<()> {
+        let lane = Vec::from_iter((0..self.rows.len()).filter(|&task| !self.rows[task].state.is_released()));
+        let entry = |&task: &usize| Entry {
+            active: self.rows[task].state.run.is_some(),
+            first_of_session: lane
+                .iter()
+                .all(|&it| it >= task || self.rows[it].session != self.rows[task].session),
+        };
+        let places = admission::places(&Vec::from_iter(lane.iter().map(entry)), MAX_ACTIVE);
+        for (&task, place) in lane.iter().zip(places) {
+            let input =
+                if let Place::Waiting(position) = place { Input::Wait { position } } else { Input::Admit };
+            self.store(sim, task, input)?;
+        }
+        let mut active =
+            Vec::from_iter(lane.iter().map(|&it| &self.rows[it]).filter(|it| it.state.run.is_some()));
+        ensure!(active.len() <= MAX_ACTIVE as usize, "the lane is over its size");
+        while let Some(row) = active.pop() {
+            ensure!(active.iter().all(|other| other.session != row.session), "a session runs two tasks");
+        }
+        Ok(())
+    }
+
+    fn store(&mut self, sim: &mut Sim, task: usize, input: Input) -> Result<()> {
+        sim.note(&(task, &input));
+        let (row, releases) = (&mut self.rows[task], input == Input::Release);
+        let before = row.state.status();
+        let change = row.state.handle(input, sim.clock());
+        ensure!(
+            !before.is_final() || (change.is_none() && row.state.status() == before),
+            "an outcome changed"
+        );
+        if let Some(Change::TaskCompleted(_) | Change::TaskFailed(_) | Change::TaskCancelled(_)) = change {
+            row.outcomes_logged += 1;
+        }
+        ensure!(
+            row.state.status() != TaskStatus::Completed || row.output == ANSWER[3],
+            "a hole in the answer"
+        );
+        if releases { self.admit(sim) } else { Ok(()) }
+    }
+
+    fn run(&mut self, sim: &mut Sim, task: usize) -> Result<()> {
+        let row = &mut self.rows[task];
+        let input = match (row.state.duty(row.taken_at, sim.clock()), &row.state.run) {
+            (Duty::Store(input), _) => input,
+            (Duty::Wait(_), _) | (_, None) => return Ok(()),
+            _ if sim.mishap(5) => Input::Unreachable("away".into()),
+            (Duty::Abort, _) => {
+                row.is_aborted = true;
+                Input::Release
+            }
+            (Duty::Follow, Some(run)) if run.conversation.is_none() => {
+                Input::Sending { conversation: "c".into() }
+            }
+            // It asks the agent first, and sends only what that has never had.
+            (Duty::Follow, Some(run)) => {
+                ensure!(!row.is_aborted, "a task is followed after it was stopped");
+                ensure!(row.progress.is_some() || run.accepted_at.is_none(), "accepted, and never sent");
+                let progress = *row.progress.insert(row.progress.map_or(0, |so_far| (so_far + 1).min(3)));
+                self.reports.send_or_lose(sim, Report { task, epoch: row.epoch, progress });
+                return Ok(());
+            }
+        };
+        self.store(sim, task, input)
+    }
+
+    fn receive(&mut self, sim: &mut Sim) -> Result<()> {
+        let Some(Report { task, epoch, progress }) = self.reports.receive(sim) else { return Ok(()) };
+        let row = &mut self.rows[task];
+        if epoch != row.epoch {
+            return Ok(());
+        }
+        for edit in text::edits(row.state.id, &row.output, ANSWER[progress]) {
+            ensure!(edit.offset == row.output.len(), "a late report cut the answer");
+            row.output += &edit.text;
+        }
+        let inputs = [Input::Heard, Input::Accepted, Input::Complete, Input::Release];
+        inputs
+            .into_iter()
+            .take(if progress == 3 { 4 } else { 2 })
+            .try_for_each(|input| self.store(sim, task, input))
+    }
+}
