@@ -3,6 +3,7 @@
 mod apps;
 mod console;
 mod deploy;
+mod faults;
 mod lobbies;
 mod providers;
 mod sandboxes;
