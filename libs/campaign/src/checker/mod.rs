@@ -70,7 +70,7 @@ impl Verdict {
 impl fmt::Display for Verdict {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for (name, value) in &self.figures {
-            writeln!(f, "{name:<52}{value}")?;
+            writeln!(f, "{name:<56}{value}")?;
         }
         for (rule, detail) in self.violations.iter().take(VIOLATIONS_SHOWN) {
             writeln!(f, "VIOLATION, {rule}: {detail}")?;

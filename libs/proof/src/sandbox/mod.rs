@@ -1,6 +1,7 @@
 //! One sandbox with its user, a controller, a sweeper and a provider. The model check walks all of this
 //! world, and the simulation wanders far into it.
 
+mod action;
 mod driver;
 mod provider;
 
@@ -13,7 +14,9 @@ use anyhow::{Result, ensure};
 use holdfast_machines::sandbox::{Fault, Policy, Request, Sandbox, Serial};
 use holdfast_protocol::{Timestamp, sandbox::SandboxStatus};
 
+pub use self::action::{Action, Budget};
 use self::{
+    action::Who,
     driver::Driver,
     provider::{Life, Provider, failure},
 };
@@ -30,20 +33,6 @@ impl Hash for Rules {
     fn hash<H: Hasher>(&self, _: &mut H) {}
 }
 
-/// How many more of each may happen.
-#[derive(Clone, Copy, Debug, Default, Hash)]
-pub struct Budget {
-    pub uses: u8,
-    pub requests: u8,
-    pub faults: u8,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Hash)]
-pub enum Who {
-    Controller,
-    Sweeper,
-}
-
 #[derive(Clone, Copy, Debug, PartialEq, Hash)]
 enum User {
     Away,
@@ -54,39 +43,6 @@ enum User {
         instance: Serial,
         may_be_cut: bool,
     },
-}
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Action {
-    TakeHold,
-    ReadState,
-    WorkAndLeave,
-    Ask(Request),
-    Lock(Who),
-    Advance(Who),
-    /// The owner finds that it does not run.
-    Probe,
-    /// The sweeper has listed this and found it in no row.
-    MarkLeak(Serial),
-    RemoveLeak,
-    RedisSettles,
-    /// Its holder is frozen, and will go on from where it was, however much later.
-    LockRunsOut,
-    Crash(Who),
-    CallFails {
-        who: Who,
-        fault: Fault,
-        took_effect: bool,
-    },
-    RedisEmptied,
-    ProcessesDie,
-}
-
-impl Action {
-    pub fn is_fault(self) -> bool {
-        use Action::*;
-        matches!(self, LockRunsOut | Crash(_) | CallFails { .. } | RedisEmptied | ProcessesDie)
-    }
 }
 
 #[derive(Clone, Hash)]
