@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use tokio::net::TcpListener;
 use tokio_tungstenite::tungstenite::Message;
 
-use super::fuzz::Fuzz;
+use super::{NO_PING_TIMEOUT, fuzz::Fuzz};
 
 fn assert_unshaken(stack: &Stack) {
     assert_eq!(stack.pids("ws-gateway"), stack.info.processes["ws-gateway"]);
@@ -24,7 +24,8 @@ fn assert_unshaken(stack: &Stack) {
 async fn survives(socket: &mut Socket, frame: String) {
     socket.raw.send(Message::text(frame)).await.unwrap();
     socket.send(json!({ "type": "ping" })).await;
-    while socket.frame().await["type"] != "pong" {}
+    // What is relayed is passed on as it came, and may have a lone surrogate, which a `Value` cannot hold.
+    while socket.message().await.expect("the link ended") != Message::text(r#"{"type":"pong"}"#) {}
 }
 
 #[tokio::test]
@@ -72,7 +73,8 @@ async fn request_bodies_and_xworkmate_calls_get_an_answer_in_their_own_shape() {
 
 #[tokio::test]
 async fn mentraos_links_outlive_any_frame_and_let_in_no_wrong_key() {
-    let stack = Stack::start(1, "apps = { grace = '1h', connection_timeout = '1h' }").await;
+    let settings = format!("{NO_PING_TIMEOUT}\napps = {{ grace = '1h', connection_timeout = '1h' }}");
+    let stack = Stack::start(1, &settings).await;
     let silent_server = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let key = register(&stack, PACKAGE, &format!("http://{}", silent_server.local_addr().unwrap())).await;
     let mut phone = Phone::connect(&stack.user("ann").await).await;

@@ -11,6 +11,8 @@ use tokio::{
     net::TcpStream,
 };
 
+use super::NO_PING_TIMEOUT;
+
 /// Beyond what the idle gateway has. Any one of the floods would pass it, if it were kept.
 const HEADROOM: u64 = 96 << 20;
 const FLOOD_BYTES: usize = 128 << 20;
@@ -67,7 +69,7 @@ async fn over_websocket(api: &Api, path: &str, start: &[u8], piece: &[u8]) {
 
 #[tokio::test]
 async fn endless_heads_bodies_and_frames_are_refused_under_a_memory_cap() {
-    let stack = Stack::start(1, "").await;
+    let stack = Stack::start(1, NO_PING_TIMEOUT).await;
     let (ann, gateway) = (stack.user("ann").await, stack.pids("ws-gateway")[0]);
     let session = ann.new_session().await;
     let mut bystander = ann.connect(&session).await;

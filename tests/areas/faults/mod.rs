@@ -7,3 +7,6 @@ mod fencing;
 mod fuzz;
 mod limits;
 mod parsers;
+
+/// For a link that goes unread, and so answers no pings, while its test is busy.
+const NO_PING_TIMEOUT: &str = "heartbeat.dead_after = '1h'";
