@@ -122,6 +122,12 @@ impl Holds {
         mirrored.wait_for(|&(version, _)| version >= wanted).await.is_ok_and(|attempt| attempt.1)
     }
 
+    /// The sessions that this process holds, while it cannot tell Redis so. Otherwise none.
+    pub fn unconfirmed(&self) -> Vec<SessionId> {
+        let is_mirrored = self.0.mirrored.borrow().1;
+        if is_mirrored { Vec::new() } else { self.0.ledger.lock().counts.keys().copied().collect() }
+    }
+
     /// Writes changes as they come, and renews this process's lease.
     pub async fn mirror(&self) -> Infallible {
         let mut holder = Holder::new();

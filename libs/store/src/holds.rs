@@ -47,6 +47,24 @@ impl Store {
         self.hold_put(session, ACTIVITY, Duration::ZERO).await
     }
 
+    /// Puts the hold on those of `sessions` whose sandbox is awake.
+    pub async fn hold_put_where_awake(
+        &self,
+        sessions: &[SessionId],
+        name: &str,
+        ttl: Duration,
+    ) -> Result<()> {
+        // In order, so that two callers cannot deadlock.
+        let query = sqlx::query(
+            "INSERT INTO holds (session_id, name, until)
+             SELECT session_id, $2, now() + make_interval(secs => $3) FROM sandboxes
+             WHERE session_id = ANY($1) AND status NOT IN ('paused', 'stopped') ORDER BY session_id
+             ON CONFLICT (session_id, name) DO UPDATE SET until = excluded.until",
+        );
+        query.bind(sessions).bind(name).bind(ttl.as_secs_f64()).execute(&self.pool).await?;
+        Ok(())
+    }
+
     pub async fn hold_release(&self, session: SessionId, name: &str) -> Result<()> {
         let mut tx = self.begin(None).await?;
         tx.hold_release(session, name).await?;

@@ -140,6 +140,7 @@ async fn background(gateway: Arc<Gateway>) -> anyhow::Result<()> {
     tokio::select! {
         never = hub::pump(&gateway) => match never {},
         never = gateway.holds.mirror() => match never {},
+        never = gateway.store_unconfirmed_holds() => match never {},
         never = gateway.apps.run() => match never {},
         never = gateway.follow_revocations() => match never {},
         never = gateway.keys.follow_issuer() => match never {},

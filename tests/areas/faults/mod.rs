@@ -5,6 +5,7 @@ mod campaign;
 mod dialects;
 mod fencing;
 mod fuzz;
+mod holds;
 mod limits;
 mod parsers;
 

@@ -3,7 +3,7 @@
 pub mod tools;
 pub mod view;
 
-use std::{collections::HashMap, sync::Arc};
+use std::{collections::HashMap, convert::Infallible, sync::Arc};
 
 use futures_util::{
     FutureExt,
@@ -15,7 +15,10 @@ use holdfast_machines::{
     sandbox::{Request, Run},
 };
 use holdfast_protocol::{SessionId, sandbox::SandboxStatus};
-use holdfast_service::requests::{no_sandbox, sandbox_is_slow};
+use holdfast_service::{
+    reconcile::{Pass, every},
+    requests::{no_sandbox, sandbox_is_slow},
+};
 use holdfast_store::SandboxRow;
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -25,6 +28,10 @@ use crate::{
     Gateway,
     failure::{Failure, Result},
 };
+
+/// The stored hold that stands in for those that Redis has not been told of.
+const UNCONFIRMED: &str = "unconfirmed";
+const HOLDS_PER_WRITE: usize = 5000;
 
 /// The wakes and checks that this gateway is waiting for. Callers share one wait, and one request.
 #[derive(Default)]
@@ -46,6 +53,19 @@ impl Gateway {
             self.backends.store.hold_touch(session).await?;
         }
         Ok((hold, self.sandbox(session).await?))
+    }
+
+    /// When Redis is lost to this gateway alone, its holds there lapse with its lease, and the controllers
+    /// take its sandboxes for idle. So for as long as that may be, it holds them in Postgres.
+    pub async fn store_unconfirmed_holds(&self) -> Infallible {
+        let store_all = || async {
+            for sessions in self.holds.unconfirmed().chunks(HOLDS_PER_WRITE) {
+                let lease = self.settings().redis.lease;
+                self.backends.store.hold_put_where_awake(sessions, UNCONFIRMED, lease).await?;
+            }
+            Ok(Pass::Done)
+        };
+        every("storing holds", self.backends.fencing.renew_every() / 2, store_all).await
     }
 
     /// Waits until the sandbox runs, waking it if need be.
