@@ -23,6 +23,8 @@ fn rules(methods: &[SleepMethod]) -> Rules {
         free_after: Some(now),
         lifetime: None,
         expiry_lead: now,
+        pause_renews: false,
+        snapshot_freezes: true,
         drain: now,
         max_failures: 3,
         retry_after: now,

@@ -71,7 +71,7 @@ impl Provider {
                 Outcome::Done
             }
             (Checkpoint(_) | Freeze(_) | Halt(_), _) => Outcome::Done,
-            (_, Life::Running) => Outcome::Running(Endpoints::new()),
+            (_, Life::Running) => Outcome::Running(Endpoints::new(), None),
             (_, Life::Asleep) => Outcome::Asleep,
             (_, Life::Exited) => Outcome::Exited,
         }

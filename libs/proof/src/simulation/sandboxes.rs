@@ -20,6 +20,8 @@ pub fn play(sim: &mut Sim) -> Result<()> {
         free_after: Some(secs(15)),
         lifetime: sim.pick(&[None, Some(secs(60))]),
         expiry_lead: secs(10),
+        pause_renews: false,
+        snapshot_freezes: true,
         drain: secs(5),
         max_failures: 3,
         retry_after: secs(3),
