@@ -2,7 +2,9 @@
 import { createHash } from "node:crypto";
 import process from "node:process";
 
-const { AppServer } = await import(process.env.SDK);
+const { AppServer, logger } = await import(process.env.SDK);
+// No setting turns the SDK's debug log off, and a benchmark would mostly measure that.
+if (process.env.QUIET) logger.level = "silent";
 const say = (what, more) => process.stdout.write(`\nsaid ${JSON.stringify({ what, ...more })}\n`);
 
 class Echo extends AppServer {
