@@ -8,6 +8,11 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::telemetry;
 
+/// [`while_locked`] counts the losses that it notices. Call this for one that a write found first.
+pub fn count_fenced() {
+    telemetry::counter("holdfast.fenced", "Writers that lost their lock and stopped").add(1, &[]);
+}
+
 /// Runs `work` and renews its lock, which was asked for at `asked_at` and lasts `period`. Returns `None`,
 /// and drops `work` where it stands, once the lock is someone else's or may have run out.
 pub async fn while_locked<T, F>(
@@ -38,7 +43,7 @@ where
     poll_fn(|context| {
         // The clock, not a timer: a process that was frozen can be polled before its timers have fired.
         if Instant::now() >= *ours_until.lock() || renewals.as_mut().poll(context).is_ready() {
-            telemetry::counter("holdfast.fenced", "Writers that lost their lock and stopped").add(1, &[]);
+            count_fenced();
             return Poll::Ready(None);
         }
         work.as_mut().poll(context).map(Some)

@@ -19,7 +19,12 @@ use holdfast_protocol::{
     SessionId, Timestamp,
     sandbox::{SandboxStatus, SleepMethod},
 };
-use holdfast_service::{Backends, callback::Callbacks, renewal::while_locked, telemetry, trace};
+use holdfast_service::{
+    Backends,
+    callback::Callbacks,
+    renewal::{count_fenced, while_locked},
+    telemetry, trace,
+};
 use holdfast_store::{Epoch, SandboxRow, Write};
 use opentelemetry::{KeyValue, metrics::Histogram};
 use tokio::time::Instant;
@@ -98,7 +103,11 @@ impl Driver {
                     let _ = store.sandbox_put_down(session, epoch, Some(Timestamp::UNIX_EPOCH)).await;
                     return Err(error);
                 }
-                Some(Ok(None)) | None => return self.stand_down(session).await,
+                Some(Ok(None)) => {
+                    count_fenced();
+                    return self.stand_down(session).await;
+                }
+                None => return self.stand_down(session).await,
             }
         }
         Ok(())
