@@ -5,7 +5,7 @@ use std::time::Duration;
 use holdfast_bus::{Replica, Traffic, TrafficKind};
 use holdfast_machines::app::Input;
 use holdfast_protocol::{
-    ErrorCode, LinkId, SessionId,
+    ErrorCode,
     app::{App, AppMessage, AppReason, AppStatus, PackageName, subscribes_to},
     messages::{AppNudge, MessageApp},
     to_json,
@@ -85,18 +85,6 @@ impl Gateway {
             }
             Err(error) => Err(error.into()),
         }
-    }
-
-    /// To the session's other links, on every gateway. It promises nothing while NATS is away.
-    pub async fn relay(
-        &self,
-        session: SessionId,
-        traffic: Traffic,
-        from: Option<LinkId>,
-        traceparent: Option<&str>,
-    ) {
-        self.hub.relay(session, &traffic, from);
-        let _ = self.live.send(session, traffic, traceparent).await;
     }
 }
 

@@ -167,6 +167,34 @@ async fn nor_when_every_resume_has_to_read_from_nats() {
 }
 
 #[tokio::test]
+async fn a_link_catches_up_with_a_log_that_moves_during_every_read() {
+    let stack = Stack::start(1, "gateway.cache_size = 0\ngateway.frames_per_second = 1000000").await;
+    let ann = stack.user("ann").await;
+    let session = ann.new_session().await;
+    let cursor = ann.publish(&session, json!("first")).await;
+    let keep_writing = async |writer: usize| {
+        let elsewhere = ann.new_session().await;
+        let mut socket = ann.connect(if writer == 0 { &session } else { &elsewhere }).await;
+        for n in 0.. {
+            socket.ask(json!({ "type": "publish", "id": n.to_string(), "data": n })).await;
+        }
+    };
+    let resume = async {
+        for _ in 0..10 {
+            let mut socket = ann.resume(&session, &cursor).await;
+            // The pong comes only once the link follows the hub.
+            let mut seen = Vec::from_iter(socket.replayed().await.iter().map(|event| event["data"].clone()));
+            seen.push(socket.data().await);
+            assert!(seen.iter().zip(0..).all(|(data, n)| *data == n));
+        }
+    };
+    tokio::select! {
+        _ = futures_util::future::join_all((0..8).map(keep_writing)) => unreachable!(),
+        () = within("ten resumes", resume) => {}
+    }
+}
+
+#[tokio::test]
 async fn sockets_stay_open_and_catch_up_while_each_server_is_killed() {
     let stack = Stack::start(2, "").await;
     let ann = stack.user("ann").await;

@@ -17,7 +17,10 @@ use parking_lot::Mutex;
 
 use self::cache::Cache;
 pub use self::{cache::Entry, pump::pump};
-use crate::link::{Link, Outgoing};
+use crate::{
+    Gateway,
+    link::{Link, Outgoing},
+};
 
 pub struct Hub(Mutex<State>);
 
@@ -91,14 +94,17 @@ impl Hub {
         if cursor.epoch != position.epoch {
             return Join::OtherLog;
         }
-        if cursor.sequence < floor {
-            // To the middle of the cache, which the moving floor will not have passed when the link is back.
-            return Join::Behind { through: floor.midpoint(position.sequence) };
-        }
         if cursor.sequence > position.sequence && !in_log {
             return Join::Ahead;
         }
-        let backlog = state.cache.after(link.opening.session, cursor.sequence);
+        let backlog = if cursor.sequence >= floor {
+            state.cache.after(link.opening.session, cursor.sequence)
+        } else {
+            match link.take_set_aside(cursor.sequence, position.sequence) {
+                Ok(entries) => entries,
+                Err(through) => return Join::Behind { through },
+            }
+        };
         if !backlog.is_empty() {
             return Join::Backlog(backlog);
         }
@@ -140,5 +146,19 @@ impl State {
         }
         (self.position, self.stored_at) = (position, None);
         self.cache.restart(position.sequence);
+    }
+}
+
+impl Gateway {
+    /// To the session's other links, on every gateway. It promises nothing while NATS is away.
+    pub async fn relay(
+        &self,
+        session: SessionId,
+        traffic: Traffic,
+        from: Option<LinkId>,
+        traceparent: Option<&str>,
+    ) {
+        self.hub.relay(session, &traffic, from);
+        let _ = self.live.send(session, traffic, traceparent).await;
     }
 }

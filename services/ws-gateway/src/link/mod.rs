@@ -9,6 +9,7 @@ mod dialect;
 mod feed;
 mod inbound;
 mod open;
+mod set_aside;
 pub mod sse;
 pub mod websocket;
 
@@ -24,6 +25,7 @@ use holdfast_protocol::{LinkOpening, LinkStats, Position, frame::ServerFrame};
 use parking_lot::Mutex;
 use tokio::{sync::Notify, time::Instant};
 
+use self::set_aside::SetAside;
 pub use self::{
     dialect::{Dialect, Farewell},
     open::Admission,
@@ -92,6 +94,8 @@ struct State {
 enum Feed {
     #[default]
     CatchingUp,
+    /// It is further behind than the cache reaches.
+    ReadingLog(Box<SetAside>),
     /// The hub delivers the entries after this sequence.
     Following(u64),
     /// The hub has let go, at this position.
@@ -194,7 +198,7 @@ impl Link {
     }
 }
 
-/// Events. The hub calls the first three under its lock.
+/// Events. The hub calls the first four under its lock.
 impl Link {
     pub fn follow(&self, after: u64) {
         let mut state = self.state.lock();
@@ -206,18 +210,35 @@ impl Link {
 
     pub fn offer(&self, entry: &Arc<Entry>) {
         let mut state = self.state.lock();
-        if matches!(state.feed, Feed::Following(after) if entry.position.sequence > after) {
-            self.push_event(&mut state, entry);
+        match &mut state.feed {
+            Feed::Following(after) if entry.position.sequence > *after => self.push_event(&mut state, entry),
+            Feed::ReadingLog(set_aside) => set_aside.push(entry.clone(), self.max_queued / 4),
+            _ => {}
+        }
+    }
+
+    /// See [`SetAside::take_after`]. The first call begins the setting aside, where the hub has `reached`.
+    pub fn take_set_aside(&self, after: u64, reached: u64) -> Result<Vec<Arc<Entry>>, u64> {
+        match &mut self.state.lock().feed {
+            Feed::ReadingLog(set_aside) => set_aside.take_after(after),
+            feed => {
+                *feed = Feed::ReadingLog(Box::new(SetAside::after(reached)));
+                Err(reached)
+            }
         }
     }
 
     /// `reached` is how far the hub had come.
     pub fn unfollow(&self, reached: Position, gap: Option<Gap>) {
         let mut state = self.state.lock();
-        if let Feed::Following(after) = state.feed {
-            let position = Position { sequence: reached.sequence.max(after), ..reached };
-            state.feed = Feed::Dropped(Box::new((position, gap)));
-            self.changed.notify_waiters();
+        match state.feed {
+            Feed::Following(after) => {
+                let position = Position { sequence: reached.sequence.max(after), ..reached };
+                state.feed = Feed::Dropped(Box::new((position, gap)));
+                self.changed.notify_waiters();
+            }
+            Feed::ReadingLog(_) => state.feed = Feed::CatchingUp,
+            Feed::CatchingUp | Feed::Dropped(_) => {}
         }
     }
 
