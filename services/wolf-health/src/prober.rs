@@ -1,6 +1,6 @@
 //! One round of probes: the API, the health report, the HTTPS port, the container and its log.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
 use chrono::Utc;
 use futures_util::future::OptionFuture;
@@ -13,6 +13,9 @@ use holdfast_wolf::probe_https;
 use tokio::time::Instant;
 
 use crate::watcher::Watcher;
+
+/// The engine stamps a line before it writes it, so a read can come between the two. Reads overlap by this much.
+const LOG_OVERLAP: Duration = Duration::from_secs(3);
 
 pub struct Prober<'a> {
     watcher: &'a Watcher,
@@ -97,7 +100,7 @@ impl<'a> Prober<'a> {
         let settings = self.watcher.settings();
         let log = engine.log_since(container, since).await?;
         (probe.log, self.log_read_to) =
-            (find_pattern(&log, &settings.fatal_patterns, &settings.warning_patterns), now);
+            (find_pattern(&log, &settings.fatal_patterns, &settings.warning_patterns), now - LOG_OVERLAP);
         Ok(())
     }
 }

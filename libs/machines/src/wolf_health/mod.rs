@@ -187,7 +187,8 @@ impl Health {
         }
         self.error = Some(fault.clone());
         let has_ended = matches!(fault.code, FaultCode::WolfCrashed | FaultCode::WolfStopped);
-        if self.outage.is_none() && !has_ended && self.failures < policy.max_failures {
+        // In an outage too: a Wolf may have recovered while we waited for a restart that never took place.
+        if !has_ended && self.failures < policy.max_failures {
             return Vec::new();
         }
 

@@ -93,6 +93,16 @@ fn three_failures_in_a_row_bring_one_restart_and_one_announcement() {
 }
 
 #[test]
+fn a_wolf_that_recovered_without_its_restart_is_not_restarted_for_one_failed_probe() {
+    let mut watch = Watch::new();
+    watch.see(3, &failing(WolfTimeout));
+    watch.policy.backoff = secs(1);
+    assert_eq!(watch.see(5, &well(0)), WolfStatus::Restarting);
+    watch.see(2, &failing(WolfTimeout));
+    assert_eq!((watch.see(1, &well(0)), watch.restarts.len()), (WolfStatus::Healthy, 1));
+}
+
+#[test]
 fn a_wolf_that_answers_badly_or_warns_is_never_restarted() {
     let also = |code| Probe { others: vec![Fault::new(code, "no")], ..well(0) };
     let warning = Probe { log: Some(Fault::new(LogWarning, "no")), ..well(0) };

@@ -3,6 +3,7 @@
 //! `SEED=N` plays that seed alone and prints its steps. `SEEDS=N` plays more than the usual number.
 
 mod apps;
+mod lobbies;
 mod log;
 mod sandboxes;
 mod sessions;
@@ -22,12 +23,13 @@ const SKEW: Duration = Duration::from_secs(3);
 
 type Scene = fn(&mut Sim) -> Result<()>;
 
-const SCENES: [(&str, Scene); 5] = [
+const SCENES: [(&str, Scene); 6] = [
     ("log", log::play),
     ("sessions", sessions::play),
     ("sandboxes", sandboxes::play),
     ("tasks", tasks::play),
     ("apps", apps::play),
+    ("lobbies", lobbies::play),
 ];
 
 pub struct Sim {
