@@ -13,6 +13,7 @@ pub mod scheduler;
 pub mod settings;
 pub mod shutdown;
 pub mod telemetry;
+mod tls;
 
 use std::{path::PathBuf, process::ExitCode};
 

@@ -25,13 +25,11 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Tls {
-    ca_file: Option<PathBuf>,
+    pub(crate) ca_file: Option<PathBuf>,
     /// Made on first use, since loading the system's roots is slow.
     #[serde(skip)]
     client: OnceLock<Client>,
 }
-
-crate::settings::show::show_fields!(Tls { ca_file: Option<PathBuf> });
 
 impl Tls {
     /// The PEM text to trust in place of the system's roots.
@@ -69,7 +67,7 @@ impl Tls {
         Ok(Response::from(response).map(Body::new))
     }
 
-    pub(super) fn check(&self) -> Result<(), Error> {
+    pub(crate) fn check(&self) -> Result<(), Error> {
         self.ca_file.as_ref().map_or(Ok(()), |_| self.client().map(drop))
     }
 }

@@ -6,7 +6,7 @@ use holdfast_machines::{
     task::{Input, admission::Place, text},
 };
 use holdfast_protocol::{TaskId, messages::TaskNudge};
-use holdfast_service::{Backends, settings::is_sandbox_lane};
+use holdfast_service::{Backends, renewal::count_fenced, settings::is_sandbox_lane};
 use holdfast_store::{Epoch, TaskRow, Tx};
 
 pub struct Ledger<'a> {
@@ -49,6 +49,7 @@ impl Ledger<'_> {
         }
         let Some(mut row) = tx.task_get_for_update(self.id).await?.filter(|row| row.epoch == self.epoch)
         else {
+            count_fenced();
             return Ok(None);
         };
 

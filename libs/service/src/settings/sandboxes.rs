@@ -1,7 +1,6 @@
 //! `[sandboxes]` and `[sweeper]`.
 
 mod cloud;
-mod tls;
 
 use std::{collections::BTreeMap, net::SocketAddr, num::NonZeroU32, path::PathBuf, time::Duration};
 
@@ -15,10 +14,13 @@ use super::{
     tasks::SandboxAgent,
     values::{optional_period, optional_size, period},
 };
+use crate::tls::Tls;
 
 /// The port of a template's agent.
 pub const AGENT_PORT: &str = "agent";
 pub const OPENCODE_PASSWORD: &str = "OPENCODE_SERVER_PASSWORD";
+
+super::show::show_fields!(Tls { ca_file: Option<PathBuf> });
 
 section!(Sandboxes {
     listen: SocketAddr = loopback(7791),
@@ -27,7 +29,7 @@ section!(Sandboxes {
     container: ContainerProvider = ContainerProvider::default(),
     e2b: cloud::E2b = cloud::E2b::default(),
     modal: cloud::Modal = cloud::Modal::default(),
-    tls: tls::Tls = tls::Tls::default(),
+    tls: Tls = Tls::default(),
     #[serde(deserialize_with = "period")]
     idle_after: Duration = Duration::from_mins(5),
     #[serde(deserialize_with = "period")]

@@ -9,7 +9,6 @@ use holdfast_bus::Replica;
 use holdfast_machines::sandbox::Request;
 use holdfast_protocol::{
     ErrorCode, EventId,
-    api::Role,
     sandbox::{NewHold, ProxyTicket, Sandbox, Sweep, SweepReport, ToolCall, ToolResult},
 };
 use holdfast_store::SandboxRow;
@@ -17,11 +16,10 @@ use sha2::{Digest, Sha256};
 
 use super::{
     App,
-    extract::{Access, JsonBody, NameInPath, SessionInPath, bearer_text, no_such},
+    extract::{Access, Admin, JsonBody, NameInPath, SessionInPath, bearer_text, no_such},
 };
 use crate::{
     Gateway,
-    auth::Caller,
     failure::{Failure, Result},
     sandbox::{tools, view::describe},
 };
@@ -137,12 +135,9 @@ pub async fn call_tool(
 
 pub async fn sweep(
     State(gateway): App,
-    caller: Caller,
+    _: Admin,
     JsonBody(sweep): JsonBody<Sweep>,
 ) -> Result<Json<SweepReport>> {
-    if caller.role != Role::Admin {
-        return Err(Failure::new(ErrorCode::Forbidden, "only an admin token can run the sweeper"));
-    }
     Ok(Json(
         gateway.backends.bus.call(Replica::Any, &sweep, gateway.settings().sandboxes.wake_timeout).await?,
     ))
