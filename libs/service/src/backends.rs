@@ -1,14 +1,12 @@
 //! A service's handles on NATS, Redis and Postgres.
 
-use std::{
-    convert::Infallible,
-    sync::{Arc, OnceLock},
-};
+use std::{convert::Infallible, sync::Arc};
 
 use holdfast_bus::{Bus, Log, LogOptions, trace};
 use holdfast_fencing::Fencing;
 use holdfast_protocol::{EventId, messages::INBOX_PREFIX};
 use holdfast_store::{Store, Tx};
+use tokio::sync::SetOnce;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
@@ -27,8 +25,8 @@ pub struct Backends {
     pub fencing: Fencing,
     /// Cancelled by SIGTERM or SIGINT.
     pub stopping: CancellationToken,
-    reached: Arc<tokio::sync::SetOnce<()>>,
-    pub(crate) serving: Arc<OnceLock<()>>,
+    reached: Arc<SetOnce<()>>,
+    pub(crate) serving: Arc<SetOnce<()>>,
 }
 
 impl Backends {

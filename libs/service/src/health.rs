@@ -39,7 +39,11 @@ impl Backends {
     }
 
     pub fn is_serving(&self) -> bool {
-        self.serving.get().is_some()
+        self.serving.initialized()
+    }
+
+    pub async fn is_serving_within(&self, limit: Duration) -> bool {
+        self.is_serving() || tokio::time::timeout(limit, self.serving.wait()).await.is_ok()
     }
 }
 

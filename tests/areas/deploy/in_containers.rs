@@ -83,6 +83,7 @@ async fn the_compose_file_serves_traces_scales_rolls_and_restores() {
     deployment.manage("backup saved");
     deployment.compose("down --volumes --timeout 0");
     deployment.manage("restore saved");
+    deployment.healthy().await;
     until("the edge", async || {
         Api::probe(&format!("{}/readyz", ann.url)).await.is_some_and(|answer| answer.status == 200)
     })

@@ -48,6 +48,8 @@ use crate::{
 
 /// The backstop for a server that vanishes in mid-query.
 const ANSWER_TIMEOUT: Duration = Duration::from_mins(1);
+/// A load balancer may send requests to a new gateway before its first check. They wait this long for the start.
+const START_TIMEOUT: Duration = Duration::from_secs(5);
 
 type App = State<Arc<Gateway>>;
 
@@ -145,7 +147,8 @@ fn cors(origins: &[String]) -> CorsLayer {
 
 /// Gives each request its span. The span has the route and not the URL, which may hold a ticket.
 async fn observe(State(gateway): App, request: Request, next: Next) -> Response {
-    let route = request.extensions().get::<MatchedPath>().map_or("(no route)", MatchedPath::as_str);
+    let matched = request.extensions().get::<MatchedPath>().cloned();
+let route = matched.as_ref().map_or("(no route)", MatchedPath::as_str);
     let span = tracing::info_span!(
         "request",
         otel.name = format!("{} {route}", request.method()),
@@ -157,7 +160,7 @@ async fn observe(State(gateway): App, request: Request, next: Next) -> Response 
     let waits_for_sandbox =
         [PROXY_PATH, "/sandbox", "/tools/", "/sweeps"].iter().any(|part| route.contains(part));
     // That app gives up on a task at the first error, so its dialect has its own words for an outage.
-    let is_answered = gateway.backends.is_serving() || xworkmate::PATHS.contains(&route);
+    let is_answered = gateway.backends.is_serving_within(START_TIMEOUT).await || xworkmate::PATHS.contains(&route);
     let parent = request.headers().get(trace::TRACEPARENT).and_then(|value| value.to_str().ok());
     let span = trace::child_of(parent, span);
 
