@@ -18,7 +18,8 @@ pub async fn run(dir: &Path, seed: u64, faults: usize, duration: Duration) -> an
     let (history, agent) = (Arc::new(History::create(dir)?), Arc::new(Double::start().await));
     let cluster =
         Cluster::start(dir, &format!("{{ url = '{}', token = '{}' }}", agent.url(), agent.token())).await?;
-    let mut traffic = Traffic::start(&cluster.admin_token()?, seed, history.clone(), agent.clone()).await?;
+    let (token, wolf) = (cluster.admin_token()?, &cluster.desk.remote);
+    let mut traffic = Traffic::start(&token, seed, history.clone(), agent.clone(), wolf).await?;
 
     let began = Instant::now();
     let inflict = async |fault: plan::Fault| {
@@ -34,6 +35,7 @@ pub async fn run(dir: &Path, seed: u64, faults: usize, duration: Duration) -> an
     let outcome = tokio::select! {
         outcome = whole => outcome,
         never = inspect::watch(&cluster, &history) => match never {},
+        never = cluster.desk.obey_restarts(&history) => match never {},
     };
     if let Err(error) = outcome {
         history.record(Fact::Broke { what: format!("{error:#}") });

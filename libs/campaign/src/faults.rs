@@ -81,6 +81,18 @@ pub async fn inflict(cluster: &Cluster, history: &History, fault: Fault) -> anyh
             repeat_for(lasts, async || servers.expire_locks().await).await?;
             record("locks expired early", "postgres", from);
         }
+        Kind::CrashWolf => {
+            let (mut wolf, from) = (cluster.desk.wolf.lock().await, history::now());
+            wolf.crash().await;
+            record("wolf crashed", "wolf", from);
+        }
+        Kind::KillMoonlight => {
+            let (mut web, from) = (cluster.desk.web.lock().await, history::now());
+            web.kill().await;
+            sleep(lasts).await;
+            web.revive();
+            record("moonlight-web killed", "moonlight-web", from);
+        }
     }
     Ok(())
 }

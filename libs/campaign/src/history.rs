@@ -143,6 +143,15 @@ pub enum Fact {
     AppAtRest {
         user: String,
     },
+
+    /// At wolf-health's request.
+    WolfRestarted {
+        was_running: bool,
+    },
+    /// Wolf lists one lobby for the session, and in it only the keepalive that Holdfast names.
+    LobbyKept {
+        session: String,
+    },
 }
 
 pub struct History(Mutex<File>);

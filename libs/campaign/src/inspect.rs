@@ -89,9 +89,11 @@ pub async fn leftovers(cluster: &Cluster) -> anyhow::Result<Vec<String>> {
         UNION ALL SELECT 'an unanswered request of ' || session_id FROM sandbox_requests WHERE answer IS NULL
         UNION ALL SELECT 'the place of the task ' || id FROM tasks WHERE due_at IS NOT NULL
         UNION ALL SELECT 'the ' || status || ' app of ' || session_id FROM apps
-            WHERE status <> 'disconnected' OR due_at IS NOT NULL";
+            WHERE status <> 'disconnected' OR due_at IS NOT NULL
+        UNION ALL SELECT 'the lobby of ' || session_id FROM lobbies WHERE NOT stopped";
     let mut left: Vec<String> = sqlx::query_scalar(rows).fetch_all(&cluster.servers.database).await?;
     left.extend(sandbox_processes().map(|process| format!("a process of {}", process.instance)));
+    left.extend(cluster.desk.leftovers().await);
     for shelf in entries(&cluster.disk.path) {
         left.extend(entries(Path::new(&shelf)));
     }

@@ -27,7 +27,7 @@ struct Options {
     /// Fixes the faults and the clients' choices, but not how they interleave. By default a random one.
     #[arg(long)]
     seed: Option<u64>,
-    #[arg(long, default_value_t = 528)]
+    #[arg(long, default_value_t = 520)]
     faults: usize,
     /// The time over which the faults are spread.
     #[arg(long, default_value = "30m", value_parser = humantime::parse_duration)]

@@ -24,6 +24,9 @@ pub enum Kind {
     FillDisk,
     /// Locks run out under their holders, as when Postgres's clock is put forward.
     ExpireLocks,
+    /// Only wolf-health brings it back.
+    CrashWolf,
+    KillMoonlight,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -38,10 +41,12 @@ pub struct Fault {
 }
 
 /// Those that hold the most state in mid-air come up most often.
-const VICTIMS: [(&str, u32); 6] = [
+const VICTIMS: [(&str, u32); 8] = [
     ("ws-gateway", 4),
     ("snapshot-controller", 3),
     ("task-runner", 2),
+    ("keepalive-manager", 2),
+    ("wolf-health", 1),
     ("app-lifecycle", 1),
     ("heartbeat", 1),
     ("orphan-sweeper", 1),
@@ -49,7 +54,7 @@ const VICTIMS: [(&str, u32); 6] = [
 /// After this, the first replica of each service suffers all but a kill. A leak needs a long life to show.
 const SPARE_AFTER: Duration = Duration::from_mins(5);
 
-/// Dealt whole before it is shuffled again, so a run of 24 faults has every kind.
+/// Dealt whole before it is shuffled again, so a run of 26 faults has every kind.
 fn deck() -> Vec<Kind> {
     use Kind::*;
     let mut deck = [[Kill; 5].as_slice(), &[Freeze; 3]].concat();
@@ -61,6 +66,8 @@ fn deck() -> Vec<Kind> {
         CrashPostgres,
         FillDisk,
         ExpireLocks,
+        CrashWolf,
+        KillMoonlight,
     ]);
     for store in Store::ALL {
         deck.extend([Flow::Cut, Flow::Stalled, Flow::Deaf].map(|flow| Wire(store, flow)));
@@ -80,7 +87,7 @@ pub fn draw(seed: u64, count: usize, over: Duration) -> Vec<Fault> {
         let leases = match kind {
             Kind::Freeze | Kind::FreezeNatsLeader | Kind::FillDisk => rng.random_range(1.2..2.0),
             Kind::Wire(..) | Kind::ExpireLocks => rng.random_range(0.2..2.0),
-            Kind::EmptyRedis => 0.0,
+            Kind::EmptyRedis | Kind::CrashWolf => 0.0,
             _ => rng.random_range(0.0..0.8),
         };
         let service = VICTIMS.choose_weighted(&mut rng, |victim| victim.1).expect("a victim").0;
@@ -96,7 +103,7 @@ mod tests {
 
     #[test]
     fn a_seed_fixes_the_faults_and_a_short_run_has_every_kind() {
-        let plan = |seed| draw(seed, 24, Duration::from_mins(1));
+        let plan = |seed| draw(seed, 26, Duration::from_mins(1));
         assert_eq!(plan(1), plan(1));
         assert_ne!(plan(1), plan(2));
         assert!(deck().iter().all(|kind| plan(3).iter().any(|fault| fault.kind == *kind)));

@@ -5,7 +5,7 @@ use holdfast_tests::binary;
 #[test]
 fn one_fault_of_every_kind_loses_nothing() {
     let soak =
-        Command::new(binary("soak")).args(["--seed", "1", "--faults", "24", "--duration", "40s"]).output();
+        Command::new(binary("soak")).args(["--seed", "1", "--faults", "26", "--duration", "40s"]).output();
     let soak = soak.unwrap();
     let report = String::from_utf8_lossy(&soak.stdout);
     println!("{report}{}", String::from_utf8_lossy(&soak.stderr));

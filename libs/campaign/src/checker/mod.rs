@@ -3,6 +3,7 @@
 mod apps;
 mod events;
 mod health;
+mod lobbies;
 mod sandboxes;
 mod tasks;
 #[cfg(test)]
@@ -46,6 +47,7 @@ pub fn judge(history: &[Entry]) -> Verdict {
     tasks::judge(history, &logs, &mut verdict);
     sandboxes::judge(history, &logs, &mut verdict);
     apps::judge(history, &mut verdict);
+    lobbies::judge(history, &logs, &mut verdict);
     verdict
 }
 

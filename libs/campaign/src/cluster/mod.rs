@@ -1,5 +1,6 @@
 //! Two replicas of each service, each with a wire of its own to each store.
 
+pub mod desk;
 mod disk;
 mod node;
 mod servers;
@@ -19,7 +20,7 @@ use holdfast_tests::{Api, Process, Signal};
 use sqlx::AssertSqlSafe;
 use tokio::time::{Instant, sleep};
 
-use self::{disk::Disk, servers::Servers, wire::Wire};
+use self::{desk::Desk, disk::Disk, servers::Servers, wire::Wire};
 pub use self::{node::Node, wire::Flow};
 
 pub const LEASE: Duration = Duration::from_secs(4);
@@ -29,13 +30,15 @@ pub const PATIENCE: Duration = Duration::from_mins(3);
 pub const GATEWAYS: [&str; 2] = ["http://127.0.0.1:7700", "http://127.0.0.1:7701"];
 
 /// Each with the section that has its `listen`.
-const SERVICES: [(&str, &str); 6] = [
+const SERVICES: [(&str, &str); 8] = [
     ("ws-gateway", "GATEWAY"),
     ("heartbeat", "HEARTBEAT"),
     ("app-lifecycle", "APPS"),
     ("snapshot-controller", "SANDBOXES"),
     ("orphan-sweeper", "SWEEPER"),
     ("task-runner", "TASKS"),
+    ("keepalive-manager", "LOBBIES"),
+    ("wolf-health", "WOLF"),
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -60,6 +63,7 @@ pub struct Cluster {
     pub servers: Servers,
     pub replicas: Vec<Replica>,
     pub disk: Disk,
+    pub desk: Desk,
 }
 
 impl Cluster {
@@ -69,9 +73,10 @@ impl Cluster {
         fs::set_permissions(dir, Permissions::from_mode(0o755))?;
         fs::create_dir(dir.join("logs"))?;
         let disk = Disk::mount(dir.join("sandboxes"))?;
-        fs::write(dir.join("holdfast.toml"), settings(&disk.path, agent)?)?;
+        let desk = Desk::start(&dir.join("wolf"));
+        fs::write(dir.join("holdfast.toml"), format!("{}\n{}", desk.settings, settings(&disk.path, agent)?))?;
         let mut cluster =
-            Self { dir: dir.into(), servers: Servers::start(dir).await?, replicas: Vec::new(), disk };
+            Self { dir: dir.into(), servers: Servers::start(dir).await?, replicas: Vec::new(), disk, desk };
         for (service, section) in SERVICES {
             for index in 0..2 {
                 let replica = cluster.start_replica(service, section, index).await?;

@@ -11,12 +11,14 @@ CREATE TABLE witness (
 CREATE FUNCTION witness() RETURNS trigger LANGUAGE plpgsql AS $$
 BEGIN
     INSERT INTO witness (subject, raised_epoch, status)
-    VALUES (to_jsonb(NEW) ->> TG_ARGV[0], NEW.epoch <> OLD.epoch, NEW.status);
+    VALUES (concat(TG_ARGV[1], to_jsonb(NEW) ->> TG_ARGV[0]), NEW.epoch <> OLD.epoch, NEW.status);
     RETURN NULL;
 END $$;
 
 CREATE TRIGGER witness AFTER UPDATE ON sandboxes FOR EACH ROW
     WHEN (NEW.epoch <> OLD.epoch OR NEW.state <> OLD.state) EXECUTE FUNCTION witness('session_id');
+CREATE TRIGGER witness AFTER UPDATE ON lobbies FOR EACH ROW
+    WHEN (NEW.epoch <> OLD.epoch OR NEW.state <> OLD.state) EXECUTE FUNCTION witness('session_id', 'the lobby of ');
 -- Gateways admit and cancel tasks without the lock, but only its holder may write the output or complete one.
 CREATE TRIGGER witness AFTER UPDATE ON tasks FOR EACH ROW
     WHEN (NEW.epoch <> OLD.epoch OR NEW.output <> OLD.output OR (NEW.status = 'completed' AND OLD.status <> 'completed'))

@@ -3,6 +3,7 @@
 mod app_server;
 mod apps;
 mod events;
+mod lobbies;
 mod sandboxes;
 mod tasks;
 
@@ -15,6 +16,7 @@ use holdfast_client::{
 };
 use holdfast_openclaw::testing::Double;
 use holdfast_tests::{Answer, Api};
+use holdfast_wolf::testing::Remote;
 use parking_lot::Mutex;
 use rand::{RngExt, SeedableRng, rngs::SmallRng};
 use reqwest::Method;
@@ -52,6 +54,7 @@ impl Traffic {
         seed: u64,
         history: Arc<History>,
         agent: Arc<Double>,
+        wolf: &Remote,
     ) -> anyhow::Result<Self> {
         let admin = User {
             client: Client::new(GATEWAYS, token)?,
@@ -73,6 +76,9 @@ impl Traffic {
         }
         for _ in 0..3 {
             traffic.add("tasks", |user| tasks::run(user).boxed()).await?;
+        }
+        for stay in [3_000..15_000, 30_000..90_000] {
+            traffic.add("lobbies", |user| lobbies::run(user, wolf.clone(), stay).boxed()).await?;
         }
         Ok(traffic)
     }
