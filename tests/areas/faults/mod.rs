@@ -8,6 +8,7 @@ mod fuzz;
 mod holds;
 mod limits;
 mod parsers;
+mod wolf;
 
 /// For a link that goes unread, and so answers no pings, while its test is busy.
 const NO_PING_TIMEOUT: &str = "heartbeat.dead_after = '1h'";
