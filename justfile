@@ -28,7 +28,7 @@ mutants *names: build
     @scripts/install tests
     @scripts/mutants "$@"
 
-# Check formatting, and run the linters python
+# Check formatting, and run the linters
 lint:
     @scripts/install linters
     cargo fmt --all --check
@@ -43,6 +43,7 @@ bench *name:
     @scripts/install-containers
     @scripts/install-opencode
     @scripts/install-mentra
+    @scripts/install-peers
     cargo build --locked --release --workspace
     scripts/isolated "{{ target }}/release/bench" "$@"
 

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use holdfast_tests::{Engine, Stack, headline::next};
 use serde_json::json;
 
-use crate::median;
+use crate::figures::median;
 
 const ROUNDS: usize = 7;
 const SETTLE: Duration = Duration::from_secs(2);

@@ -9,14 +9,16 @@ use holdfast_tests::{
 };
 use serde_json::json;
 
-use crate::median;
+use crate::{
+    figures::{median, runs},
+    meter::Meter,
+};
 
 const APPS: usize = 1000;
-const RUNS: usize = 3;
 
 pub async fn run() {
     let mut figures = Vec::new();
-    for _ in 0..RUNS {
+    for _ in 0..runs() {
         figures.push(measure().await);
     }
     println!(
@@ -43,6 +45,8 @@ async fn measure() -> f64 {
     };
     stream::iter(0..APPS).for_each_concurrent(32, start).await;
 
+    let meter = Meter::of_stack(&stack);
+    let before = meter.microseconds();
     echo.kill().await;
     let dropped = Instant::now();
     echo.start_again().await;
@@ -53,6 +57,11 @@ async fn measure() -> f64 {
         tokio::time::sleep(Duration::from_millis(50)).await;
     }
     let took = dropped.elapsed().as_secs_f64();
+    let node = Meter::new([("node".into(), echo.process.child.id())]).microseconds().total() / APPS as f64;
+    println!(
+        "  {took:.2} s; µs for each app: Holdfast {}, Node {node:.0}",
+        meter.microseconds().each(&before, APPS)
+    );
     echo.kill().await;
     took
 }

@@ -1,55 +1,35 @@
-//! Gateway memory for each idle WebSocket link.
+//! Memory for each idle link that can resume.
 
 use std::time::Duration;
 
-use futures_util::{StreamExt, stream};
-use holdfast_client::protocol::api::NewSession;
-use holdfast_tests::{Stack, resident_bytes};
-use serde_json::json;
+use tokio::task::JoinSet;
 
-use crate::median;
+use crate::{
+    contender::{Contender, Kind},
+    figures::{by_turns, compare},
+};
 
 const LINKS: usize = 15_000;
-const RUNS: usize = 3;
-const AT_ONCE: usize = 64;
-/// Past the first ping, so that every link has used both of its buffers.
-const IDLE: Duration = Duration::from_secs(17);
+/// Past the first ping of either contender, so that every link has used both of its buffers.
+const IDLE: Duration = Duration::from_secs(27);
 
 pub async fn run() {
-    holdfast_service::raise_file_limit();
-    for (sessions, label) in [(LINKS, "each on its own session"), (1, "all on one session")] {
-        let mut figures = Vec::new();
-        for _ in 0..RUNS {
-            figures.push(measure(sessions).await);
-        }
-        println!(
-            "{LINKS} idle links, {label}: {:.0} bytes each (runs: {figures:.0?})",
-            median(figures.clone())
-        );
-    }
+    let [ours, theirs] = by_turns([Kind::Holdfast, Kind::SocketIo], measure).await;
+    compare("bytes of the gateway for an idle link", ours[0], "Socket.IO", theirs[0]);
+    compare("bytes of the whole stack", ours[1], "Socket.IO", theirs[1]);
 }
 
-async fn measure(sessions: usize) -> f64 {
-    let stack = Stack::start(2, "gateway.request_burst = 100000").await;
-    let ann = stack.user("ann@example.com").await;
-    // Through the other gateway, so that the measured one has no freed memory to reuse.
-    let (maker, request) = (stack.client(&ann, 1), NewSession::default());
-    let create = async |_| maker.create_session(&request).await.unwrap().id.to_string();
-    let sessions: Vec<String> = stream::iter(0..sessions).map(create).buffered(AT_ONCE).collect().await;
-
-    let gateway = stack.pids("ws-gateway")[0];
-    let before = resident_bytes(gateway).unwrap() as f64;
-    let open = async |session: &String| {
-        let mut socket = ann.connect(session).await;
-        socket.ask(json!({ "type": "ping" })).await;
-        tokio::spawn(async move { while let Some(Ok(_)) = socket.raw.next().await {} }).abort_handle()
-    };
-    let links: Vec<_> =
-        stream::iter(sessions.iter().cycle().take(LINKS)).map(open).buffer_unordered(AT_ONCE).collect().await;
+async fn measure(kind: Kind) -> [f64; 2] {
+    let contender = Contender::start(kind, 1).await;
+    let (sessions, meter, mut links) = (contender.sessions(LINKS).await, contender.meter(), JoinSet::new());
+    let before = meter.bytes();
+    for mut wire in contender.open_all(0, &sessions).await {
+        links.spawn(async move { wire.next().await });
+    }
     tokio::time::sleep(IDLE).await;
-    let after = resident_bytes(gateway).unwrap() as f64;
-
-    assert!(links.iter().all(|link| !link.is_finished()), "a link closed");
-    links.iter().for_each(tokio::task::AbortHandle::abort);
-    (after - before) / LINKS as f64
+    let each = meter.bytes().each(&before, LINKS);
+    assert!(links.try_join_next().is_none(), "a link closed");
+    links.shutdown().await;
+    println!("  {kind:?}: {each}");
+    [each.0[if kind == Kind::Holdfast { "ws-gateway-0" } else { "node-0" }], each.total()]
 }

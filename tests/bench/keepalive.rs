@@ -8,7 +8,7 @@ use holdfast_tests::{
 };
 use holdfast_wolf::testing::{Build, Snapshot};
 
-use crate::median;
+use crate::figures::median;
 
 const ROUNDS: usize = 7;
 /// Long enough for the keepers to be well into their backoff.

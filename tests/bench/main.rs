@@ -1,31 +1,55 @@
-//! `./dev bench [NAME]`. `docs/performance.md` has the figures and what they mean.
+//! `./dev bench [NAME...]`. `docs/performance.md` has the figures and what they mean.
 
 mod agent_wake;
 mod app_recovery;
+mod contender;
 mod costs;
+mod events;
+mod fan_out;
+mod figures;
 mod idle_links;
 mod keepalive;
+mod meter;
+mod relay;
+mod resume;
+mod sleeping;
+mod socket_io;
 mod wake;
 
-const NAMES: [&str; 6] = ["idle-links", "costs", "wake", "agent-wake", "app-recovery", "keepalive"];
+use std::process::ExitCode;
 
-#[tokio::main]
-async fn main() {
-    let named = Vec::from_iter(std::env::args().skip(1));
-    for name in if named.is_empty() { NAMES.map(String::from).into() } else { named } {
-        match name.as_str() {
-            "idle-links" => idle_links::run().await,
-            "costs" => costs::run().await,
-            "wake" => wake::run().await,
-            "agent-wake" => agent_wake::run().await,
-            "app-recovery" => app_recovery::run().await,
-            "keepalive" => keepalive::run().await,
-            other => panic!("there is no benchmark named {other}; there are {NAMES:?}"),
+use futures_util::future::LocalBoxFuture;
+
+type Benchmark = fn() -> LocalBoxFuture<'static, ()>;
+
+const BENCHMARKS: [(&str, Benchmark); 11] = [
+    ("idle-links", || Box::pin(idle_links::run())),
+    ("events", || Box::pin(events::run())),
+    ("fan-out", || Box::pin(fan_out::run())),
+    ("relay", || Box::pin(relay::run())),
+    ("resume", || Box::pin(resume::run())),
+    ("sleeping", || Box::pin(sleeping::run())),
+    ("wake", || Box::pin(wake::run())),
+    ("agent-wake", || Box::pin(agent_wake::run())),
+    ("app-recovery", || Box::pin(app_recovery::run())),
+    ("keepalive", || Box::pin(keepalive::run())),
+    ("costs", || Box::pin(costs::run())),
+];
+
+/// On one thread, so that the load takes as little as it can from the contenders.
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    let (named, names) = (Vec::from_iter(std::env::args().skip(1)), BENCHMARKS.map(|(name, _)| name));
+    if let Some(unknown) = named.iter().find(|name| !names.contains(&name.as_str())) {
+        eprintln!("There is no benchmark named {unknown}. There are: {}", names.join(" "));
+        return ExitCode::from(2);
+    }
+    holdfast_service::raise_file_limit();
+    for (name, run) in BENCHMARKS {
+        if named.is_empty() || named.iter().any(|wanted| wanted == name) {
+            println!("== {name}");
+            run().await;
         }
     }
-}
-
-fn median(mut figures: Vec<f64>) -> f64 {
-    figures.sort_by(f64::total_cmp);
-    figures[figures.len() / 2]
+    ExitCode::SUCCESS
 }

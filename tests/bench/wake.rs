@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use holdfast_tests::{Api, Counter, Engine, Stack};
 
-use crate::median;
+use crate::figures::median;
 
 const ROUNDS: usize = 21;
 /// Lets the engine finish cleaning up after a checkpoint, so that neither contender pays for it.

@@ -12,15 +12,16 @@ use socket2::{Domain, Type};
 
 use crate::{PATIENCE, eventually};
 
-/// One of the workspace's binaries, freshly built in this program's own profile.
+/// One of the workspace's binaries, in this program's own profile. A debug build is brought up to date first.
 pub fn binary(name: &str) -> PathBuf {
     static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
         let exe = env::current_exe().unwrap();
         let folder = exe.ancestors().skip(1).find(|folder| !folder.ends_with("deps")).unwrap().to_owned();
+        if folder.ends_with("release") {
+            return folder;
+        }
         let mut build = Command::new(env!("CARGO"));
-        build
-            .args(["build", "--quiet", "--workspace"])
-            .args(folder.ends_with("release").then_some("--release"));
+        build.args(["build", "--quiet", "--workspace"]);
         // Build scripts watch the variables that cargo sets for us, and would all run again.
         for (name, _) in env::vars()
             .filter(|(name, _)| name.starts_with("CARGO_PKG") || name.starts_with("CARGO_MANIFEST"))
