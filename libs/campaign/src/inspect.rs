@@ -86,6 +86,9 @@ pub async fn leftovers(cluster: &Cluster) -> anyhow::Result<Vec<String>> {
         UNION ALL SELECT 'an event in the outbox, of ' || session_id FROM outbox
         UNION ALL SELECT 'the ' || status || ' sandbox of ' || session_id FROM sandboxes
             WHERE status <> 'stopped' OR due_at IS NOT NULL OR locked_until > now()
+        UNION ALL SELECT 'a wrong count of ' || status || ' sandboxes'
+            FROM (TABLE sandbox_tally UNION ALL SELECT status, -1 FROM sandboxes) counts
+            GROUP BY status HAVING sum(change) <> 0
         UNION ALL SELECT 'an unanswered request of ' || session_id FROM sandbox_requests WHERE answer IS NULL
         UNION ALL SELECT 'the place of the task ' || id FROM tasks WHERE due_at IS NOT NULL
         UNION ALL SELECT 'the ' || status || ' app of ' || session_id FROM apps

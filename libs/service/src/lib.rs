@@ -26,6 +26,10 @@ pub use holdfast_bus::trace;
 pub use crate::backends::Backends;
 use crate::settings::Settings;
 
+/// Much of what a gateway allocates is freed on another thread, which is glibc's slow path.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// The exit code for settings that no restart will mend.
 pub const EXIT_BAD_SETTINGS: u8 = 2;
 

@@ -26,7 +26,7 @@ use std::{str::FromStr, sync::Arc, time::Duration};
 
 use holdfast_protocol::Timestamp;
 use sqlx::{
-    ConnectOptions, PgPool, Postgres,
+    ConnectOptions, Connection, PgPool, Postgres,
     postgres::{PgConnectOptions, PgPoolOptions, PgQueryResult},
 };
 use tokio::sync::Notify;
@@ -48,6 +48,8 @@ pub use crate::{
     trims::SessionTrim,
     wolf_hosts::{WolfDuty, WolfLock},
 };
+
+const TRUST_A_PING_FOR: Duration = Duration::from_millis(50);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -116,8 +118,19 @@ impl Store {
             // A process that is frozen in mid-transaction must not keep its locks.
             .options([("idle_in_transaction_session_timeout", "10s"), ("statement_timeout", "15s")])
             .disable_statement_logging();
-        let pool =
-            PgPoolOptions::new().max_connections(max_connections).acquire_timeout(Duration::from_secs(3));
+        let pool = PgPoolOptions::new()
+            .max_connections(max_connections)
+            .acquire_timeout(Duration::from_secs(3))
+            // The pool pings a connection when it comes back, so a busy one needs no second ping.
+            .test_before_acquire(false)
+            .before_acquire(|connection, about| {
+                Box::pin(async move {
+                    if about.idle_for > TRUST_A_PING_FOR {
+                        connection.ping().await?;
+                    }
+                    Ok(true)
+                })
+            });
         Ok(Self { pool: pool.connect_lazy_with(options), outbox_filled: Arc::default() })
     }
 

@@ -28,10 +28,16 @@ impl Store {
         let (links, outbox) = sqlx::query_as(totals).fetch_one(&self.pool).await?;
         let tasks = "SELECT status, count(*) FROM tasks
             WHERE due_at IS NOT NULL AND status IN ('queued', 'running') GROUP BY status";
+        // The last SELECT sees the tally as it was before this statement folded it.
+        let sandboxes = "
+            WITH taken AS (DELETE FROM sandbox_tally
+                           WHERE ctid = ANY (ARRAY(SELECT ctid FROM sandbox_tally FOR UPDATE SKIP LOCKED)) RETURNING *),
+                 folded AS (INSERT INTO sandbox_tally SELECT status, sum(change) FROM taken GROUP BY status)
+            SELECT status, sum(change)::bigint FROM sandbox_tally GROUP BY status HAVING sum(change) <> 0";
         Ok(Census {
             links,
             outbox,
-            sandboxes: self.count_by_status("SELECT status, count(*) FROM sandboxes GROUP BY status").await?,
+            sandboxes: self.count_by_status(sandboxes).await?,
             apps: self.count_by_status("SELECT status, count(*) FROM apps GROUP BY status").await?,
             tasks: self.count_by_status(tasks).await?,
         })

@@ -74,10 +74,12 @@ async fn endless_heads_bodies_and_frames_are_refused_under_a_memory_cap() {
     let session = ann.new_session().await;
     let mut bystander = ann.connect(&session).await;
 
-    let status = fs::read_to_string(format!("/proc/{gateway}/status")).unwrap();
-    let data =
-        status.lines().find_map(|line| line.strip_prefix("VmData:")?.trim().strip_suffix(" kB")).unwrap();
-    let cap = Some((data.parse::<u64>().unwrap() << 10) + HEADROOM);
+    let bytes = |field: &str| {
+        let status = fs::read_to_string(format!("/proc/{gateway}/status")).unwrap();
+        let size = status.lines().find_map(|line| line.strip_prefix(field)?.trim().strip_suffix(" kB"));
+        size.unwrap().parse::<u64>().unwrap() << 10
+    };
+    let (cap, peak_before) = (Some(bytes("VmData:") + HEADROOM), bytes("VmHWM:"));
     prlimit(Pid::from_raw(gateway.cast_signed()), Resource::Data, Rlimit { current: cap, maximum: cap })
         .unwrap();
 
@@ -105,4 +107,6 @@ async fn endless_heads_bodies_and_frames_are_refused_under_a_memory_cap() {
     ann.publish(&session, json!("still here")).await;
     assert_eq!(bystander.data().await, "still here");
     assert_eq!(stack.pids("ws-gateway"), [gateway]);
+    // The cap alone would allow more, since the allocator reserves addresses ahead.
+    assert!(bytes("VmHWM:") < peak_before + HEADROOM);
 }

@@ -110,3 +110,20 @@ async fn a_template_can_bring_files_and_a_bad_command_is_named() {
     assert_eq!(refused.refusal(), (503, "sandbox_failed"));
     assert!(text(&refused.body["error"]["message"]).contains("/no/such/program"));
 }
+
+#[tokio::test]
+async fn the_overview_counts_sandboxes_as_they_change() {
+    let (stack, counter) = super::start(&Engine::Process, "", "").await;
+    let _other = super::another(&stack).await;
+    let counted = async || stack.admin().get("/overview").await.ok()["sandboxes"].take();
+    assert_eq!(counted().await, json!({ "running": 2 }));
+
+    counter.ask("pause").await.ok();
+    // Each count folds the tally, and two at once must not fold a row twice.
+    for counts in futures_util::future::join_all((0..8).map(|_| counted())).await {
+        assert_eq!(counts, json!({ "running": 1, "paused": 1 }));
+    }
+    let postgres = stack.postgres().await;
+    sqlx::query("DELETE FROM sandboxes WHERE status = 'paused'").execute(&postgres).await.unwrap();
+    assert_eq!(counted().await, json!({ "running": 1 }));
+}

@@ -247,3 +247,18 @@ async fn a_gateway_that_was_taken_for_dead_gets_its_links_back() {
     assert_eq!(socket.data().await, "while frozen");
     ann.link_record(&session, &socket.link, |record| record["disconnect"].is_null()).await;
 }
+
+#[tokio::test]
+async fn an_ack_with_no_event_to_travel_with_goes_alone() {
+    // A ping would carry it out too.
+    let stack = Stack::start(1, "heartbeat = { ping_interval = '10m', dead_after = '1h' }").await;
+    let ann = stack.user("ann").await;
+    let mut link = ann.connect(&ann.new_session().await).await;
+    let publish = json!({ "type": "publish", "id": "k1", "data": 1 });
+    link.send(publish.clone()).await;
+    let (one, other) = (link.frame().await, link.frame().await);
+    assert_eq!(one["cursor"], other["cursor"]);
+
+    link.send(publish).await;
+    assert_eq!(link.frame().await, json!({ "type": "ack", "id": "k1", "cursor": one["cursor"] }));
+}

@@ -8,14 +8,19 @@ mod read;
 
 use std::{sync::Arc, time::Duration};
 
-use async_nats::{header::NATS_MESSAGE_ID, jetstream::stream};
+use async_nats::{
+    Request,
+    header::NATS_MESSAGE_ID,
+    jetstream::{self, stream},
+};
 use bytes::Bytes;
 use holdfast_machines::resume::Extent;
 use holdfast_protocol::{Event, LogEpoch, Position, SessionId, Timestamp, messages::LOG_PREFIX, to_json};
+use serde::Deserialize;
 use tokio::time::Instant;
 
 pub use self::follow::Follower;
-use crate::{Bus, Error, trace};
+use crate::{Bus, Error, connection::TIMEOUT, trace};
 
 const STREAM: &str = holdfast_protocol::messages::LOG_STREAM;
 const RETRY_APPEND_AFTER: Duration = Duration::from_millis(50);
@@ -70,6 +75,13 @@ impl Stored {
         let bytes = (RECORD_OVERHEAD + subject.len() + header_bytes + payload.len()) as u64;
         Self { position, stored_at, bytes, content }
     }
+}
+
+/// JetStream's answer to a publish.
+#[derive(Deserialize)]
+struct Receipt {
+    error: Option<jetstream::Error>,
+    seq: Option<u64>,
 }
 
 #[derive(Clone)]
@@ -160,40 +172,56 @@ impl Log {
         event: &Event,
         patience: Duration,
     ) -> Result<Position, Error> {
-        let mut headers = trace::headers(trace::current().as_deref());
-        // The kind keeps a client's ids from ever shadowing those of state changes.
-        headers.insert(NATS_MESSAGE_ID, format!("{session}.{}.{}", event.kind, event.id));
-        let payload = Bytes::from(to_json(event));
+        self.append_under(trace::current().as_deref(), session, event, patience).await
+    }
 
-        let mut last_error = Error::unavailable("no reply in time");
-        let attempts = async {
-            loop {
-                match self.try_append(session, headers.clone(), payload.clone()).await {
-                    Ok(position) => return position,
-                    Err(error) => last_error = error,
-                }
-                *self.shared.epoch.lock() = None;
-                tokio::time::sleep(RETRY_APPEND_AFTER).await;
+    /// [`Log::append`] with no span of its own.
+    pub async fn append_under(
+        &self,
+        traceparent: Option<&str>,
+        session: SessionId,
+        event: &Event,
+        patience: Duration,
+    ) -> Result<Position, Error> {
+        let began = Instant::now();
+        loop {
+            let limit = patience.saturating_sub(began.elapsed()).min(TIMEOUT);
+            let error = match self.bus.within(limit, self.try_append(traceparent, session, event)).await {
+                Ok(Ok(position)) => return Ok(position),
+                Ok(Err(error)) | Err(error) => error,
+            };
+            *self.shared.epoch.lock() = None;
+            tokio::time::sleep(RETRY_APPEND_AFTER).await;
+            if began.elapsed() >= patience {
+                return Err(error);
             }
-        };
-        tokio::time::timeout(patience, attempts).await.map_err(|_| last_error)
+        }
     }
 
     async fn try_append(
         &self,
+        traceparent: Option<&str>,
         session: SessionId,
-        headers: async_nats::HeaderMap,
-        payload: Bytes,
+        event: &Event,
     ) -> Result<Position, Error> {
         let known = *self.shared.epoch.lock();
         let epoch = match known {
             Some(epoch) => epoch,
-            None => self.extent().await?.epoch,
+            None => Box::pin(self.extent()).await?.epoch,
         };
-        let subject = subject(epoch, Scope::Session(session));
-        let publish =
-            async { self.bus.jetstream.publish_with_headers(subject, headers, payload).await?.await };
-        Ok(Position { epoch, sequence: self.bus.bounded(publish).await?.sequence })
+        let mut headers = trace::headers(traceparent);
+        // The kind keeps a client's ids from ever shadowing those of state changes.
+        headers.insert(NATS_MESSAGE_ID, format!("{session}.{}.{}", event.kind, event.id));
+        // A plain request, since the library's JetStream publish adds two timers to the caller's.
+        let request = Request::new().headers(headers).payload(to_json(event).into()).timeout(None);
+        let reply = self.bus.client.send_request(subject(epoch, Scope::Session(session)), request).await;
+        match serde_json::from_slice(&reply.map_err(Error::unavailable)?.payload)
+            .map_err(Error::unavailable)?
+        {
+            Receipt { error: Some(error), .. } => Err(Error::unavailable(error)),
+            Receipt { seq: Some(sequence @ 1..), .. } => Ok(Position { epoch, sequence }),
+            Receipt { .. } => Err(Error::unavailable("a receipt had no sequence")),
+        }
     }
 
     /// Drops everything up to and including `through`.

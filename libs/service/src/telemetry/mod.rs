@@ -24,10 +24,16 @@ const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 const DEFAULT_LOG_FILTER: &str = "info,async_nats=off,sqlx=warn";
 
 static PROMETHEUS: LazyLock<prometheus::Registry> = LazyLock::new(prometheus::Registry::new);
+static EXPORTS_TRACES: LazyLock<bool> = LazyLock::new(|| is_exported("TRACES"));
 
 pub(crate) struct Telemetry {
     tracer: SdkTracerProvider,
     meter: SdkMeterProvider,
+}
+
+/// For the hottest path, where spans that nobody collects are worth leaving out.
+pub fn exports_traces() -> bool {
+    *EXPORTS_TRACES
 }
 
 pub fn meter() -> Meter {
@@ -63,7 +69,7 @@ pub(crate) fn start(service: &'static str, json_logs: bool) -> anyhow::Result<Te
 
     // Spans get their ids even with no exporter, so that a caller's trace passes through.
     let mut tracer = SdkTracerProvider::builder().with_resource(resource.clone());
-    if is_exported("TRACES") {
+    if exports_traces() {
         tracer = tracer.with_batch_exporter(SpanExporter::builder().build().context("OTLP traces")?);
     }
     let scraped = opentelemetry_prometheus::exporter()

@@ -148,7 +148,7 @@ fn cors(origins: &[String]) -> CorsLayer {
 /// Gives each request its span. The span has the route and not the URL, which may hold a ticket.
 async fn observe(State(gateway): App, request: Request, next: Next) -> Response {
     let matched = request.extensions().get::<MatchedPath>().cloned();
-let route = matched.as_ref().map_or("(no route)", MatchedPath::as_str);
+    let route = matched.as_ref().map_or("(no route)", MatchedPath::as_str);
     let span = tracing::info_span!(
         "request",
         otel.name = format!("{} {route}", request.method()),
@@ -160,7 +160,8 @@ let route = matched.as_ref().map_or("(no route)", MatchedPath::as_str);
     let waits_for_sandbox =
         [PROXY_PATH, "/sandbox", "/tools/", "/sweeps"].iter().any(|part| route.contains(part));
     // That app gives up on a task at the first error, so its dialect has its own words for an outage.
-    let is_answered = gateway.backends.is_serving_within(START_TIMEOUT).await || xworkmate::PATHS.contains(&route);
+    let is_answered =
+        gateway.backends.is_serving_within(START_TIMEOUT).await || xworkmate::PATHS.contains(&route);
     let parent = request.headers().get(trace::TRACEPARENT).and_then(|value| value.to_str().ok());
     let span = trace::child_of(parent, span);
 

@@ -11,7 +11,10 @@ use std::{collections::HashMap, sync::Arc};
 
 use holdfast_bus::{Stored, Traffic};
 use holdfast_machines::resume::Gap;
-use holdfast_protocol::{LinkId, LogEpoch, Position, SessionId, Timestamp};
+use holdfast_protocol::{
+    LinkId, LogEpoch, Position, SessionId, Timestamp,
+    frame::{Ack, ServerFrame},
+};
 use holdfast_service::settings::Settings;
 use parking_lot::Mutex;
 
@@ -29,6 +32,8 @@ struct State {
     position: Position,
     /// When the entry at `position` was stored, if the hub has seen it.
     stored_at: Option<Timestamp>,
+    /// The pump has a consumer, so what is stored now will soon be offered.
+    flowing: bool,
     cache: Cache,
     links: HashMap<SessionId, Vec<Arc<Link>>>,
 }
@@ -55,6 +60,7 @@ impl Hub {
         Self(Mutex::new(State {
             position,
             stored_at: None,
+            flowing: false,
             cache: Cache::new(settings),
             links: HashMap::new(),
         }))
@@ -110,6 +116,24 @@ impl Hub {
         }
         link.follow(cursor.sequence);
         Join::Following
+    }
+
+    /// A writer gets its own event a moment after the ack, and one write for both costs half as much.
+    pub fn acknowledge(&self, link: &Link, ack: Ack, stored: Position) {
+        let State { flowing, position, .. } = &*self.0.lock();
+        if *flowing && stored.epoch == position.epoch && stored.sequence > position.sequence {
+            link.push_with_event(ServerFrame::Ack(ack), stored.sequence);
+        } else {
+            link.push(ServerFrame::Ack(ack));
+        }
+    }
+
+    /// Acks must not wait for events that are held up.
+    fn note_flow(&self, flowing: bool) {
+        let mut state = self.0.lock();
+        if std::mem::replace(&mut state.flowing, flowing) && !flowing {
+            state.links.values().flatten().for_each(|link| link.flush());
+        }
     }
 
     pub fn relay(&self, session: SessionId, traffic: &Traffic, from: Option<LinkId>) {

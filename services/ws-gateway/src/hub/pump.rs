@@ -18,6 +18,7 @@ pub async fn pump(gateway: &Gateway) -> Infallible {
         let mut trouble = Trouble::new("following the log");
         loop {
             trouble.note(follow_until_lost(gateway).await);
+            gateway.hub.note_flow(false);
             tokio::time::sleep(RETRY_AFTER).await;
         }
     };
@@ -51,6 +52,7 @@ async fn follow_until_lost(gateway: &Gateway) -> Result<Infallible, Error> {
             hub.ingest(follower.next().await?);
         }
     }
+    hub.note_flow(true);
     loop {
         hub.ingest(follower.next().await?);
     }

@@ -9,10 +9,12 @@ use chrono::Utc;
 use holdfast_bus::{Traffic, TrafficKind};
 use holdfast_machines::rate::{self, Allowance};
 use holdfast_protocol::{
-    Cursor, ErrorCode, Event, EventId, Peer, Refusal,
+    Cursor, ErrorCode, Event, EventId, Peer, Position, Refusal,
     frame::{Ack, ClientFrame, ErrorFrame, Publish, ServerFrame},
 };
+use holdfast_service::telemetry;
 use tokio_tungstenite::tungstenite::Message;
+use tracing::Instrument;
 
 use super::{Dialect, Link};
 use crate::{Gateway, failure::Failure};
@@ -58,20 +60,23 @@ impl<'a> Inbound<'a> {
     pub async fn handle(&mut self, message: Message) {
         self.note_life(&message);
         if let Err(flood) = self.spend(message.len()) {
-            if self.dialect.is_some() {
-                // A dialect has no way to say "try again", so the link is only slowed down.
-                tokio::time::sleep(FLOOD_PAUSE).await;
-                return self.act_on(message).await;
+            // A dialect has no way to say "try again", so its link is only slowed down.
+            if self.dialect.is_none() {
+                self.refuse_flood(&message, flood);
+                return tokio::time::sleep(FLOOD_PAUSE).await;
             }
-            match message.to_text().ok().filter(|_| message.is_text()).map(ClientFrame::parse) {
-                Some(Ok(ClientFrame::Publish(publish))) => self.refuse_publish(publish.id, flood),
-                // A client may be waiting for the pong before it publishes.
-                Some(Ok(ClientFrame::Ping)) => self.link.pong(),
-                _ => self.refuse(ErrorFrame { refusal: flood, id: None }),
-            }
-            return tokio::time::sleep(FLOOD_PAUSE).await;
+            tokio::time::sleep(FLOOD_PAUSE).await;
         }
         self.act_on(message).await;
+    }
+
+    fn refuse_flood(&mut self, message: &Message, flood: Refusal) {
+        match message.to_text().ok().filter(|_| message.is_text()).map(ClientFrame::parse) {
+            Some(Ok(ClientFrame::Publish(publish))) => self.refuse_publish(publish.id, flood),
+            // A client may be waiting for the pong before it publishes.
+            Some(Ok(ClientFrame::Ping)) => self.link.pong(),
+            _ => self.refuse(ErrorFrame { refusal: flood, id: None }),
+        }
     }
 
     async fn act_on(&mut self, message: Message) {
@@ -128,25 +133,32 @@ impl<'a> Inbound<'a> {
         })
     }
 
-    #[tracing::instrument(parent = None, skip_all, fields(session = %self.link.opening.session, otel.kind = "server"))]
     async fn publish(&mut self, Publish { id, after, data }: Publish) {
         if let Some(refused) = self.refused.take()
             && after.as_ref() == Some(&refused.0)
         {
             return self.refuse_publish(id, refused.1);
         }
-        let (session, patience) =
-            (self.link.opening.session, self.gateway.settings().gateway.publish_timeout);
         self.stir_sandbox();
         let event = Event::message(id, self.link.opening.user.clone(), Utc::now(), data);
-        match self.link.while_storing(self.gateway.backends.log.append(session, &event, patience)).await {
+        match self.link.while_storing(self.append(&event)).await {
             Ok(position) => {
                 self.gateway.metrics.publishes.add(1, &[]);
-                self.link
-                    .push(ServerFrame::Ack(Ack { id: event.id, cursor: Cursor::new(session, position) }));
+                let ack = Ack { id: event.id, cursor: Cursor::new(self.link.opening.session, position) };
+                self.gateway.hub.acknowledge(self.link, ack, position);
             }
             Err(error) => self.refuse_publish(event.id, Failure::from(error).0),
         }
+    }
+
+    async fn append(&self, event: &Event) -> Result<Position, holdfast_bus::Error> {
+        let (log, session) = (&self.gateway.backends.log, self.link.opening.session);
+        let patience = self.gateway.settings().gateway.publish_timeout;
+        if telemetry::exports_traces() {
+            let span = tracing::info_span!(parent: None, "publish", %session, otel.kind = "server");
+            return Box::pin(log.append(session, event, patience).instrument(span)).await;
+        }
+        log.append_under(self.traceparent.as_deref(), session, event, patience).await
     }
 
     fn refuse_publish(&mut self, id: EventId, refusal: Refusal) {

@@ -132,7 +132,25 @@ impl Link {
         state.queue.push_front(item);
     }
 
+    /// Queues a frame to go out in one write with the event at `sequence`, which the hub has yet to offer.
+    pub fn push_with_event(&self, frame: ServerFrame, sequence: u64) {
+        let mut state = self.state.lock();
+        self.enqueue(&mut state, frame.into());
+        if !matches!(state.feed, Feed::Following(after) if after < sequence) {
+            self.flush();
+        }
+    }
+
+    pub fn flush(&self) {
+        self.filled.notify_one();
+    }
+
     fn push_locked(&self, state: &mut State, item: Outgoing) {
+        self.enqueue(state, item);
+        self.flush();
+    }
+
+    fn enqueue(&self, state: &mut State, item: Outgoing) {
         if state.closing.is_some() {
             return;
         }
@@ -146,7 +164,6 @@ impl Link {
             Outgoing::Ping => state.queue.push_front(item),
             _ => state.queue.push_back(item),
         }
-        self.filled.notify_one();
     }
 
     fn pop(&self) -> Option<Outgoing> {
@@ -179,7 +196,7 @@ impl Link {
 
     fn close_locked(&self, state: &mut State, cause: Cause) {
         state.closing.get_or_insert(cause);
-        self.filled.notify_one();
+        self.flush();
         self.changed.notify_waiters();
     }
 
@@ -209,6 +226,10 @@ impl Link {
     }
 
     pub fn offer(&self, entry: &Arc<Entry>) {
+        // Before the lock, because each link of a crowded session causes such an event for all the others.
+        if !self.reader.wants(entry.about_a_link) {
+            return;
+        }
         let mut state = self.state.lock();
         match &mut state.feed {
             Feed::Following(after) if entry.position.sequence > *after => self.push_event(&mut state, entry),
@@ -235,6 +256,7 @@ impl Link {
             Feed::Following(after) => {
                 let position = Position { sequence: reached.sequence.max(after), ..reached };
                 state.feed = Feed::Dropped(Box::new((position, gap)));
+                self.flush();
                 self.changed.notify_waiters();
             }
             Feed::ReadingLog(_) => state.feed = Feed::CatchingUp,
