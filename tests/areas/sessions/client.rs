@@ -173,3 +173,22 @@ async fn a_publish_whose_ack_was_lost_is_stored_once_even_after_the_dedupe_windo
     link.writer().publish(&"next").await.unwrap();
     assert_eq!([next_data(&mut link).await, next_data(&mut link).await], ["once", "next"]);
 }
+
+#[tokio::test]
+async fn it_sends_live_frames_and_can_stop_another_link() {
+    let stack = Stack::start(1, "").await;
+    let ann = stack.user("ann").await;
+    let (client, session) = (stack.client(&ann, 0), ann.new_session().await);
+    let mut other = client.link(session.parse().unwrap(), LinkOptions::default());
+    let hello =
+        wait_for(&mut other, |it| if let Update::Connected(hello) = it { Some(hello) } else { None }).await;
+
+    let link = connected(&client, &session).await;
+    link.writer().send_live("now").await.unwrap();
+    let live = wait_for(&mut other, |it| if let Update::Live(frame) = it { Some(frame) } else { None }).await;
+    assert_eq!(live, "now");
+
+    // A link can be stopped once heartbeat has recorded it.
+    until("the stop", async || client.stop_link(session.parse().unwrap(), hello.link).await.is_ok()).await;
+    assert!(!matches!(within("its end", other.next()).await, Ok(Some(_))));
+}

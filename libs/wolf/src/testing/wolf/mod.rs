@@ -42,7 +42,7 @@ pub struct Options {
 pub fn serve(folder: &Path, options: Options) -> impl Future<Output = i32> + use<> {
     let remote = Remote::new(folder);
     if fs::remove_file(remote.path("backtrace")).is_ok() {
-        eprintln!("Stack trace (most recent call first)");
+        eprintln!("Wolf double: Stack trace (most recent call first)");
     }
     writeln!(fs::File::options().create(true).append(true).open(remote.path("starts")).unwrap(), "start")
         .unwrap();

@@ -40,7 +40,7 @@ fn stage(world: &Shared, order: Order) {
         Order::Log(line) => eprintln!("{line}"),
         Order::Hang => world.hangs = true,
         Order::HangHttps => world.https_hangs = true,
-        Order::Crash => world.crash("Segmentation fault", 11),
+        Order::Crash => world.crash("Wolf double: Segmentation fault, as ordered", 11),
         Order::Stream(_) | Order::Snapshot => {}
     }
 }
