@@ -15,6 +15,7 @@ use crate::{
 };
 
 const APPS: usize = 1000;
+const GRACE: Duration = Duration::from_secs(5);
 
 pub async fn run() {
     let mut figures = Vec::new();
@@ -50,6 +51,8 @@ async fn measure() -> f64 {
     echo.kill().await;
     let dropped = Instant::now();
     echo.start_again().await;
+    // None is back before its grace is over, and asking has a cost.
+    tokio::time::sleep(GRACE.saturating_sub(dropped.elapsed())).await;
     let resurrected =
         "SELECT count(*) FROM apps WHERE status = 'running' AND state->>'reason' = 'resurrected'";
     while sqlx::query_scalar::<_, i64>(resurrected).fetch_one(&postgres).await.unwrap() < APPS as i64 {

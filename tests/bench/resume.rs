@@ -7,7 +7,7 @@ use holdfast_tests::{Api, Signal, Socket, Stack, signal};
 
 use crate::{
     contender::{AT_ONCE, UNTHROTTLED, create_sessions},
-    figures::{compare, median, runs},
+    figures::{by_turns, compare},
 };
 
 const LINKS: usize = 10_000;
@@ -15,32 +15,35 @@ const MISSED: usize = 3;
 const RETRY_AFTER: Duration = Duration::from_millis(100);
 
 pub async fn run() {
-    let (mut first, mut resumed) = (Vec::new(), Vec::new());
-    for _ in 0..runs() {
-        let stack = Stack::start(2, UNTHROTTLED).await;
-        let ann = stack.user("ann@example.com").await;
-        let sessions = create_sessions(&stack, &ann, LINKS).await;
-        let (links, took) = arrive(&ann, sessions.iter().map(|session| (session, "now")), 0).await;
-        first.push(took);
-
-        signal(stack.pids("ws-gateway")[0], Signal::KILL);
-        let cursors = Vec::from_iter(links.into_iter().map(|link| link.cursor));
-        let writer = stack.client(&ann, 1);
-        let write = async |session: &String| {
-            for number in 0..MISSED {
-                writer.publish(session.parse().unwrap(), &number, None).await.unwrap();
-            }
-        };
-        stream::iter(&sessions).for_each_concurrent(AT_ONCE, write).await;
-        let from = sessions.iter().zip(cursors.iter().map(String::as_str));
-        resumed.push(arrive(&ann.via(1), from, MISSED).await.1);
+    let uncached = format!("{}, cache_size = 0 }}", UNTHROTTLED.trim_end_matches(" }"));
+    let [cached, from_log] = by_turns([UNTHROTTLED, &uncached], measure).await;
+    for (source, [first, resumed]) in [("the cache", cached), ("the log", from_log)] {
+        compare(
+            &format!("ms for {LINKS} links to resume from {source}"),
+            resumed,
+            "their first connect",
+            first,
+        );
     }
-    compare(
-        &format!("ms for {LINKS} links to resume"),
-        median(resumed),
-        "their first connect",
-        median(first),
-    );
+}
+
+async fn measure(settings: &str) -> [f64; 2] {
+    let stack = Stack::start(2, settings).await;
+    let ann = stack.user("ann@example.com").await;
+    let sessions = create_sessions(&stack, &ann, LINKS).await;
+    let (links, first) = arrive(&ann, sessions.iter().map(|session| (session, "now")), 0).await;
+
+    signal(stack.pids("ws-gateway")[0], Signal::KILL);
+    let cursors = Vec::from_iter(links.into_iter().map(|link| link.cursor));
+    let writer = stack.client(&ann, 1);
+    let write = async |session: &String| {
+        for number in 0..MISSED {
+            writer.publish(session.parse().unwrap(), &number, None).await.unwrap();
+        }
+    };
+    stream::iter(&sessions).for_each_concurrent(AT_ONCE, write).await;
+    let from = sessions.iter().zip(cursors.iter().map(String::as_str));
+    [first, arrive(&ann.via(1), from, MISSED).await.1]
 }
 
 /// Until every link has had exactly the events that it missed, and follows the log.

@@ -1,6 +1,7 @@
 mod access;
 mod api;
 mod bad_input;
+mod cache;
 mod cli;
 mod client;
 mod crashes;

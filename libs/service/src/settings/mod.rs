@@ -161,7 +161,7 @@ section!(Gateway {
     #[serde(deserialize_with = "size")]
     max_queue_size: u64 = 4 * MIB,
     #[serde(deserialize_with = "size")]
-    cache_size: u64 = 16 * MIB,
+    cache_size: u64 = 32 * MIB,
     frames_per_second: NonZeroU32 = count(1000),
     frame_burst: NonZeroU32 = count(10_000),
     requests_per_second: NonZeroU32 = count(2000),

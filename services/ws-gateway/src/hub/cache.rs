@@ -14,10 +14,15 @@ use holdfast_protocol::{
 use holdfast_service::settings::Settings;
 use tokio_tungstenite::tungstenite::Utf8Bytes;
 
+use super::evicted::Evicted;
+use crate::replay::Reader;
+
 const MAX_AGE: Duration = Duration::from_mins(5);
 const BACKLOG_PAGE: usize = 256;
 /// An entry's bookkeeping, beside its frame.
 const ENTRY_OVERHEAD: usize = 200;
+/// One session in a generation of [`Evicted`] for each this many bytes of cache, which adds at most a fifth.
+const BYTES_PER_REMEMBERED_SESSION: usize = 512;
 
 /// An event, serialised once for all the links that get it.
 pub struct Entry {
@@ -43,6 +48,8 @@ pub struct Cache {
     max_age: Duration,
     /// Every entry after this sequence is here.
     floor: u64,
+    /// Leaves out the events about links.
+    evicted: Evicted,
     bytes: usize,
     oldest_first: VecDeque<(SessionId, Timestamp)>,
     by_session: HashMap<SessionId, VecDeque<Arc<Entry>>>,
@@ -50,22 +57,26 @@ pub struct Cache {
 
 impl Cache {
     pub fn new(settings: &Settings) -> Self {
+        let max_bytes = settings.gateway.cache_size.try_into().unwrap_or(usize::MAX);
         Self {
-            max_bytes: settings.gateway.cache_size.try_into().unwrap_or(usize::MAX),
+            max_bytes,
             max_age: MAX_AGE.min(settings.log.retention),
             floor: 0,
+            evicted: Evicted::after(0, max_bytes / BYTES_PER_REMEMBERED_SESSION),
             bytes: 0,
             oldest_first: VecDeque::new(),
             by_session: HashMap::new(),
         }
     }
 
-    pub fn floor(&self) -> u64 {
-        self.floor
+    /// Every entry after this sequence that the reader wants is here.
+    pub fn floor(&self, reader: Reader) -> u64 {
+        if reader.with_links { self.floor } else { self.evicted.through(reader.session) }
     }
 
     pub fn restart(&mut self, floor: u64) {
         (self.floor, self.bytes) = (floor, 0);
+        self.evicted = Evicted::after(floor, self.max_bytes / BYTES_PER_REMEMBERED_SESSION);
         self.oldest_first.clear();
         self.by_session.clear();
     }
@@ -86,6 +97,9 @@ impl Cache {
             if let Some(entry) = entries.pop_front() {
                 self.bytes -= entry.frame.len() + ENTRY_OVERHEAD;
                 self.floor = entry.position.sequence;
+                if !entry.about_a_link {
+                    self.evicted.note(session, self.floor);
+                }
             }
             if entries.is_empty() {
                 self.by_session.remove(&session);

@@ -5,6 +5,7 @@
 //! hub holds for it. That is why there is no hole between replay and live.
 
 mod cache;
+mod evicted;
 mod pump;
 
 use std::{collections::HashMap, sync::Arc};
@@ -96,7 +97,7 @@ impl Hub {
     /// `in_log` says that the log is known to reach as far as `cursor`.
     pub fn join(&self, link: &Link, cursor: Position, in_log: bool) -> Join {
         let state = self.0.lock();
-        let (position, floor) = (state.position, state.cache.floor());
+        let (position, floor) = (state.position, state.cache.floor(link.reader));
         if cursor.epoch != position.epoch {
             return Join::OtherLog;
         }
@@ -108,7 +109,7 @@ impl Hub {
         } else {
             match link.take_set_aside(cursor.sequence, position.sequence) {
                 Ok(entries) => entries,
-                Err(through) => return Join::Behind { through },
+                Err(through) => return Join::Behind { through: through.min(floor) },
             }
         };
         if !backlog.is_empty() {

@@ -63,7 +63,7 @@ pub struct Link {
     pub opening: LinkOpening,
     /// `None` for an app, which has a key instead.
     pub grant: Option<Grant>,
-    reader: Reader,
+    pub reader: Reader,
     has_sandbox: bool,
     opened: Instant,
     max_queued: usize,
