@@ -32,8 +32,8 @@ use holdfast_service::{
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
-    api::Throttle, auth::Keys, failure::Failure, hub::Hub, metrics::Metrics, reporter::Reporter,
-    sandbox::Waits,
+    api::Throttle, auth::Keys, failure::Failure, hub::Hub, link::Stragglers, metrics::Metrics,
+    reporter::Reporter, sandbox::Waits,
 };
 
 pub const SERVICE: Service = Service {
@@ -48,6 +48,7 @@ struct Gateway {
     backends: Backends,
     keys: Keys,
     hub: Hub,
+    stragglers: Stragglers,
     apps: Desk,
     live: Live,
     holds: Holds,
@@ -89,6 +90,7 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
         id: GatewayId::generate(),
         keys: Keys::new(&settings)?,
         hub: Hub::new(&settings),
+        stragglers: Stragglers::new(),
         apps: Desk::new(&backends),
         live: backends.bus.live().await?,
         holds: backends.fencing.holds(),
@@ -137,7 +139,13 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
 async fn background(gateway: Arc<Gateway>) -> anyhow::Result<()> {
     gateway.backends.reached().await;
     until_it_works("reading revocations", || gateway.load_revocations()).await;
+    // In a task of its own, so that a long pass does not hold up the pump.
+    let stragglers = tokio::spawn({
+        let gateway = gateway.clone();
+        async move { gateway.stragglers.serve(&gateway.backends.log).await }
+    });
     tokio::select! {
+        ended = stragglers => match ended? {},
         never = hub::pump(&gateway) => match never {},
         never = gateway.holds.mirror() => match never {},
         never = gateway.store_unconfirmed_holds() => match never {},

@@ -8,7 +8,7 @@ use holdfast_protocol::{
     frame::{Reset, ServerFrame},
 };
 
-use super::Link;
+use super::{Link, stragglers::Turn};
 use crate::{
     Gateway,
     failure::Result,
@@ -58,25 +58,43 @@ impl CatchUp<'_> {
         match gateway.hub.join(link, position, self.in_log) {
             Join::Following => return Ok(Progress::Following),
             Join::Backlog(entries) => self.send(entries).await,
-            Join::Behind { through } => {
-                match link.reader.read(&gateway.backends, position, through, PAGE).await? {
-                    Page::Events(events) => {
-                        let session = link.opening.session;
-                        self.send(
-                            events.into_iter().map(|(at, event)| Arc::new(Entry::new(session, at, event))),
-                        )
-                        .await;
-                    }
-                    Page::End => self.position.sequence = through,
-                    Page::Gap(gap) => self.gap = Some(gap),
-                }
-            }
+            Join::Behind { through } => return self.read_log(through).await,
             join @ (Join::Ahead | Join::OtherLog) => {
                 self.gap = link.reader.gap_after(&gateway.backends, position).await?;
                 self.in_log = true;
                 if self.gap.is_none() && matches!(join, Join::OtherLog) {
                     // The log is new, and the hub is about to notice.
                     return Ok(Progress::Stuck);
+                }
+            }
+        }
+        Ok(Progress::Advanced)
+    }
+
+    async fn read_log(&mut self, through: u64) -> Result<Progress> {
+        let Self { gateway: Gateway { backends, stragglers, .. }, link, position, .. } = *self;
+        let session = link.opening.session;
+        match stragglers.wait(session, position, through).await {
+            None => return Ok(Progress::Stuck),
+            Some(Turn::Shared(share)) => {
+                // After the pass, because the log may have been trimmed or wiped during it.
+                self.gap = link.reader.gap_after(backends, position).await?;
+                if self.gap.is_none() {
+                    self.send(share.entries).await;
+                    self.position.sequence = share.reached;
+                }
+            }
+            Some(Turn::Alone(permit)) => {
+                let page = link.reader.read(backends, position, through, PAGE).await?;
+                // A slow client must not keep the turn.
+                drop(permit);
+                match page {
+                    Page::Events(events) => {
+                        let entry = |(at, event)| Arc::new(Entry::new(session, at, event));
+                        self.send(events.into_iter().map(entry)).await;
+                    }
+                    Page::End => self.position.sequence = through,
+                    Page::Gap(gap) => self.gap = Some(gap),
                 }
             }
         }

@@ -12,6 +12,7 @@ mod inbound;
 mod open;
 mod set_aside;
 pub mod sse;
+mod stragglers;
 mod vitals;
 pub mod websocket;
 
@@ -26,6 +27,7 @@ use tokio::{sync::Notify, time::Instant};
 pub use self::{
     dialect::{Dialect, Farewell},
     open::Admission,
+    stragglers::Stragglers,
 };
 use self::{following::Feed, vitals::Tally};
 use crate::{auth::Grant, hub::Entry, replay::Reader};
