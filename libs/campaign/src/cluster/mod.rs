@@ -166,6 +166,8 @@ fn settings(disk: &Path, agent: &str) -> anyhow::Result<String> {
         "auth.signing_key = 'a key for the campaign and for no other use'
          nats.replicas = 3
          redis.lease = '{LEASE:?}'
+         # Some resumes fall within it, and some have to read the log.
+         gateway.cache_size = '32KiB'
          sweeper.interval = '5s'
          tasks = {{ reconnect_after = '200ms', max_active = 2 }}
          agents.claw = {agent}
