@@ -29,4 +29,6 @@ io.on("connection", (socket) => {
   socket.join(socket.handshake.auth.session);
   socket.on("publish", publish);
 });
-http.listen({ port: Number(process.env.PORT), host: "127.0.0.1", backlog: 8192 }, () => console.log("listening"));
+http.listen({ port: Number(process.env.PORT), host: "127.0.0.1", backlog: 8192 }, () =>
+  console.log("listening"),
+);
