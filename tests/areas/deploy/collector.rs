@@ -1,8 +1,13 @@
 //! An OTLP receiver.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{
+    collections::BTreeSet,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use axum::{Router, body::Bytes, routing::post};
+use holdfast_tests::PATIENCE;
 use opentelemetry_proto::tonic::{
     collector::{metrics::v1::ExportMetricsServiceRequest, trace::v1::ExportTraceServiceRequest},
     common::v1::any_value::Value::StringValue,
@@ -36,6 +41,21 @@ impl Collector {
         tokio::spawn(axum::serve(listener, routes).into_future());
         Self { port, received }
     }
+
+    /// Waits for [`Received::trace_with`]. A failure shows how far up each span's parents go.
+    pub async fn gets_trace_with(&self, wanted: &[(&str, &str)]) {
+        let deadline = Instant::now() + PATIENCE;
+        while self.received.lock().trace_with(wanted).is_none() {
+            if Instant::now() > deadline {
+                let received = self.received.lock();
+                let describe = |root: &Span| format!("{} in {}", root.name, hex::encode(&root.trace_id));
+                let roots =
+                    wanted.iter().map(|it| (it, BTreeSet::from_iter(received.roots_of(it).map(describe))));
+                panic!("no trace has all these spans, whose roots are {:#?}", Vec::from_iter(roots));
+            }
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    }
 }
 
 impl Received {
@@ -64,14 +84,14 @@ impl Received {
 
     /// The id of a trace in which all of these, each a service and a name, descend from one span.
     pub fn trace_with(&self, wanted: &[(&str, &str)]) -> Option<Vec<u8>> {
-        let roots_of = |(service, name): &(&str, &str)| {
-            let matching = self.spans.iter().filter(|(by, span)| by == service && span.name == *name);
-            BTreeSet::from_iter(
-                matching.map(|(_, span)| self.root_of(span)).map(|root| (&root.trace_id, &root.span_id)),
-            )
-        };
-        let shared = wanted.iter().map(roots_of).reduce(|all, these| &all & &these)?;
+        let roots = |it| BTreeSet::from_iter(self.roots_of(it).map(|root| (&root.trace_id, &root.span_id)));
+        let shared = wanted.iter().map(roots).reduce(|all, these| &all & &these)?;
         shared.first().map(|(trace, _)| trace.to_vec())
+    }
+
+    fn roots_of(&self, &(service, name): &(&str, &str)) -> impl Iterator<Item = &Span> {
+        let matching = self.spans.iter().filter(move |(by, span)| by == service && span.name == name);
+        matching.map(|(_, span)| self.root_of(span))
     }
 
     fn root_of<'a>(&'a self, span: &'a Span) -> &'a Span {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use holdfast_openclaw::testing::Double;
 use holdfast_tests::{
-    Api, Engine, eventually, free_port,
+    Api, Engine, free_port,
     mentra::{Echo, PACKAGE, Phone},
     text, until,
 };
@@ -126,7 +126,7 @@ async fn a_task_wakes_a_sandbox(ann: &Api, collector: &Collector) -> (String, St
         ("snapshot-controller", "redis"),
         ("snapshot-controller", "resume"),
     ];
-    eventually("the task's trace", async || collector.received.lock().trace_with(&spans)).await;
+    collector.gets_trace_with(&spans).await;
     (session, task)
 }
 
@@ -154,6 +154,6 @@ async fn an_app_is_resurrected(
 
     let spans =
         [("heartbeat", "record links"), ("app-lifecycle", "webhook"), ("ws-gateway", "app connected")];
-    eventually("the resurrection's trace", async || collector.received.lock().trace_with(&spans)).await;
+    collector.gets_trace_with(&spans).await;
     key
 }

@@ -6,20 +6,25 @@ use reqwest::Method;
 use serde_json::json;
 use tokio_tungstenite::tungstenite::Message;
 
-use crate::deploy::collector::Collector;
+use crate::{
+    apps::network::{Flow, Valve},
+    deploy::collector::Collector,
+};
 
-#[tokio::test]
-async fn traces_cross_nats_and_the_outbox_and_metrics_arrive_with_no_secret() {
-    let Collector { port, received } = Collector::start("127.0.0.1").await;
-    let endpoint = format!("http://127.0.0.1:{port}");
-
-    let mut stack = Stack::start_with(1, "", move |_| {
+async fn exporting_to(endpoint: String) -> Stack {
+    Stack::start_with(1, "", move |_| {
         let mut command = Process::command(binary("holdfast"));
         command.env("OTEL_EXPORTER_OTLP_ENDPOINT", &endpoint);
         command.envs([("OTEL_BSP_SCHEDULE_DELAY", "100"), ("OTEL_METRIC_EXPORT_INTERVAL", "200")]);
         command
     })
-    .await;
+    .await
+}
+
+#[tokio::test]
+async fn traces_cross_nats_and_the_outbox_and_metrics_arrive_with_no_secret() {
+    let Collector { port, received } = Collector::start("127.0.0.1").await;
+    let mut stack = exporting_to(format!("http://127.0.0.1:{port}")).await;
     let ann = stack.user("ann").await;
     let session = ann.new_session().await;
     let ticket = text(&ann.post(&format!("/sessions/{session}/tickets"), json!({})).await.ok()["ticket"]);
@@ -57,6 +62,31 @@ async fn traces_cross_nats_and_the_outbox_and_metrics_arrive_with_no_secret() {
     for secret in [&ann.token, &ticket, "private words"] {
         assert!(!told.contains(secret));
     }
+}
+
+#[tokio::test]
+async fn a_dead_collector_stops_nothing_and_is_named_once() {
+    let (collector, network) = (Collector::start("127.0.0.1").await, Valve::new().await);
+    network.lead_to(&format!("127.0.0.1:{}", collector.port));
+    network.set(Flow::Held);
+    let stack = exporting_to(network.url.clone()).await;
+    let ann = stack.user("ann").await;
+    let session = ann.new_session().await;
+    let publishes_until = async |words: &str| {
+        let lines = ["traces", "metrics"].map(|signal| format!("{signal} {words}"));
+        until(words, async || {
+            ann.publish(&session, json!(1)).await;
+            lines.iter().all(|line| stack.log("ws-gateway").contains(line))
+        })
+        .await;
+    };
+
+    ann.publish(&session, json!("while it hangs")).await;
+    network.set(Flow::Refused);
+    publishes_until("are not reaching the collector").await;
+    network.set(Flow::Open);
+    publishes_until("reach the collector again").await;
+    assert_eq!(stack.log("ws-gateway").matches("are not reaching the collector").count(), 2);
 }
 
 #[tokio::test]

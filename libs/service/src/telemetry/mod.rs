@@ -2,6 +2,7 @@
 //! the same metrics for Prometheus.
 
 mod json;
+mod watched;
 
 use std::{env, io::IsTerminal, sync::LazyLock, time::Duration};
 
@@ -17,6 +18,8 @@ use tracing::{Level, Metadata, subscriber::Interest};
 use tracing_subscriber::{
     EnvFilter, Layer, filter::dynamic_filter_fn, layer::SubscriberExt, util::SubscriberInitExt,
 };
+
+use self::watched::Watched;
 
 /// All that a dead collector can add to a shutdown.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
@@ -70,7 +73,8 @@ pub(crate) fn start(service: &'static str, json_logs: bool) -> anyhow::Result<Te
     // Spans get their ids even with no exporter, so that a caller's trace passes through.
     let mut tracer = SdkTracerProvider::builder().with_resource(resource.clone());
     if exports_traces() {
-        tracer = tracer.with_batch_exporter(SpanExporter::builder().build().context("OTLP traces")?);
+        let exporter = SpanExporter::builder().build().context("OTLP traces")?;
+        tracer = tracer.with_batch_exporter(Watched::new("traces", exporter));
     }
     let scraped = opentelemetry_prometheus::exporter()
         .with_registry(PROMETHEUS.clone())
@@ -78,7 +82,8 @@ pub(crate) fn start(service: &'static str, json_logs: bool) -> anyhow::Result<Te
         .build()?;
     let mut meter = SdkMeterProvider::builder().with_resource(resource).with_reader(scraped);
     if is_exported("METRICS") {
-        meter = meter.with_periodic_exporter(MetricExporter::builder().build().context("OTLP metrics")?);
+        let exporter = MetricExporter::builder().build().context("OTLP metrics")?;
+        meter = meter.with_periodic_exporter(Watched::new("metrics", exporter));
     }
     let telemetry = Telemetry { tracer: tracer.build(), meter: meter.build() };
     global::set_meter_provider(telemetry.meter.clone());
