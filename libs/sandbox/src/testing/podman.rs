@@ -16,6 +16,9 @@ use crate::{PortRange, Spec};
 const REMEDY: &str = "run scripts/install-containers";
 /// Podmans in one network namespace share its firewall, whose chains they race to create.
 const FIREWALL_LOCK: &str = "/run/holdfast-test-netavark.lock";
+/// Netavark 1.4 lets a bridge's MAC address change as containers come and go. Unless the kernel announces
+/// that, the other containers cannot reach the host for ten seconds or more. It covers one network namespace.
+const ANNOUNCE_ADDRESS_CHANGES: &str = "/proc/sys/net/ipv4/conf/all/arp_notify";
 const PATIENCE: Duration = Duration::from_secs(30);
 const SLOTS: u16 = 40;
 const PORTS_PER_SLOT: u16 = 250;
@@ -40,6 +43,7 @@ impl Podman {
     /// than the machine's.
     pub fn start() -> Result<Self> {
         check_machine()?;
+        fs::write(ANNOUNCE_ADDRESS_CHANGES, "1").context(ANNOUNCE_ADDRESS_CHANGES)?;
         let (slot, _slot_lock) = claim_slot()?;
         // Podman refuses a long path for its runtime state, so `TMPDIR` will not do.
         let folder = tempfile::Builder::new().prefix("holdfast-podman-").tempdir_in("/tmp")?;
