@@ -8,6 +8,8 @@ use std::{
 };
 
 use anyhow::ensure;
+use aws_lc_rs::{digest, hmac};
+use base64::{Engine, prelude::BASE64_STANDARD};
 
 use super::{
     folder::{Folder, make_private_dir, remove_if_there, write_private},
@@ -46,7 +48,7 @@ pub async fn prepare(folder: &Folder, programs: &Path, port: &Port) -> anyhow::R
     if !home.join("data").exists() {
         let password = home.join("password");
         remove_if_there(&home.join("draft"))?;
-        write_private(&password, &folder.secrets.postgres_password)?;
+        write_private(&password, &unstretched_verifier(&folder.secrets.postgres_password))?;
         chown(&password, other_user.as_ref().map(|user| user.uid), None)?;
         let options =
             ["--username=holdfast", "--auth=scram-sha-256", "--encoding=UTF8", "--locale=C", "--pwfile"];
@@ -65,6 +67,21 @@ pub async fn prepare(folder: &Folder, programs: &Path, port: &Port) -> anyhow::R
         spec("postgres", "data").args(listen).args(["--unix_socket_directories=", "--max_connections=400"]);
     server.leftover = Some(home.join("data/postmaster.pid"));
     Ok(server)
+}
+
+/// What Postgres stores for a password (RFC 5803), with one round of hashing instead of its 4,096.
+///
+/// Rounds slow a guesser, and 256 random bits cannot be guessed. They also slow each of the thirty
+/// logins at a start, which on a busy machine then outlast the pool's patience.
+fn unstretched_verifier(password: &str) -> String {
+    let sign = |key: &[u8], text: &[u8]| hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key), text);
+    let salt: [u8; 16] = rand::random();
+    let salted = sign(password.as_bytes(), &[&salt[..], &1u32.to_be_bytes()].concat());
+    let stored_key = digest::digest(&digest::SHA256, sign(salted.as_ref(), b"Client Key").as_ref());
+    let server_key = sign(salted.as_ref(), b"Server Key");
+    let [salt, stored_key, server_key] =
+        [&salt, stored_key.as_ref(), server_key.as_ref()].map(|bytes| BASE64_STANDARD.encode(bytes));
+    format!("SCRAM-SHA-256$1:{salt}${stored_key}:{server_key}")
 }
 
 /// Postgres refuses to run as root. It runs as the owner of its folder, else as `postgres`, else as `nobody`.
