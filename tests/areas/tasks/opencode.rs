@@ -126,6 +126,8 @@ async fn a_templates_sandboxes_share_a_lane_and_a_waiting_task_is_a_hold() {
         ann.post(&format!("/sessions/{first}/tasks"), json!({ "prompt": "third" })).await.refusal(),
         (429, "queue_full")
     );
+    // Its short grace may have ended before its task came, and a waiting task wakes nothing.
+    ann.ask(&second, "resume").await.ok();
 
     script.asked(1).await;
     assert!(holds(&ann, &first).await.contains(&format!("task:{running}")));
