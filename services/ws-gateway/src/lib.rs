@@ -29,6 +29,7 @@ use holdfast_service::{
     Backends, Service, apps::Desk, callback::Callbacks, http, reconcile::until_it_works, settings::Settings,
     telemetry,
 };
+use tokio::task::JoinHandle;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
@@ -139,23 +140,32 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
 async fn background(gateway: Arc<Gateway>) -> anyhow::Result<()> {
     gateway.backends.reached().await;
     until_it_works("reading revocations", || gateway.load_revocations()).await;
-    // In a task of its own, so that a long pass does not hold up the pump.
-    let stragglers = tokio::spawn({
-        let gateway = gateway.clone();
-        async move { gateway.stragglers.serve(&gateway.backends.log).await }
+    // The busy loops have tasks of their own, or each event and live frame would poll all the rest.
+    let pump = spawn(&gateway, |gateway| async move { hub::pump(&gateway).await });
+    let live = spawn(&gateway, |gateway| async move {
+        gateway.live.receive(|session, traffic| gateway.hub.relay(session, &traffic, None)).await
     });
+    let stragglers =
+        spawn(&gateway, |gateway| async move { gateway.stragglers.serve(&gateway.backends.log).await });
     tokio::select! {
+        ended = pump => match ended? {},
+        ended = live => Ok(ended??),
         ended = stragglers => match ended? {},
-        never = hub::pump(&gateway) => match never {},
         never = gateway.holds.mirror() => match never {},
         never = gateway.store_unconfirmed_holds() => match never {},
         never = gateway.apps.run() => match never {},
         never = gateway.follow_revocations() => match never {},
         never = gateway.keys.follow_issuer() => match never {},
         never = reporter::run(&gateway) => match never {},
-        ended = gateway.live.receive(|session, traffic| gateway.hub.relay(session, &traffic, None)) => Ok(ended?),
         ended = control::answer(&gateway) => Ok(ended?),
     }
+}
+
+fn spawn<F>(gateway: &Arc<Gateway>, work: impl FnOnce(Arc<Gateway>) -> F) -> JoinHandle<F::Output>
+where
+    F: Future<Output: Send> + Send + 'static,
+{
+    tokio::spawn(work(gateway.clone()))
 }
 
 /// Closes links a few at a time, so that their clients do not all land on the other gateways at once.
