@@ -80,6 +80,17 @@ impl ContainerProvider {
         Ok(inventory(objects.await?.into_iter().flatten().map(|object| (object.owner, object.attempt))))
     }
 
+    /// It looks first, because tagging again could cost a rival its tag.
+    pub(super) async fn ensure_tag(&self, image: &str, owner: &Owner, attempt: Attempt) -> Result<()> {
+        let (repository, tag) = self.image_name(owner, attempt);
+        let look = self.engine.docker(Method::GET, &format!("images/{repository}:{tag}/json"));
+        if if_found(self.engine.call(look).await)?.is_none() {
+            let request = self.engine.docker(Method::POST, &format!("images/{image}/tag"));
+            self.engine.call(request.query(&[("repo", repository), ("tag", tag)])).await?;
+        }
+        Ok(())
+    }
+
     /// Removes whatever the `doomed` attempts at `owner` have made.
     ///
     /// Only containers are removed by force. Should a draft be published meanwhile, its name is gone and

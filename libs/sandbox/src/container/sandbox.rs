@@ -159,13 +159,12 @@ impl ContainerProvider {
     ) -> Result<()> {
         let snapshot = self.require(from).await?;
         let built = async {
-            let (repository, tag) = self.image_name(owner, attempt);
-            let request = self.engine.docker(Method::POST, &format!("images/{}/tag", snapshot.image));
-            self.engine.call(request.query(&[("repo", &repository), ("tag", &tag)])).await?;
-
+            self.ensure_tag(&snapshot.image, owner, attempt).await?;
             let Record { defaults, layers, .. } = snapshot.record.clone();
-            let base = Base { image: format!("{repository}:{tag}"), defaults, layers, seed: Seed::Empty };
-            self.copy_volumes(&snapshot, owner, &self.build(owner, attempt, spec, base).await?).await
+            let base = Base { image: snapshot.image.clone(), defaults, layers, seed: Seed::Empty };
+            self.copy_volumes(&snapshot, owner, &self.build(owner, attempt, spec, base).await?).await?;
+            // Of two tags put on one image at once, Podman 4.3 can lose one (containers/podman#17515).
+            self.ensure_tag(&snapshot.image, owner, attempt).await
         }
         .await;
         // A snapshot that is being deleted can yield part of its files without any error.

@@ -1,28 +1,36 @@
-//! Engines that are not to be had here: one that is not Podman, and one that hangs.
+//! Engines that are not to be had on demand: one that is not Podman, one that hangs, and one that loses a tag.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use axum::Router;
+use axum::body::{Body, Bytes};
+use axum::http::{StatusCode, request::Parts};
+use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use holdfast_sandbox::container::{Config, ContainerProvider};
 use holdfast_sandbox::{Error, Method, Provider, Timeouts};
 use tempfile::TempDir;
 use tokio::net::UnixListener;
 
-use crate::fixture::{sandbox, snapshot};
+use crate::fixture::{DEPLOYMENT, Fixture, sandbox, snapshot};
 
-fn provider_on(engine: Router, limit: Duration) -> (ContainerProvider, TempDir) {
+fn limited_to(limit: Duration) -> Config {
+    Config { timeouts: Timeouts { control: limit, transfer: limit }, ..Config::default() }
+}
+
+fn provider_on(engine: Router, config: Config) -> (ContainerProvider, TempDir) {
     let folder = TempDir::new().unwrap();
     let socket = folder.path().join("engine.sock");
     tokio::spawn(axum::serve(UnixListener::bind(&socket).unwrap(), engine).into_future());
-    let config = Config { timeouts: Timeouts { control: limit, transfer: limit }, ..Config::new(socket) };
-    (ContainerProvider::new("test".parse().unwrap(), config).unwrap(), folder)
+    (ContainerProvider::new(DEPLOYMENT.parse().unwrap(), Config { socket, ..config }).unwrap(), folder)
 }
 
 #[tokio::test]
 async fn an_engine_other_than_podman_takes_no_memory_snapshots() {
     let (provider, _folder) =
-        provider_on(Router::new().route("/v1.44/_ping", get("OK")), Duration::from_secs(30));
+        provider_on(Router::new().route("/v1.44/_ping", get("OK")), limited_to(Duration::from_secs(30)));
 
     assert!(matches!(provider.checkpoint(&sandbox("a")).await, Err(Error::Unsupported(_))));
     assert_eq!(provider.capabilities().methods, [Method::Pause, Method::Filesystem]);
@@ -30,8 +38,10 @@ async fn an_engine_other_than_podman_takes_no_memory_snapshots() {
 
 #[tokio::test]
 async fn every_call_to_a_hung_engine_ends_as_unavailable() {
-    let (provider, _folder) =
-        provider_on(Router::new().fallback(std::future::pending::<()>), Duration::from_millis(20));
+    let (provider, _folder) = provider_on(
+        Router::new().fallback(std::future::pending::<()>),
+        limited_to(Duration::from_millis(20)),
+    );
     let (name, saved) = (sandbox("a"), snapshot("a"));
 
     for outcome in [
@@ -49,4 +59,32 @@ async fn every_call_to_a_hung_engine_ends_as_unavailable() {
     ] {
         assert!(matches!(outcome, Err(Error::Unavailable(_))), "{outcome:?}");
     }
+}
+
+/// A real Podman, but for the first tag, which is acknowledged and not made.
+#[tokio::test]
+async fn a_container_is_made_from_a_snapshot_although_the_engine_loses_its_tag() {
+    let fixture = Fixture::container();
+    let (name, saved, copy) = (sandbox("a"), snapshot("a"), sandbox("b"));
+    fixture.start(&name, None).await;
+    fixture.provider.snapshot(&name, &saved).await.unwrap();
+
+    let config = fixture.podman.as_ref().unwrap().config();
+    let podman = reqwest::Client::builder().unix_socket(&*config.socket).build().unwrap();
+    let has_lost_one = Arc::new(AtomicBool::new(false));
+    let lost = has_lost_one.clone();
+    let forward = async move |Parts { method, uri, headers, .. }: Parts, body: Bytes| {
+        if uri.path().ends_with("/tag") && !lost.swap(true, Ordering::Relaxed) {
+            return StatusCode::CREATED.into_response();
+        }
+        let request = podman.request(method, format!("http://engine{uri}")).headers(headers).body(body);
+        Response::<reqwest::Body>::from(request.send().await.unwrap()).map(Body::new)
+    };
+    let (provider, _folder) = provider_on(Router::new().fallback(forward), config);
+
+    provider.create(&copy, &fixture.spec, Some(&saved)).await.unwrap();
+    assert!(has_lost_one.load(Ordering::Relaxed));
+    // The engine would refuse to remove the last tag of an image that is in use.
+    fixture.provider.delete_snapshot(&saved).await.unwrap();
+    fixture.sweep_and_expect_nothing_left().await;
 }
