@@ -133,6 +133,13 @@ impl<'a> Deployment<'a> {
         }
     }
 
+    /// How many gateways the edge takes for ready.
+    pub fn gateways_in_use(&self) -> usize {
+        let ask = ["exec", &self.ids_of("edge")[0], "wget", "-qO-", "http://127.0.0.1:7790/;csv"];
+        let status = self.podman.run(&ask).unwrap();
+        status.lines().filter(|line| line.starts_with("gateways,gateway") && line.contains(",UP")).count()
+    }
+
     pub fn admin(&self) -> Api {
         Api::new(
             vec![self.url.clone()],

@@ -90,6 +90,19 @@ async fn the_compose_file_serves_traces_scales_rolls_and_restores() {
     .await;
     assert_eq!((ann.get("/sessions").await.ok(), ann.task(&task).await), (sessions, outcome));
     assert_eq!(contents(ann.history(&session).await)[..log.len()], log);
+
+    unready_gateways_answer_for_themselves(&deployment).await;
+}
+
+async fn unready_gateways_answer_for_themselves(deployment: &Deployment<'_>) {
+    let postgres = &deployment.ids_of("postgres")[0];
+    deployment.podman.run(&["pause", postgres]).unwrap();
+    until("the edge to find no gateway ready", async || deployment.gateways_in_use() == 0).await;
+    let probe = async |path| Api::probe(&format!("{}{path}", deployment.url)).await.unwrap();
+    assert_eq!(probe("/healthz").await.status, 200);
+    assert_eq!(probe("/readyz").await.body["postgres"], false);
+    deployment.podman.run(&["unpause", postgres]).unwrap();
+    until("the edge to find them ready", async || deployment.gateways_in_use() == 2).await;
 }
 
 fn is_closed_and_unprivileged(deployment: &Deployment) {

@@ -94,7 +94,8 @@ async fn tasks(client: Client, double: Arc<Double>, going: watch::Receiver<bool>
 async fn requests(url: String, going: watch::Receiver<bool>) -> u64 {
     let mut count = 0;
     while *going.borrow() {
-        assert_eq!(Api::http().get(format!("{url}/healthz")).send().await.unwrap().status(), 200);
+        let answer = Api::http().get(format!("{url}/healthz")).send().await.unwrap();
+        assert_eq!(answer.status(), 200, "{:?}", answer.text().await);
         count += 1;
         tokio::time::sleep(PACE / 2).await;
     }
