@@ -3,7 +3,7 @@
 //! Holdfast's come from the shipped Containerfile. One more has Debian's builds of the four servers,
 //! and stands in for their official images.
 
-use std::{fs, path::Path, process::Command};
+use std::{ffi::OsString, fs, path::Path, process::Command};
 
 use holdfast_sandbox::testing::Podman;
 use holdfast_tests::{binary, program};
@@ -31,10 +31,14 @@ fn copy(from: &Path, to: &Path) {
     run(Command::new("cp").args(["--recursive", "--dereference", "--no-target-directory"]).args([from, to]));
 }
 
-fn add_libraries(root: &Path, of: &Path) {
+/// Where the unpacked packages have their libraries.
+pub fn library_path() -> OsString {
     let unpacked = fs::read_dir(installed("debian/usr/lib")).unwrap().map(|entry| entry.unwrap().path());
-    let listed =
-        run(Command::new("ldd").arg(of).env("LD_LIBRARY_PATH", std::env::join_paths(unpacked).unwrap()));
+    std::env::join_paths(unpacked).unwrap()
+}
+
+fn add_libraries(root: &Path, of: &Path) {
+    let listed = run(Command::new("ldd").arg(of).env("LD_LIBRARY_PATH", library_path()));
     assert!(!listed.contains("not found"), "{listed}");
     for library in listed.split_whitespace().filter(|word| word.starts_with('/')).map(Path::new) {
         let inside =

@@ -2,6 +2,7 @@
 
 pub mod collector;
 mod compose;
+mod edge;
 mod images;
 mod in_containers;
 mod manifests;

@@ -1,0 +1,42 @@
+//! The shipped HAProxy settings, at a moment that a deployment passes through too quickly to aim at.
+
+use std::fs;
+
+use holdfast_tests::{Api, Process, Stack, free_port, until};
+
+use super::{images::library_path, installed, repository};
+
+/// HAProxy takes a new gateway for ready until its first check, and prefers it for having no connections.
+#[tokio::test]
+async fn a_request_gets_past_new_gateways_that_do_not_listen_yet() {
+    let stack = Stack::start(1, "").await;
+    let ann = stack.user("ann").await;
+    let ((_edge, edge), (_status, status)) = (free_port(), free_port());
+    let newcomers: [_; 15] = std::array::from_fn(|_| free_port());
+    let mut addresses = vec![ann.url.replace("http://", "")];
+    addresses.extend(newcomers.iter().map(|(_, port)| format!("127.0.0.1:{port}")));
+
+    let shipped = fs::read_to_string(repository().join("deploy/compose/haproxy.cfg")).unwrap();
+    let settings = String::from_iter(shipped.lines().map(|line| match line.trim() {
+        "parse-resolv-conf" => "nameserver unused 127.0.0.1:53\n".into(),
+        "bind :7700" => format!("bind 127.0.0.1:{edge}\n"),
+        "bind 127.0.0.1:7790" => format!("bind 127.0.0.1:{status}\n"),
+        line => match line.split_once("init-addr none") {
+            // No DNS, and no check in time to help.
+            Some((_, options)) => String::from_iter(addresses.iter().enumerate().map(|(index, address)| {
+                format!("server gateway{index} {address} {options} inter 1h fastinter 1h\n")
+            })),
+            None => format!("{line}\n"),
+        },
+    }));
+    fs::write(stack.scratch("haproxy.cfg"), settings).unwrap();
+    let mut command = Process::command(installed("debian/usr/sbin/haproxy"));
+    command.env("LD_LIBRARY_PATH", library_path()).args(["-db", "-f"]).arg(stack.scratch("haproxy.cfg"));
+    let _haproxy = Process::start(&mut command, stack.scratch("haproxy.log"));
+    until("the edge", async || Api::probe(&format!("http://127.0.0.1:{status}")).await.is_some()).await;
+
+    let session = ann.new_session().await;
+    let through_edge = Api::new(vec![format!("http://127.0.0.1:{edge}")], &ann.token);
+    let _busy = through_edge.connect(&session).await;
+    assert_eq!(through_edge.get("/identity").await.ok()["user"], "ann");
+}
