@@ -1,6 +1,7 @@
 use std::fs;
 
-use holdfast_sandbox::testing::{Podman, counter_program};
+use holdfast_sandbox::container::Config;
+use holdfast_sandbox::testing::{Docker, Podman, counter_program};
 use reqwest::Method;
 use serde_json::json;
 
@@ -10,6 +11,7 @@ use crate::{Answer, Api, processes_of, text};
 pub enum Engine {
     Process,
     Container(Podman),
+    Docker(Docker),
 }
 
 impl Engine {
@@ -17,11 +19,17 @@ impl Engine {
         Self::Container(Podman::start().unwrap())
     }
 
+    pub fn docker() -> Self {
+        Self::Docker(Docker::start().unwrap())
+    }
+
     /// Settings with the template `counter`. Each argument is TOML: for the top of the file, and for the template.
     pub fn settings(&self, top: &str, template: &str) -> String {
         let runs = match self {
             Self::Process => format!("command = [{:?}]", counter_program().unwrap()),
-            Self::Container(_) => format!("provider = 'container'\nimage = '{}'", Podman::COUNTER_IMAGE),
+            Self::Container(_) | Self::Docker(_) => {
+                format!("provider = 'container'\nimage = '{}'", Podman::COUNTER_IMAGE)
+            }
         };
         format!(
             "{top}\n{}\n[sandboxes.templates.counter]\nports.web = 8080\n{runs}\n{template}",
@@ -30,8 +38,11 @@ impl Engine {
     }
 
     pub(crate) fn provider_settings(&self) -> String {
-        let Self::Container(podman) = self else { return String::new() };
-        let (socket, ports) = (podman.socket(), podman.config().ports);
+        let Config { socket, ports, .. } = match self {
+            Self::Process => return String::new(),
+            Self::Container(podman) => podman.config(),
+            Self::Docker(docker) => docker.config(),
+        };
         format!("sandboxes.container = {{ socket = {socket:?}, ports = [{}, {}] }}", ports.first, ports.last)
     }
 }

@@ -14,6 +14,7 @@ impl Engine {
             Self::Process => {
                 (Ipv4Addr::LOCALHOST, "127.0.0.1", format!("command = {:?}", process_command().unwrap()))
             }
+            Self::Docker(_) => panic!("OpenCode's image is made only for Podman"),
             Self::Container(podman) => {
                 let archive = image_archive().unwrap();
                 podman

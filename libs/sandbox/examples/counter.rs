@@ -2,7 +2,7 @@
 //!
 //! It listens on the address given as its argument (default 127.0.0.1) and the port `$PORT_WEB` (default
 //! 8080). It lets any client read and write any file, so it is for tests alone. It uses only the standard
-//! library, so `rustc` can build it by itself.
+//! library, so `rustc` can build it by itself. It waits for `$LISTEN_AFTER_MS` first, as a server that starts slowly.
 //!
 //! | Request | Effect |
 //! |---|---|
@@ -23,6 +23,7 @@ use std::net::{TcpListener, TcpStream};
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 use std::{env, thread};
 
 static COUNT: AtomicU64 = AtomicU64::new(0);
@@ -30,6 +31,8 @@ static COUNT: AtomicU64 = AtomicU64::new(0);
 fn main() -> io::Result<()> {
     let host = env::args().nth(1).unwrap_or_else(|| "127.0.0.1".into());
     let port = env::var("PORT_WEB").unwrap_or_else(|_| "8080".into());
+    let delay = env::var("LISTEN_AFTER_MS").ok().and_then(|millis| millis.parse().ok());
+    thread::sleep(Duration::from_millis(delay.unwrap_or(0)));
     for stream in TcpListener::bind(format!("{host}:{port}"))?.incoming().flatten() {
         // At the limit on processes, the connection is dropped and the server carries on.
         let _ = thread::Builder::new().spawn(move || serve(&stream));

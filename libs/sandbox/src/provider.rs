@@ -159,13 +159,16 @@ pub struct Endpoint {
     /// Whether it is a cloud's TLS proxy, and not the sandbox itself.
     #[serde(default)]
     pub tls: bool,
+    /// Whether it is Docker's proxy for a published port.
+    #[serde(default)]
+    pub relayed: bool,
     #[serde(default)]
     pub pass: Option<Pass>,
 }
 
 impl Endpoint {
     pub(crate) fn direct(host: String, port: u16) -> Self {
-        Self { host, port, tls: false, pass: None }
+        Self { host, port, tls: false, relayed: false, pass: None }
     }
 
     pub(crate) fn loopback(port: u16) -> Self {

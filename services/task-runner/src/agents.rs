@@ -114,7 +114,9 @@ pub fn opencode(settings: &Settings, sandbox: &SandboxRow) -> Option<OpenCode> {
     let password =
         settings.sandboxes.templates.get(sandbox.template.as_str())?.agent_password(&sandbox.token)?;
     match sandbox.state.running()?.endpoints.get(AGENT_PORT)? {
-        Endpoint::Direct(address) => OpenCode::new(address, Some(password)).ok(),
+        Endpoint::Direct(address) | Endpoint::Relayed { relay: address } => {
+            OpenCode::new(address, Some(password)).ok()
+        }
         Endpoint::Edge(Edge { address, pass }) => {
             let pass = pass.as_ref().map(|pass| (&*pass.header, &*pass.token));
             OpenCode::in_cloud(settings.sandboxes.tls.client().ok()?.clone(), address, pass, Some(password))

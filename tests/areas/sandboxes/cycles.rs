@@ -47,6 +47,19 @@ async fn a_container_keeps_its_files_in_a_filesystem_snapshot() {
     five_cycles(Engine::container(), "filesystem").await;
 }
 
+/// Docker accepts a connection to a published port at once, and drops it if nothing listens yet.
+#[tokio::test]
+async fn a_request_waits_for_the_server_of_a_docker_container_at_every_start() {
+    let template = "methods = ['memory', 'filesystem']\nenv.LISTEN_AFTER_MS = '1500'";
+    let engine = Engine::docker();
+    let (_stack, counter) = start(&engine, "", template).await;
+    assert_eq!(counter.ask("pause").await.ok()["method"], "filesystem");
+
+    counter.write("other", "sent once").await;
+    assert_eq!([counter.read("note").await, counter.read("other").await], ["kept", "sent once"]);
+    assert_eq!(counter.next().await, 1);
+}
+
 #[tokio::test]
 async fn a_process_is_paused_and_counts_on() {
     five_cycles(Engine::Process, "pause").await;

@@ -1,4 +1,4 @@
-//! Tests that need Podman have `container` in their name.
+//! Tests that need Podman or Docker have `container` in their name.
 
 mod callbacks;
 mod crashes;

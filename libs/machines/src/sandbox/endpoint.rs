@@ -12,6 +12,10 @@ pub type Endpoints = BTreeMap<String, Endpoint>;
 pub enum Endpoint {
     /// The `host:port` of the sandbox itself, which speaks plain HTTP.
     Direct(String),
+    /// The same, through a relay that accepts connections whether or not anything listens behind it.
+    Relayed {
+        relay: String,
+    },
     Edge(Edge),
 }
 

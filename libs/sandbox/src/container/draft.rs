@@ -2,11 +2,13 @@
 
 use std::io;
 
-use reqwest::Method;
+use futures_util::TryStreamExt;
+use reqwest::{Body, Method};
 use serde_json::{Value, json};
+use tokio_util::io::StreamReader;
 
-use super::ContainerProvider;
 use super::record::{Container, Record};
+use super::{ContainerProvider, archive};
 use crate::owner::{Attempt, Owner};
 use crate::{Error, Result};
 
@@ -81,13 +83,15 @@ impl ContainerProvider {
     /// Gives a draft's mount points to the user that its image names. Volumes take their owner from
     /// there, which is root wherever the image or a commit has not said otherwise.
     pub(super) async fn hand_over_mounts(&self, owner: &Owner, draft: &Record) -> Result<()> {
-        if draft.defaults.user.as_deref().is_none_or(str::is_empty) {
+        let Some(user) = draft.defaults.user.as_deref().filter(|user| !user.is_empty()) else {
             return Ok(());
-        }
-        let archive = archive_of_mount_points(draft)
+        };
+        // Only a name is left to the engine, since Docker 26 would look a number up as if it were one.
+        let ids = numeric_ids(user);
+        let archive = archive_of_mount_points(draft, ids.unwrap_or_default())
             .map_err(|error| Error::Invalid(format!("the mount points cannot be archived: {error}")))?;
-        let path =
-            format!("containers/{}/archive?path=/&copyUIDGID=true", self.draft_name(owner, draft.attempt));
+        let name = self.draft_name(owner, draft.attempt);
+        let path = format!("containers/{name}/archive?path=/&copyUIDGID={}", ids.is_none());
         Ok(self.engine.call(self.engine.docker(Method::PUT, &path).body(archive)).await?)
     }
 
@@ -99,18 +103,34 @@ impl ContainerProvider {
             let download = self.engine.docker(Method::GET, &format!("containers/{}/archive", source.id));
             let upload = self.engine.docker(Method::PUT, &format!("containers/{target}/archive"));
             let download = download.query(&[("path", format!("{from}/."))]);
-            self.engine.pipe(download, upload.query(&[("path", to), ("copyUIDGID", "false")])).await?;
+            let upload_to = |path| upload.query(&[("path", path), ("copyUIDGID", "false")]);
+            if self.engine.is_podman().await? {
+                // It finds the volume by the path of the upload, not by those of the entries.
+                self.engine.pipe(download, upload_to(to)).await?;
+            } else {
+                let tar = self.engine.send(download).await?.bytes_stream().map_err(io::Error::other);
+                let moved = archive::moved_into(to.into(), StreamReader::new(tar));
+                self.engine.upload(upload_to("/"), Body::wrap_stream(moved)).await?;
+            }
         }
         Ok(())
     }
 }
 
-fn archive_of_mount_points(record: &Record) -> io::Result<Vec<u8>> {
+/// From `UID` or `UID:GROUP`. The owner's rights suffice, so a group that is not a number is left as root.
+fn numeric_ids(user: &str) -> Option<(u32, u32)> {
+    let (uid, group) = user.split_once(':').unwrap_or((user, ""));
+    Some((uid.parse().ok()?, group.parse().unwrap_or(0)))
+}
+
+fn archive_of_mount_points(record: &Record, (uid, gid): (u32, u32)) -> io::Result<Vec<u8>> {
     let mut archive = tar::Builder::new(Vec::new());
     for (_, path) in record.mounts() {
         let mut header = tar::Header::new_gnu();
         header.set_entry_type(tar::EntryType::Directory);
         header.set_mode(0o755);
+        header.set_uid(uid.into());
+        header.set_gid(gid.into());
         header.set_size(0);
         archive.append_data(&mut header, path.trim_start_matches('/'), io::empty())?;
     }

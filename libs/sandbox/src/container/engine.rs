@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use reqwest::{Client, Method, RequestBuilder, Response, StatusCode};
+use reqwest::{Body, Client, Method, RequestBuilder, Response, StatusCode};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::OnceCell;
@@ -135,7 +135,10 @@ impl Engine {
 
     /// Streams the answer to `download` into the body of `upload`, and returns the answer to that.
     pub async fn pipe(&self, download: RequestBuilder, upload: RequestBuilder) -> Result<Vec<u8>, Fault> {
-        let tar = reqwest::Body::wrap_stream(self.send(download).await?.bytes_stream());
+        self.upload(upload, Body::wrap_stream(self.send(download).await?.bytes_stream())).await
+    }
+
+    pub async fn upload(&self, upload: RequestBuilder, tar: Body) -> Result<Vec<u8>, Fault> {
         self.read(upload.header("content-type", "application/x-tar").body(tar)).await
     }
 

@@ -4,6 +4,7 @@
 //! shape: a container that is never started, made from a commit of the sandbox, with copies of its
 //! volumes. So taking a snapshot and creating from one are both a copy from one container to another.
 
+mod archive;
 mod draft;
 mod engine;
 mod memory;

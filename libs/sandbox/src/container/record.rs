@@ -52,8 +52,9 @@ impl Record {
         [("workspace", &self.workspace), ("home", &self.home)]
     }
 
-    pub fn loopback_endpoints(&self) -> Endpoints {
-        self.ports.iter().map(|(name, &port)| (name.clone(), Endpoint::loopback(port))).collect()
+    pub fn loopback_endpoints(&self, is_podman: bool) -> Endpoints {
+        let endpoint = |port| Endpoint { relayed: !is_podman, ..Endpoint::loopback(port) };
+        self.ports.iter().map(|(name, &port)| (name.clone(), endpoint(port))).collect()
     }
 }
 
@@ -109,8 +110,9 @@ impl ContainerProvider {
     /// The container that bears `owner`'s final name, if it is ours.
     pub(super) async fn find(&self, owner: &Owner) -> Result<Option<Container>> {
         let path = format!("containers/{}/json", self.final_name(owner));
+        let is_podman = self.engine.is_podman().await?;
         // Only Podman's own API tells a checkpoint from an exit.
-        let request = if self.engine.is_podman().await? {
+        let request = if is_podman {
             self.engine.libpod(Method::GET, &path)
         } else {
             self.engine.docker(Method::GET, &path)
@@ -127,7 +129,7 @@ impl ContainerProvider {
         let record = Record::from_labels(&labels)
             .ok_or_else(|| Error::Failed(format!("the record of {owner} is damaged")))?;
         let observed = match found.state.status.as_str() {
-            "running" => Observed::Running(endpoints(&record, found.network_settings)?),
+            "running" => Observed::Running(endpoints(&record, found.network_settings, is_podman)?),
             "paused" => Observed::Frozen,
             "removing" => return Ok(None),
             _ if found.state.checkpointed => Observed::Checkpointed,
@@ -151,8 +153,8 @@ impl ContainerProvider {
     }
 }
 
-fn endpoints(record: &Record, settings: NetworkSettings) -> Result<Endpoints> {
-    let Some(network) = &record.network else { return Ok(record.loopback_endpoints()) };
+fn endpoints(record: &Record, settings: NetworkSettings, is_podman: bool) -> Result<Endpoints> {
+    let Some(network) = &record.network else { return Ok(record.loopback_endpoints(is_podman)) };
     // It has just the one, which the engine lists by name even if we were given its id.
     let host = (settings.networks.into_iter().flatten())
         .map(|(_, attachment)| attachment.address)

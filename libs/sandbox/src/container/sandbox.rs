@@ -74,7 +74,7 @@ impl ContainerProvider {
             other => return expect_running(owner, other),
         };
         if outcome.is_ok() && sandbox.record.network.is_none() {
-            return Ok(sandbox.record.loopback_endpoints());
+            return Ok(sandbox.record.loopback_endpoints(self.engine.is_podman().await?));
         }
         self.confirm_running(owner, outcome).await
     }

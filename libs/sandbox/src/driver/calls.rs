@@ -130,6 +130,7 @@ async fn running(provider: &dyn Provider, name: &SandboxName, endpoints: Endpoin
 fn stored(endpoints: Endpoints) -> sandbox::Endpoints {
     let convert = |endpoint: Endpoint| match endpoint.to_string() {
         address if endpoint.tls => sandbox::Endpoint::Edge(Edge { address, pass: endpoint.pass }),
+        relay if endpoint.relayed => sandbox::Endpoint::Relayed { relay },
         address => sandbox::Endpoint::Direct(address),
     };
     endpoints.into_iter().map(|(name, endpoint)| (name, convert(endpoint))).collect()

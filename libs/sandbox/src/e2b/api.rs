@@ -83,7 +83,13 @@ impl Api {
         let (domain, edge_port) = with_port.unwrap_or((domain, 443));
         let pass =
             access.traffic_access_token.clone().map(|token| Pass { header: TRAFFIC_HEADER.into(), token });
-        Endpoint { host: format!("{port}-{}.{domain}", access.id), port: edge_port, tls: true, pass }
+        Endpoint {
+            host: format!("{port}-{}.{domain}", access.id),
+            port: edge_port,
+            tls: true,
+            relayed: false,
+            pass,
+        }
     }
 
     /// `None` if there is no such template.

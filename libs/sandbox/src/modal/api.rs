@@ -140,6 +140,7 @@ impl Api {
                 host: tunnel.host.clone(),
                 port: tunnel.port.try_into().ok()?,
                 tls: true,
+                relayed: false,
                 pass: None,
             })
         };

@@ -1,8 +1,10 @@
-//! A private Podman, doubles of the clouds, and a counter to run on any provider, for tests.
+//! A private Podman and Docker, doubles of the clouds, and a counter to run on any provider, for tests.
 //!
 //! [`Counter`](crate::conformance::Counter) is the client, and `examples/counter.rs` lists the routes.
 
 mod clouds;
+mod docker;
+mod engines;
 mod podman;
 
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -13,6 +15,7 @@ use std::{env, fs};
 use anyhow::{Context, Result, ensure};
 
 pub use self::clouds::Clouds;
+pub use self::docker::Docker;
 pub use self::podman::Podman;
 use crate::Spec;
 

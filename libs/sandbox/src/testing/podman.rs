@@ -1,27 +1,23 @@
 use std::fs::{self, File};
-use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use serde_json::json;
 use tempfile::TempDir;
 
-use super::{counter_program, run};
+use super::engines::{PATIENCE, Slot, check_machine, import_counter};
+use super::run;
+use crate::Spec;
 use crate::container::Config;
-use crate::{PortRange, Spec};
 
-const REMEDY: &str = "run scripts/install-containers";
 /// Podmans in one network namespace share its firewall, whose chains they race to create.
 const FIREWALL_LOCK: &str = "/run/holdfast-test-netavark.lock";
 /// Netavark 1.4 lets a bridge's MAC address change as containers come and go. Unless the kernel announces
 /// that, the other containers cannot reach the host for ten seconds or more. It covers one network namespace.
 const ANNOUNCE_ADDRESS_CHANGES: &str = "/proc/sys/net/ipv4/conf/all/arp_notify";
-const PATIENCE: Duration = Duration::from_secs(30);
-const SLOTS: u16 = 40;
-const PORTS_PER_SLOT: u16 = 250;
 
 /// A Podman service with its own storage, bridge and ports. Dropping it removes all of them.
 ///
@@ -30,8 +26,7 @@ const PORTS_PER_SLOT: u16 = 250;
 pub struct Podman {
     service: Option<Child>,
     folder: TempDir,
-    slot: u16,
-    _slot_lock: UnixListener,
+    slot: Slot,
 }
 
 impl Podman {
@@ -42,14 +37,14 @@ impl Podman {
     /// Starts the service and imports [`Self::COUNTER_IMAGE`]. It needs root, and a network namespace other
     /// than the machine's.
     pub fn start() -> Result<Self> {
-        check_machine()?;
+        check_machine(&["podman", "runc", "criu"])?;
         fs::write(ANNOUNCE_ADDRESS_CHANGES, "1").context(ANNOUNCE_ADDRESS_CHANGES)?;
-        let (slot, _slot_lock) = claim_slot()?;
+        let slot = Slot::claim()?;
         // Podman refuses a long path for its runtime state, so `TMPDIR` will not do.
         let folder = tempfile::Builder::new().prefix("holdfast-podman-").tempdir_in("/tmp")?;
-        let mut podman = Self { service: None, folder, slot, _slot_lock };
+        let mut podman = Self { service: None, folder, slot };
         podman.write_settings()?;
-        podman.import_counter()?;
+        import_counter(podman.command(), podman.folder.path())?;
         podman.serve(|_| {})?;
         Ok(podman)
     }
@@ -60,13 +55,12 @@ impl Podman {
 
     /// The name of the network that containers join by default. The test can dial their addresses on it.
     pub fn network(&self) -> String {
-        format!("holdfast{}", self.slot)
+        self.slot.bridge()
     }
 
-    /// Provider settings for this service, with loopback ports that no other `Podman` has.
+    /// Provider settings for this service, with loopback ports that no other engine has.
     pub fn config(&self) -> Config {
-        let first = Config::default().ports.first + self.slot * PORTS_PER_SLOT;
-        Config { ports: PortRange { first, last: first + PORTS_PER_SLOT - 1 }, ..Config::new(self.socket()) }
+        Config { ports: self.slot.ports(), ..Config::new(self.socket()) }
     }
 
     /// A spec that runs the counter, with a port named `web`.
@@ -124,7 +118,7 @@ impl Podman {
     }
 
     fn write_settings(&self) -> Result<()> {
-        let (folder, network, slot) = (self.folder.path().display(), self.network(), self.slot);
+        let (folder, network, slot) = (self.folder.path().display(), self.network(), self.slot.number);
         let settings = format!(
             r#"
             [containers]
@@ -159,21 +153,6 @@ impl Podman {
         Ok(fs::write(self.path("containers.conf"), settings)?)
     }
 
-    fn import_counter(&self) -> Result<()> {
-        let root = self.path("image");
-        fs::create_dir_all(root.join("tmp"))?;
-        fs::create_dir_all(root.join("workspace"))?;
-        fs::write(root.join("workspace/seed"), "from the image")?;
-        fs::copy(counter_program()?, root.join("counter"))?;
-
-        let path = self.path("image.tar");
-        let mut archive = tar::Builder::new(File::create(&path)?);
-        archive.append_dir_all(".", root)?;
-        archive.finish()?;
-        let changes = [r#"--change=CMD ["/counter", "0.0.0.0"]"#, "--change=ENV FROM_IMAGE=yes"];
-        run(self.command().arg("import").args(changes).arg(path).arg(Self::COUNTER_IMAGE)).map(drop)
-    }
-
     fn clean_up(&mut self) -> Result<()> {
         // First, so that no call still under way makes a container behind our back.
         self.kill()?;
@@ -204,28 +183,4 @@ impl Drop for Podman {
             eprintln!("Podman in {} was not cleaned up: {error:#}", self.folder.path().display());
         }
     }
-}
-
-fn check_machine() -> Result<()> {
-    for program in ["podman", "runc", "criu"] {
-        run(Command::new(program).arg("--version"))
-            .with_context(|| format!("{program} is missing: {REMEDY}"))?;
-    }
-    ensure!(rustix::process::geteuid().is_root(), "Podman needs root to take memory snapshots");
-    let namespace = |process: &str| fs::read_link(Path::new("/proc").join(process).join("ns/net")).ok();
-    ensure!(
-        namespace("self") != namespace("1"),
-        "Podman would add a bridge and firewall rules to this machine; \
-         run the tests as: unshare --net sh -c 'ip link set lo up && cargo test'"
-    );
-    Ok(())
-}
-
-/// An abstract socket is a lock that covers just this network namespace and ends with its holder.
-fn claim_slot() -> Result<(u16, UnixListener)> {
-    let claim = |slot| {
-        let address = SocketAddr::from_abstract_name(format!("holdfast-podman-{slot}")).ok()?;
-        Some((slot, UnixListener::bind_addr(&address).ok()?))
-    };
-    (0..SLOTS).find_map(claim).context("too many private Podmans are running")
 }

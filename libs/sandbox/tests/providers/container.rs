@@ -1,7 +1,10 @@
-//! What is particular to containers, against a real Podman.
+//! What is particular to containers, against a real Podman and a real Docker.
 
+use std::ffi::OsStr;
 use std::fs;
 use std::net::TcpListener;
+use std::os::unix::{ffi::OsStrExt, fs::MetadataExt};
+use std::path::PathBuf;
 
 use bytesize::ByteSize;
 use holdfast_sandbox::conformance::{Counter, eventually};
@@ -32,7 +35,7 @@ async fn limits_and_lack_of_privilege_hold_before_and_after_a_restore() {
 
     for _ in 0..2 {
         let counter = fixture.resume(&name).await;
-        let pid = fixture.podman(&["inspect", "--format={{.State.Pid}}", CONTAINER]);
+        let pid = fixture.engine(&["inspect", "--format={{.State.Pid}}", CONTAINER]);
         assert_eq!(limit(&pid, "cpu", "cfs_quota_us", "max"), "50000");
         assert_eq!(limit(&pid, "memory", "limit_in_bytes", "max"), "67108864");
         assert_eq!(limit(&pid, "pids", "max", "max"), "40");
@@ -42,7 +45,7 @@ async fn limits_and_lack_of_privilege_hold_before_and_after_a_restore() {
         {
             assert!(status.contains(line), "{line} is not in {status}");
         }
-        let published = fixture.podman(&["port", CONTAINER]);
+        let published = fixture.engine(&["port", CONTAINER]);
         assert!(
             published.starts_with("8080/tcp -> 127.0.0.1:") && published.lines().count() == 1,
             "{published}"
@@ -58,7 +61,7 @@ async fn on_a_private_network_nothing_is_published() {
     let fixture = Fixture::container_with(|config, podman| config.network = Some(podman.network()));
     let name = sandbox("a");
     assert_eq!(fixture.start(&name, None).await.next().await.unwrap(), 1);
-    assert_eq!(fixture.podman(&["port", CONTAINER]), "");
+    assert_eq!(fixture.engine(&["port", CONTAINER]), "");
 
     fixture.provider.checkpoint(&name).await.unwrap();
     let endpoints = fixture.provider.resume(&name).await.unwrap();
@@ -127,7 +130,7 @@ async fn the_files_behind_a_damaged_checkpoint_can_be_saved() {
     let (fixture, name) = (Fixture::container(), sandbox("a"));
     fixture.start(&name, None).await.put("files/note", "kept").await.unwrap();
     fixture.provider.checkpoint(&name).await.unwrap();
-    let checkpoint = fixture.podman(&["inspect", "--format={{.State.CheckpointPath}}", CONTAINER]);
+    let checkpoint = fixture.engine(&["inspect", "--format={{.State.CheckpointPath}}", CONTAINER]);
     fs::write(format!("{checkpoint}/pstree.img"), "damaged").unwrap();
 
     let outcome = fixture.provider.resume(&name).await;
@@ -141,7 +144,15 @@ async fn the_files_behind_a_damaged_checkpoint_can_be_saved() {
 
 #[tokio::test]
 async fn generations_of_snapshots_keep_the_whole_filesystem_in_few_layers_and_no_secret() {
-    let mut fixture = Fixture::container_with(|config, _| config.max_layers = 2);
+    generations(Fixture::container_with(|config, _| config.max_layers = 2)).await;
+}
+
+#[tokio::test]
+async fn generations_of_snapshots_keep_them_on_docker_too() {
+    generations(Fixture::docker_with(|config| config.max_layers = 2)).await;
+}
+
+async fn generations(mut fixture: Fixture) {
     fixture.spec.env.insert("TOKEN".into(), "hunter2".into());
     let mut counter = fixture.start(&sandbox("0"), None).await;
     counter.delete("files/seed").await.unwrap();
@@ -153,8 +164,8 @@ async fn generations_of_snapshots_keep_the_whole_filesystem_in_few_layers_and_no
         fixture.provider.terminate(&name).await.unwrap();
 
         let holder = format!("holdfast.test.snapshot.{saved}");
-        let image = fixture.podman(&["inspect", "--format={{.Image}}", &holder]);
-        let shown = fixture.podman(&["inspect", &holder, &image]);
+        let image = fixture.engine(&["inspect", "--format={{.Image}}", &holder]);
+        let shown = fixture.engine(&["inspect", &holder, &image]);
         assert!(!shown.contains("hunter2"), "{shown}");
         let layers = serde_json::from_str::<serde_json::Value>(&shown).unwrap()[1]["RootFS"]["Layers"].take();
         assert_eq!(layers.as_array().unwrap().len(), [2, 3, 1, 2, 3][generation]);
@@ -174,9 +185,18 @@ async fn generations_of_snapshots_keep_the_whole_filesystem_in_few_layers_and_no
 
 #[tokio::test]
 async fn the_user_of_an_image_can_write_to_its_mounts_in_every_generation() {
-    let (mut fixture, name, saved) = (Fixture::container(), sandbox("a"), snapshot("a"));
-    fixture.podman(&["create", "--name=base", Podman::COUNTER_IMAGE]);
-    fixture.podman(&["commit", "--change=USER 1000:1000", "base", "localhost/unprivileged"]);
+    a_user_can_write(Fixture::container()).await;
+}
+
+#[tokio::test]
+async fn the_user_of_an_image_can_write_on_docker_too() {
+    a_user_can_write(Fixture::docker()).await;
+}
+
+async fn a_user_can_write(mut fixture: Fixture) {
+    let (name, saved) = (sandbox("a"), snapshot("a"));
+    fixture.engine(&["create", "--name=base", Podman::COUNTER_IMAGE]);
+    fixture.engine(&["commit", "--change=USER 1000:1000", "base", "localhost/unprivileged"]);
     fixture.spec.image = Some("localhost/unprivileged".into());
 
     let counter = fixture.start(&name, None).await;
@@ -197,7 +217,7 @@ async fn sockets_and_fifos_do_not_cut_a_snapshot_short() {
     let (fixture, name, saved) = (Fixture::container(), sandbox("a"), snapshot("a"));
     fixture.start(&name, None).await.put("files/z", "kept").await.unwrap();
     let workspace =
-        format!("/proc/{}/cwd", fixture.podman(&["inspect", "--format={{.State.Pid}}", CONTAINER]));
+        format!("/proc/{}/cwd", fixture.engine(&["inspect", "--format={{.State.Pid}}", CONTAINER]));
     std::os::unix::net::UnixListener::bind(format!("{workspace}/a")).unwrap();
     rustix::fs::mkfifoat(rustix::fs::CWD, format!("{workspace}/b"), 0o600.into()).unwrap();
     fs::hard_link(format!("{workspace}/z"), format!("{workspace}/y")).unwrap();
@@ -208,4 +228,34 @@ async fn sockets_and_fifos_do_not_cut_a_snapshot_short() {
     for path in ["files/y", "files/z"] {
         assert_eq!(copy.get(path).await.unwrap().unwrap(), "kept");
     }
+}
+
+#[tokio::test]
+async fn odd_names_links_and_large_files_come_through_a_snapshot_on_docker() {
+    let (fixture, saved) = (Fixture::docker(), snapshot("a"));
+    let home_of = |name: &str| {
+        let format =
+            r#"--format={{range .Mounts}}{{if eq .Destination "/home/sandbox"}}{{.Source}}{{end}}{{end}}"#;
+        PathBuf::from(fixture.engine(&["inspect", format, &format!("holdfast.test.sandbox.{name}")]))
+    };
+    let (long, large) = ("é\n=".repeat(50), Vec::from_iter((0..200_001_u32).map(|n| (n % 251) as u8)));
+    let (not_utf8, outside) = (OsStr::from_bytes(b"\xff"), format!("../../workspace/.//{long}/"));
+    fixture.start(&sandbox("a"), None).await;
+    let home = home_of("a");
+    fs::write(home.join(&long), &large).unwrap();
+    fs::write(home.join(not_utf8), "kept").unwrap();
+    fs::hard_link(home.join(&long), home.join("ü")).unwrap();
+    std::os::unix::fs::symlink(&outside, home.join("outside")).unwrap();
+    std::os::unix::fs::chown(home.join(not_utf8), Some(3_000_000), None).unwrap();
+    rustix::fs::mkfifoat(rustix::fs::CWD, home.join("fifo"), 0o600.into()).unwrap();
+
+    fixture.provider.snapshot(&sandbox("a"), &saved).await.unwrap();
+    fixture.start(&sandbox("b"), Some(&saved)).await;
+
+    let home = home_of("b");
+    assert!(fs::read(home.join(&long)).unwrap() == large);
+    assert_eq!(fs::read(home.join(not_utf8)).unwrap(), b"kept");
+    assert_eq!(home.join(not_utf8).metadata().unwrap().uid(), 3_000_000);
+    assert_eq!(home.join("ü").metadata().unwrap().nlink(), 2);
+    assert_eq!(home.join("outside").read_link().unwrap().as_os_str(), &*outside);
 }

@@ -3,7 +3,7 @@
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
-use holdfast_sandbox::{Method, Observed, Provider, SandboxName, SnapshotName, Spec};
+use holdfast_sandbox::{Observed, Provider, SandboxName, SnapshotName, Spec};
 use rustix::process::{Pid, Signal, kill_process};
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, BufReader};
@@ -115,7 +115,7 @@ impl Life<'_> {
 
         self.call(Call::Freeze(name.clone())).await;
         assert_eq!(provider.inspect(&name).await.unwrap(), Observed::Frozen);
-        if provider.capabilities().offers(Method::Memory) {
+        if fixture.podman.is_some() {
             self.call(Call::Checkpoint(name.clone())).await;
             assert_eq!(provider.inspect(&name).await.unwrap(), Observed::Checkpointed);
         }
@@ -169,4 +169,10 @@ async fn processes_survive_their_callers() {
 async fn containers_survive_their_callers() {
     let fates = [Fate::Killed(0.15), Fate::Killed(0.4), Fate::Killed(0.7), Fate::Frozen(0.3)];
     survive("crashes::containers_survive_their_callers", Fixture::container, fates).await;
+}
+
+#[tokio::test]
+async fn docker_containers_survive_their_callers() {
+    let fates = [Fate::Killed(0.15), Fate::Killed(0.4), Fate::Killed(0.7), Fate::Frozen(0.3)];
+    survive("crashes::docker_containers_survive_their_callers", Fixture::docker, fates).await;
 }

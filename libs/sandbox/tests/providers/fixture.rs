@@ -3,7 +3,7 @@ use std::sync::Arc;
 use holdfast_sandbox::conformance::{Counter, eventually};
 use holdfast_sandbox::container::{self, ContainerProvider};
 use holdfast_sandbox::process::{self, ProcessProvider};
-use holdfast_sandbox::testing::{Podman, process_counter};
+use holdfast_sandbox::testing::{Docker, Podman, process_counter};
 use holdfast_sandbox::{Observed, Provider, SandboxName, SnapshotName, Spec};
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
@@ -41,6 +41,7 @@ pub struct Fixture {
     pub spec: Spec,
     pub root: Option<TempDir>,
     pub podman: Option<Podman>,
+    docker: Option<Docker>,
 }
 
 impl Fixture {
@@ -66,12 +67,29 @@ impl Fixture {
         Self::new(Settings::Container(config), Podman::counter(), None, Some(podman))
     }
 
-    fn new(settings: Settings, spec: Spec, root: Option<TempDir>, podman: Option<Podman>) -> Self {
-        Self { provider: settings.provider(DEPLOYMENT), settings, spec, root, podman }
+    pub fn docker() -> Self {
+        Self::docker_with(|_| {})
     }
 
-    pub fn podman(&self, arguments: &[&str]) -> String {
-        self.podman.as_ref().unwrap().run(arguments).unwrap()
+    pub fn docker_with(adjust: impl FnOnce(&mut container::Config)) -> Self {
+        let docker = Docker::start().unwrap();
+        let mut config = docker.config();
+        adjust(&mut config);
+        let mut fixture = Self::new(Settings::Container(config), Podman::counter(), None, None);
+        fixture.docker = Some(docker);
+        fixture
+    }
+
+    fn new(settings: Settings, spec: Spec, root: Option<TempDir>, podman: Option<Podman>) -> Self {
+        Self { provider: settings.provider(DEPLOYMENT), settings, spec, root, podman, docker: None }
+    }
+
+    /// Runs the engine's own command.
+    pub fn engine(&self, arguments: &[&str]) -> String {
+        match &self.docker {
+            Some(docker) => docker.run(arguments).unwrap(),
+            None => self.podman.as_ref().unwrap().run(arguments).unwrap(),
+        }
     }
 
     pub async fn start(&self, name: &SandboxName, from: Option<&SnapshotName>) -> Counter {
@@ -97,10 +115,12 @@ impl Fixture {
                 assert!(left.is_empty(), "{left:?}");
             }
         } else {
-            assert_eq!(self.podman(&["ps", "--all", "--external", "--format={{.Names}}"]), "");
-            assert_eq!(self.podman(&["volume", "ls", "--quiet"]), "");
+            let mut list = vec!["ps", "--all", "--format={{.Names}}"];
+            list.extend(self.podman.is_some().then_some("--external"));
+            assert_eq!(self.engine(&list), "");
+            assert_eq!(self.engine(&["volume", "ls", "--quiet"]), "");
             assert_eq!(
-                self.podman(&["images", "--all", "--format={{.Repository}}:{{.Tag}}"]),
+                self.engine(&["images", "--all", "--format={{.Repository}}:{{.Tag}}"]),
                 Podman::COUNTER_IMAGE
             );
         }
@@ -134,7 +154,7 @@ async fn sweep(provider: &dyn Provider) {
     }
 }
 
-/// Makes a test for each provider out of an `async fn(Fixture)`.
+/// Makes a test for each provider, on each engine, out of an `async fn(Fixture)`.
 macro_rules! on_both_providers {
     ($check:ident) => {
         mod $check {
@@ -146,6 +166,11 @@ macro_rules! on_both_providers {
             #[tokio::test]
             async fn container() {
                 super::$check($crate::fixture::Fixture::container()).await;
+            }
+
+            #[tokio::test]
+            async fn docker_container() {
+                super::$check($crate::fixture::Fixture::docker()).await;
             }
         }
     };

@@ -55,7 +55,7 @@ async fn refuses_what_cannot_run(fixture: Fixture) {
         Spec { command: vec!["no-such-program".into()], ..good.clone() },
         Spec { command: vec![], image: None, ..good.clone() },
     ];
-    if fixture.podman.is_some() {
+    if fixture.spec.image.is_some() {
         bad.extend(
             ["localhost/unknown", "../info?"].map(|image| Spec { image: Some(image.into()), ..good.clone() }),
         );

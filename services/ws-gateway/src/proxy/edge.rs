@@ -1,10 +1,6 @@
 //! Requests to a sandbox in a cloud, through the TLS proxy at that cloud's edge.
 
-use std::{
-    collections::HashMap,
-    sync::{Arc, LazyLock},
-    time::Duration,
-};
+use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use axum::{
@@ -17,47 +13,18 @@ use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, stream};
 use holdfast_machines::sandbox::Edge;
 use holdfast_protocol::Timestamp;
-use parking_lot::Mutex;
-use tokio::{
-    sync::{mpsc, oneshot},
-    time::{Instant, sleep, timeout},
-};
+use tokio::sync::{mpsc, oneshot};
 
-use super::Exchange;
+use super::{knock::Door, way::Exchange};
 use crate::Gateway;
 
-/// A path that no server is likely to act on.
-const KNOCK_PATH: &str = "/.holdfast-knock";
-/// Longer than a connection may take, so that silence is the server's and not the network's.
-const KNOCK_TIMEOUT: Duration = Duration::from_secs(12);
-/// A cloud counts requests.
-const KNOCK_PAUSE: Duration = Duration::from_millis(50);
-/// For how long an answer shows that a port is open.
-const KNOWN_OPEN_FOR: Duration = Duration::from_secs(10);
-
-/// When each port last answered, by its address and the start of its sandbox's run.
-static ANSWERED: LazyLock<Mutex<HashMap<(String, Timestamp), Instant>>> = LazyLock::new(Mutex::default);
-
-/// Finds out whether anything listens. A connection does not show that, and the caller's own request
-/// cannot be the test, since its body can be sent only once.
 pub async fn knock(gateway: &Gateway, edge: &Edge, running_since: Timestamp) -> Result<()> {
-    let is_recent = |at: &Instant| at.elapsed() < KNOWN_OPEN_FOR;
-    if ANSWERED.lock().get(&(edge.address.clone(), running_since)).is_some_and(is_recent) {
-        return Ok(());
-    }
-    ANSWERED.lock().retain(|_, at| is_recent(at));
-    let knock = async {
-        let request = Request::options(KNOCK_PATH).body(Body::empty())?;
+    let ask = |request| async move {
         let status = send(gateway, edge, running_since, request).await?.status();
         ensure!(!is_refusal(status), "the cloud's proxy answered {status}");
         Ok(())
     };
-    // A server that is too busy to answer is listening all the same.
-    let outcome = timeout(KNOCK_TIMEOUT, knock).await.unwrap_or(Ok(()));
-    if outcome.is_err() {
-        sleep(KNOCK_PAUSE).await;
-    }
-    outcome
+    Door { address: edge.address.clone(), running_since }.knock(ask).await
 }
 
 /// What E2B answers for a closed port and for a sandbox that is not running. Modal hangs up.
@@ -83,11 +50,8 @@ async fn send(
         headers.insert(HeaderName::try_from(&pass.header)?, token);
     }
     let outcome = gateway.settings().sandboxes.tls.send(request).await;
-    let key = (edge.address.clone(), running_since);
-    match &outcome {
-        Ok(response) if !is_refusal(response.status()) => ANSWERED.lock().insert(key, Instant::now()),
-        _ => ANSWERED.lock().remove(&key),
-    };
+    let answered = outcome.as_ref().is_ok_and(|response| !is_refusal(response.status()));
+    Door { address: edge.address.clone(), running_since }.note(answered);
     outcome
 }
 

@@ -5,31 +5,29 @@
 
 mod edge;
 mod headers;
+mod knock;
+mod way;
 
 use std::{sync::Arc, time::Duration};
 
 use axum::{
-    body::Body,
     extract::{Request, State},
     http::{HeaderMap, StatusCode, Uri},
     response::{IntoResponse, Response},
 };
 use chrono::Utc;
-use futures_util::{FutureExt, future::BoxFuture};
 use holdfast_fencing::Hold;
-use holdfast_machines::{
-    holds,
-    sandbox::{self, Edge, Endpoint},
-};
-use holdfast_protocol::{ErrorCode, SessionId, Timestamp, routes::PROXY_PATH};
+use holdfast_machines::{holds, sandbox};
+use holdfast_protocol::{ErrorCode, SessionId, routes::PROXY_PATH};
 use holdfast_service::{
     requests::{no_sandbox, poll_pause},
     settings::AGENT_PORT,
 };
-use hyper::{client::conn::http1, upgrade::OnUpgrade};
+use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
-use tokio::{net::TcpStream, time::Instant};
+use tokio::time::Instant;
 
+use self::way::{Exchange, Way, is_starting};
 use crate::{
     Gateway,
     api::{Access, bearer, no_such, parse_id},
@@ -37,7 +35,6 @@ use crate::{
     failure::{Failure, Result},
 };
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a port may refuse before the provider is asked whether the sandbox still runs.
 const CHECK_AFTER: Duration = Duration::from_secs(1);
 
@@ -108,57 +105,6 @@ async fn forward(gateway: &Arc<Gateway>, mut request: Request) -> Result<Respons
     Ok(response)
 }
 
-/// A way in to a port on which something listens.
-enum Way {
-    Direct(TcpStream, String),
-    Edge(Edge, Timestamp),
-}
-
-/// A request under way. It makes progress only while `connection` is polled.
-struct Exchange {
-    answer: BoxFuture<'static, anyhow::Result<Response>>,
-    connection: BoxFuture<'static, ()>,
-}
-
-impl Way {
-    async fn open(gateway: &Gateway, endpoint: &Endpoint, running_since: Timestamp) -> anyhow::Result<Self> {
-        match endpoint {
-            Endpoint::Direct(address) => {
-                let stream = tokio::time::timeout(CONNECT_TIMEOUT, TcpStream::connect(address)).await??;
-                stream.set_nodelay(true)?;
-                Ok(Self::Direct(stream, address.clone()))
-            }
-            Endpoint::Edge(edge) => {
-                edge::knock(gateway, edge, running_since).await?;
-                Ok(Self::Edge(edge.clone(), running_since))
-            }
-        }
-    }
-
-    fn address(&self) -> &str {
-        match self {
-            Self::Direct(_, address) => address,
-            Self::Edge(edge, _) => edge.address.strip_suffix(":443").unwrap_or(&edge.address),
-        }
-    }
-
-    async fn send(self, gateway: &Arc<Gateway>, request: Request) -> anyhow::Result<Exchange> {
-        match self {
-            Self::Direct(stream, _) => {
-                let (mut sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
-                let answer = async move { Ok(sender.send_request(request).await?.map(Body::new)) };
-                Ok(Exchange {
-                    answer: answer.boxed(),
-                    connection: connection.with_upgrades().map(drop).boxed(),
-                })
-            }
-            Self::Edge(edge, running_since) => {
-                Ok(edge::exchange(gateway.clone(), edge, running_since, request))
-            }
-        }
-    }
-}
-
 /// Everything is checked before the sandbox is held or woken.
 async fn authorise(gateway: &Gateway, target: &Target, headers: &HeaderMap) -> Result<(Caller, SessionId)> {
     let (caller, session) = if target.is_ticket() {
@@ -205,8 +151,7 @@ async fn dial(gateway: &Arc<Gateway>, session: SessionId, port: &str) -> Result<
             }
         };
         drop(hold);
-        let starting = Utc::now() < run.since + gateway.settings().sandboxes.ready_timeout;
-        if checked && !starting {
+        if checked && !is_starting(gateway, run.since) {
             return Err(Failure::new(
                 ErrorCode::BadGateway,
                 format!("nothing answers on the sandbox's port {port}: {fault}"),
