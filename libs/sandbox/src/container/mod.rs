@@ -7,6 +7,7 @@
 mod archive;
 mod draft;
 mod engine;
+mod lineage;
 mod memory;
 mod objects;
 mod record;

@@ -96,8 +96,9 @@ impl ContainerProvider {
     /// Only containers are removed by force. Should a draft be published meanwhile, its name is gone and
     /// its volumes are in use, so it comes to no harm.
     pub(super) async fn remove(&self, owner: &Owner, doomed: impl Fn(Attempt) -> bool + Sync) -> Result<()> {
+        let is_doomed = |object: &&Object| object.owner == *owner && doomed(object.attempt);
         let delete = async |objects: Vec<Object>, collection: &str, query: &[(&str, bool)]| {
-            for object in objects.iter().filter(|object| object.owner == *owner && doomed(object.attempt)) {
+            for object in objects.iter().filter(is_doomed) {
                 let request = self.engine.docker(Method::DELETE, &format!("{collection}/{}", object.name));
                 if_found(self.engine.call(request.query(query)).await)?;
             }
@@ -108,7 +109,10 @@ impl ContainerProvider {
             delete(self.containers(Some(owner)).await?, "containers", &[("force", true), ("v", true)])
                 .await?;
             delete(self.volumes(Some(owner)).await?, "volumes", &[]).await?;
-            delete(self.tags(Some(owner)).await?, "images", &[]).await
+            for tag in self.tags(Some(owner)).await?.iter().filter(is_doomed) {
+                self.untag(&tag.name).await?;
+            }
+            Ok(())
         };
         Ok(despite_rivals(remove_all).await?)
     }

@@ -17,6 +17,13 @@ use crate::container::Config;
 const DAEMON: &str = r#"mount -t tmpfs tmpfs /run && exec dockerd --config-file "$0""#;
 const NAMESPACES: [&str; 5] = ["--mount", "--pid", "--fork", "--mount-proc", "--kill-child"];
 
+/// Docker has two, which remove images differently.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ImageStore {
+    Classic,
+    Containerd,
+}
+
 /// A Docker daemon with its own storage, bridge and ports. Dropping it removes all of them.
 #[derive(Debug)]
 pub struct Docker {
@@ -30,6 +37,10 @@ impl Docker {
     /// Starts the daemon and imports [`super::Podman::COUNTER_IMAGE`]. It needs root, and a network namespace
     /// other than the machine's.
     pub fn start() -> Result<Self> {
+        Self::start_with(ImageStore::Classic)
+    }
+
+    pub fn start_with(store: ImageStore) -> Result<Self> {
         check_machine(&["runc"])?;
         let cache = env::var_os("XDG_CACHE_HOME").map(PathBuf::from);
         let cache = cache.or_else(|| Some(env::home_dir()?.join(".cache"))).context("there is no home")?;
@@ -38,7 +49,7 @@ impl Docker {
         let folder = tempfile::Builder::new().prefix("holdfast-docker-").tempdir_in("/tmp")?;
         let mut docker = Self { daemon: None, programs, folder, slot: Slot::claim()? };
         docker.make_bridge()?;
-        docker.serve()?;
+        docker.serve(store)?;
         import_counter(docker.command(), docker.folder.path())?;
         Ok(docker)
     }
@@ -82,13 +93,14 @@ impl Docker {
         steps.iter().try_for_each(|step| run(Command::new("ip").args(step.split(' '))).map(drop))
     }
 
-    fn serve(&mut self) -> Result<()> {
+    fn serve(&mut self, store: ImageStore) -> Result<()> {
         let (file, log) = (self.path("daemon.json"), self.path("daemon.log"));
         // The firewall is shared with other engines. Ports on loopback do without it.
         let settings = json!({
             "hosts": [self.address()],
             "data-root": self.path("root"),
             "bridge": self.bridge(),
+            "features": {"containerd-snapshotter": store == ImageStore::Containerd},
             "iptables": false,
             "ip6tables": false,
         });

@@ -15,7 +15,7 @@ use std::{env, fs};
 use anyhow::{Context, Result, ensure};
 
 pub use self::clouds::Clouds;
-pub use self::docker::Docker;
+pub use self::docker::{Docker, ImageStore};
 pub use self::podman::Podman;
 use crate::Spec;
 

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use bytesize::ByteSize;
 use holdfast_sandbox::conformance::{Counter, eventually};
-use holdfast_sandbox::testing::Podman;
+use holdfast_sandbox::testing::{ImageStore, Podman};
 use holdfast_sandbox::{Error, Limits, Method, Observed};
 use procfs::process::Process;
 
@@ -149,7 +149,9 @@ async fn generations_of_snapshots_keep_the_whole_filesystem_in_few_layers_and_no
 
 #[tokio::test]
 async fn generations_of_snapshots_keep_them_on_docker_too() {
-    generations(Fixture::docker_with(|config| config.max_layers = 2)).await;
+    for store in [ImageStore::Classic, ImageStore::Containerd] {
+        generations(Fixture::docker_with(store, |config| config.max_layers = 2)).await;
+    }
 }
 
 async fn generations(mut fixture: Fixture) {

@@ -3,7 +3,7 @@ use std::sync::Arc;
 use holdfast_sandbox::conformance::{Counter, eventually};
 use holdfast_sandbox::container::{self, ContainerProvider};
 use holdfast_sandbox::process::{self, ProcessProvider};
-use holdfast_sandbox::testing::{Docker, Podman, process_counter};
+use holdfast_sandbox::testing::{Docker, ImageStore, Podman, process_counter};
 use holdfast_sandbox::{Observed, Provider, SandboxName, SnapshotName, Spec};
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
@@ -68,11 +68,11 @@ impl Fixture {
     }
 
     pub fn docker() -> Self {
-        Self::docker_with(|_| {})
+        Self::docker_with(ImageStore::Classic, |_| {})
     }
 
-    pub fn docker_with(adjust: impl FnOnce(&mut container::Config)) -> Self {
-        let docker = Docker::start().unwrap();
+    pub fn docker_with(store: ImageStore, adjust: impl FnOnce(&mut container::Config)) -> Self {
+        let docker = Docker::start_with(store).unwrap();
         let mut config = docker.config();
         adjust(&mut config);
         let mut fixture = Self::new(Settings::Container(config), Podman::counter(), None, None);

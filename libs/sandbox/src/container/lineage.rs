@@ -1,0 +1,60 @@
+//! The untagged images beneath a tag. An engine should drop them with it, but Docker's containerd image
+//! store can leave some, with a user's files in them.
+
+use reqwest::Method;
+use serde::Deserialize;
+
+use super::ContainerProvider;
+use super::engine::{Fault, if_found};
+use super::record::{DEPLOYMENT_LABEL, Labels};
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct Image {
+    parent: Option<String>,
+    repo_tags: Option<Vec<String>>,
+    config: Option<Settings>,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct Settings {
+    labels: Option<Labels>,
+}
+
+impl ContainerProvider {
+    /// Removes a tag, and those of our images that only it kept.
+    pub(super) async fn untag(&self, tag: &str) -> Result<(), Fault> {
+        let ancestors =
+            if self.engine.is_podman().await? { vec![] } else { self.untagged_beneath(tag).await? };
+        let delete = |image| self.engine.call(self.engine.docker(Method::DELETE, &format!("images/{image}")));
+        if_found(delete(tag).await)?;
+        for id in &ancestors {
+            // Without force, the engine refuses one that something else needs.
+            if if_found(delete(id).await).is_err() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Nearest first. None can get a tag again, since only a snapshot's image is ever tagged anew.
+    async fn untagged_beneath(&self, tag: &str) -> Result<Vec<String>, Fault> {
+        let mut ids = Vec::new();
+        let mut next = self.image(tag).await?.and_then(|image| image.parent);
+        while let Some(id) = next.take().filter(|id| !id.is_empty()) {
+            let Some(Image { parent, repo_tags, config }) = self.image(&id).await? else { break };
+            let labels = config.and_then(|config| config.labels).unwrap_or_default();
+            let is_ours = labels.get(DEPLOYMENT_LABEL).is_some_and(|of| of == self.deployment.as_str());
+            if is_ours && repo_tags.unwrap_or_default().is_empty() {
+                ids.push(id);
+                next = parent;
+            }
+        }
+        Ok(ids)
+    }
+
+    async fn image(&self, name: &str) -> Result<Option<Image>, Fault> {
+        if_found(self.engine.json(self.engine.docker(Method::GET, &format!("images/{name}/json"))).await)
+    }
+}
