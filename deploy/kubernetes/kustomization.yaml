@@ -1,4 +1,4 @@
-# docs/deploying.md is the guide. These manifests have not run on a cluster.
+# docs/deploying.md is the guide, and says how far these manifests are tested.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: holdfast

@@ -59,7 +59,7 @@ spec:
           startupProbe: {httpGet: {path: /healthz, port: 8222}, failureThreshold: 90}
           readinessProbe: {httpGet: {path: "/healthz?js-server-only=true", port: 8222}}
           livenessProbe: {httpGet: {path: "/healthz?js-enabled-only=true", port: 8222}, periodSeconds: 30}
-          # It hands its streams and clients over before it stops.
+          # It hands its streams and clients over before it stops. Its exit ends the sleep, so expect a FailedPreStopHook event.
           lifecycle: {preStop: {exec: {command: [sh, -c, "kill -USR2 1 && sleep 35"]}}}
           resources:
             requests: {cpu: 500m, memory: 1Gi}
