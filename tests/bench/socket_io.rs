@@ -1,6 +1,6 @@
 //! The peer: one Socket.IO node, or two that share a Redis stream.
 
-use holdfast_tests::{Api, Process, free_port, mentra::cached, program};
+use holdfast_tests::{Api, Process, cached, free_port, program};
 use tempfile::TempDir;
 
 pub struct SocketIo {

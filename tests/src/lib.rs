@@ -14,6 +14,7 @@ use std::time::Duration;
 
 pub use api::{Answer, Api};
 pub use counter::{Counter, Engine};
+pub use holdfast_sandbox::testing::cached;
 pub use process::{Process, binary, free_port, is_alive, processes_of, program, resident_bytes, signal};
 pub use rustix::process::Signal;
 pub use socket::Socket;

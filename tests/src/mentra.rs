@@ -1,15 +1,12 @@
 //! An app on the real MentraOS SDK, and a phone.
 
-use std::{
-    env,
-    path::{Path, PathBuf},
-};
+use std::path::{Path, PathBuf};
 
 use futures_util::SinkExt;
 use serde_json::{Value, json};
 use tokio_tungstenite::tungstenite::Message;
 
-use crate::{Answer, Api, Process, Signal, Socket, Stack, eventually, program, text};
+use crate::{Answer, Api, Process, Signal, Socket, Stack, cached, eventually, program, text};
 
 pub const PACKAGE: &str = "com.example.echo-app";
 
@@ -18,13 +15,6 @@ pub async fn register(stack: &Stack, package: &str, url: &str) -> String {
     text(
         &stack.admin().post("/apps", json!({ "package_name": package, "public_url": url })).await.ok()["api_key"],
     )
-}
-
-/// Where the install scripts put things.
-pub fn cached(name: &str) -> PathBuf {
-    let cache =
-        env::var_os("XDG_CACHE_HOME").map_or_else(|| env::home_dir().unwrap().join(".cache"), PathBuf::from);
-    cache.join("holdfast").join(name)
 }
 
 pub struct Echo {

@@ -20,7 +20,7 @@ fn repository() -> &'static Path {
 
 /// Something that `scripts/install-deploy` installs.
 fn installed(path: &str) -> PathBuf {
-    let path = holdfast_tests::mentra::cached("deploy-1").join(path);
+    let path = holdfast_tests::cached("deploy-1").join(path);
     assert!(path.exists(), "{} is missing; `./dev test` installs it", path.display());
     path
 }

@@ -1,9 +1,9 @@
 //! Three NATS nodes, Redis and Postgres. They have no passwords, since the network is the campaign's own.
 
 use std::{
-    env, fs,
+    fs,
     os::unix::{fs::chown, process::CommandExt},
-    path::{Path, PathBuf},
+    path::Path,
     process::Command,
     time::Duration,
 };
@@ -95,9 +95,7 @@ impl Servers {
 }
 
 fn nats_node(dir: &Path, index: usize) -> anyhow::Result<Node> {
-    let cache =
-        env::var_os("XDG_CACHE_HOME").map(PathBuf::from).or(env::home_dir().map(|it| it.join(".cache")));
-    let program = cache.unwrap_or_default().join("holdfast/nats/nats-server");
+    let program = holdfast_tests::cached("nats/nats-server");
     ensure!(program.exists(), "there is no current nats-server; scripts/install-nats installs one");
 
     let name = format!("nats-{index}");

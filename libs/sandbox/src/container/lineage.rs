@@ -6,20 +6,14 @@ use serde::Deserialize;
 
 use super::ContainerProvider;
 use super::engine::{Fault, if_found};
-use super::record::{DEPLOYMENT_LABEL, Labels};
+use super::record::{DEPLOYMENT_LABEL, Settings};
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
-struct Image {
+pub struct Image {
     parent: Option<String>,
     repo_tags: Option<Vec<String>>,
     config: Option<Settings>,
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "PascalCase")]
-struct Settings {
-    labels: Option<Labels>,
 }
 
 impl ContainerProvider {
@@ -54,7 +48,7 @@ impl ContainerProvider {
         Ok(ids)
     }
 
-    async fn image(&self, name: &str) -> Result<Option<Image>, Fault> {
+    pub(super) async fn image(&self, name: &str) -> Result<Option<Image>, Fault> {
         if_found(self.engine.json(self.engine.docker(Method::GET, &format!("images/{name}/json"))).await)
     }
 }

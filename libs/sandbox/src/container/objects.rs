@@ -83,8 +83,7 @@ impl ContainerProvider {
     /// It looks first, because tagging again could cost a rival its tag.
     pub(super) async fn ensure_tag(&self, image: &str, owner: &Owner, attempt: Attempt) -> Result<()> {
         let (repository, tag) = self.image_name(owner, attempt);
-        let look = self.engine.docker(Method::GET, &format!("images/{repository}:{tag}/json"));
-        if if_found(self.engine.call(look).await)?.is_none() {
+        if self.image(&format!("{repository}:{tag}")).await?.is_none() {
             let request = self.engine.docker(Method::POST, &format!("images/{image}/tag"));
             self.engine.call(request.query(&[("repo", repository), ("tag", tag)])).await?;
         }

@@ -90,8 +90,8 @@ struct State {
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]
-struct Settings {
-    labels: Option<Labels>,
+pub struct Settings {
+    pub labels: Option<Labels>,
 }
 
 #[derive(Deserialize)]

@@ -4,12 +4,12 @@ use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Result, bail, ensure};
 use serde_json::json;
 use tempfile::TempDir;
 
 use super::engines::{PATIENCE, Slot, check_machine, import_counter};
-use super::run;
+use super::{cached, run};
 use crate::container::Config;
 
 /// With a `/run` of its own it cannot find the machine's containerd. As process 1 it takes all its
@@ -42,9 +42,7 @@ impl Docker {
 
     pub fn start_with(store: ImageStore) -> Result<Self> {
         check_machine(&["runc"])?;
-        let cache = env::var_os("XDG_CACHE_HOME").map(PathBuf::from);
-        let cache = cache.or_else(|| Some(env::home_dir()?.join(".cache"))).context("there is no home")?;
-        let programs = cache.join("holdfast/docker/usr");
+        let programs = cached("docker/usr");
         ensure!(programs.exists(), "Docker is missing: run scripts/install-docker");
         let folder = tempfile::Builder::new().prefix("holdfast-docker-").tempdir_in("/tmp")?;
         let mut docker = Self { daemon: None, programs, folder, slot: Slot::claim()? };

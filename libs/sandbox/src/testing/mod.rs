@@ -47,6 +47,13 @@ pub fn counter_program() -> Result<PathBuf> {
     Ok(program)
 }
 
+/// Where the install scripts put things.
+pub fn cached(name: &str) -> PathBuf {
+    let cache =
+        env::var_os("XDG_CACHE_HOME").map(PathBuf::from).or_else(|| Some(env::home_dir()?.join(".cache")));
+    cache.unwrap_or_default().join("holdfast").join(name)
+}
+
 /// Runs a command to its end and returns its output.
 fn run(command: &mut Command) -> Result<String> {
     let output = command.stdin(Stdio::null()).output().with_context(|| format!("running {command:?}"))?;

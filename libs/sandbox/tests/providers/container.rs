@@ -109,6 +109,14 @@ async fn sandboxes_outlive_the_engine_and_memory_is_withdrawn_if_it_returns_with
 }
 
 #[tokio::test]
+async fn docker_takes_no_memory_snapshots() {
+    let fixture = Fixture::docker();
+
+    assert!(matches!(fixture.provider.checkpoint(&sandbox("a")).await, Err(Error::Unsupported(_))));
+    assert_eq!(fixture.provider.capabilities().methods, [Method::Pause, Method::Filesystem]);
+}
+
+#[tokio::test]
 async fn a_failed_restore_keeps_the_checkpoint() {
     let (fixture, name) = (Fixture::container(), sandbox("a"));
     let address = fixture.provider.create(&name, &fixture.spec, None).await.unwrap()["web"].to_string();

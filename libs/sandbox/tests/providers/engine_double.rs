@@ -1,4 +1,4 @@
-//! Engines that are not to be had on demand: one that is not Podman, one that hangs, and one that loses a tag.
+//! Engines that are not to be had on demand: one that hangs, and one that loses a tag.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -8,17 +8,12 @@ use axum::Router;
 use axum::body::{Body, Bytes};
 use axum::http::{StatusCode, request::Parts};
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
 use holdfast_sandbox::container::{Config, ContainerProvider};
-use holdfast_sandbox::{Error, Method, Provider, Timeouts};
+use holdfast_sandbox::{Error, Provider, Timeouts};
 use tempfile::TempDir;
 use tokio::net::UnixListener;
 
 use crate::fixture::{DEPLOYMENT, Fixture, sandbox, snapshot};
-
-fn limited_to(limit: Duration) -> Config {
-    Config { timeouts: Timeouts { control: limit, transfer: limit }, ..Config::default() }
-}
 
 fn provider_on(engine: Router, config: Config) -> (ContainerProvider, TempDir) {
     let folder = TempDir::new().unwrap();
@@ -28,20 +23,10 @@ fn provider_on(engine: Router, config: Config) -> (ContainerProvider, TempDir) {
 }
 
 #[tokio::test]
-async fn an_engine_other_than_podman_takes_no_memory_snapshots() {
-    let (provider, _folder) =
-        provider_on(Router::new().route("/v1.44/_ping", get("OK")), limited_to(Duration::from_secs(30)));
-
-    assert!(matches!(provider.checkpoint(&sandbox("a")).await, Err(Error::Unsupported(_))));
-    assert_eq!(provider.capabilities().methods, [Method::Pause, Method::Filesystem]);
-}
-
-#[tokio::test]
 async fn every_call_to_a_hung_engine_ends_as_unavailable() {
-    let (provider, _folder) = provider_on(
-        Router::new().fallback(std::future::pending::<()>),
-        limited_to(Duration::from_millis(20)),
-    );
+    let limit = Duration::from_millis(20);
+    let config = Config { timeouts: Timeouts { control: limit, transfer: limit }, ..Config::default() };
+    let (provider, _folder) = provider_on(Router::new().fallback(std::future::pending::<()>), config);
     let (name, saved) = (sandbox("a"), snapshot("a"));
 
     for outcome in [
