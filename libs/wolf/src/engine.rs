@@ -11,14 +11,18 @@ use holdfast_protocol::{
     wolf::{Fault, FaultCode},
 };
 use holdfast_service::settings;
-use reqwest::{Client, Method, RequestBuilder, StatusCode};
+use reqwest::{Client, Method, RequestBuilder, Response, StatusCode};
 use serde::{Deserialize, de::DeserializeOwned};
 
-use crate::http::{self, Trouble};
+use crate::{
+    http::{self, Trouble},
+    log::LogEnd,
+};
 
 /// With no version, each engine speaks its own newest, and these few calls are the same in all.
 const BASE: &str = "http://engine/containers";
-/// Wolf can log one warning by the thousand. What is fatal comes last.
+const PING: &str = "http://engine/_ping";
+/// Spares the engine from reading a long log from its start.
 const MAX_LOG_LINES: &str = "5000";
 
 #[derive(Clone)]
@@ -65,11 +69,27 @@ impl Engine {
         })
     }
 
+    /// Of a great deal, only the end.
     pub async fn log_since(&self, container: &str, since: Timestamp) -> Result<String, Fault> {
         let since = format!("{}.{:09}", since.timestamp(), since.timestamp_subsec_nanos());
-        let query = [("stdout", "1"), ("stderr", "1"), ("tail", MAX_LOG_LINES), ("since", &since)];
-        let body = self.send(self.request(Method::GET, &format!("{container}/logs")).query(&query)).await?;
-        Ok(String::from_utf8_lossy(&unframe(&body.ok_or_else(|| missing(container))?)).into_owned())
+        let tail = if self.garbles_tails().await? { "all" } else { MAX_LOG_LINES };
+        let query = [("stdout", "1"), ("stderr", "1"), ("tail", tail), ("since", &since)];
+        let request = self.request(Method::GET, &format!("{container}/logs")).query(&query);
+        let mut response = self.open(request).await?.ok_or_else(|| missing(container))?;
+        let mut log = LogEnd::default();
+        while let Some(chunk) = response.chunk().await.map_err(|error| self.fault(error.into()))? {
+            log.push(&chunk);
+        }
+        Ok(log.into_text())
+    }
+
+    /// Asked for a tail, Podman 4 joins a line that was written in pieces to the line before it, in reverse
+    /// order and under that line's time, so that `since` drops it (Podman's issue 19545).
+    async fn garbles_tails(&self) -> Result<bool, Fault> {
+        let pong = self.open(self.http.get(PING).timeout(self.timeout)).await?;
+        let major =
+            || pong?.headers().get("libpod-api-version")?.to_str().ok()?.split('.').next()?.parse().ok();
+        Ok(major().is_some_and(|major: u32| major < 5))
     }
 
     /// Also starts one that has ended. One that runs gets `grace` to stop, and is then killed.
@@ -118,22 +138,31 @@ impl Engine {
 
     /// `None` for a 404.
     async fn send(&self, request: RequestBuilder) -> Result<Option<Vec<u8>>, Fault> {
+        let Some(response) = self.open(request).await? else { return Ok(None) };
+        self.read(response).await.map(Some)
+    }
+
+    /// `None` for a 404. The body of a success is left to read.
+    async fn open(&self, request: RequestBuilder) -> Result<Option<Response>, Fault> {
         #[derive(Deserialize)]
         struct Refusal {
             message: String,
         }
         let response = request.send().await.map_err(|error| self.fault(error.into()))?;
-        let status = response.status();
-        let body = http::read_body(response).await.map_err(|trouble| self.fault(trouble))?;
-        match status {
+        match response.status() {
             StatusCode::NOT_FOUND => Ok(None),
-            _ if status.is_success() || status == StatusCode::NOT_MODIFIED => Ok(Some(body)),
-            _ => {
+            status if status.is_success() || status == StatusCode::NOT_MODIFIED => Ok(Some(response)),
+            status => {
+                let body = self.read(response).await?;
                 let said =
                     http::parse(&body).map_or_else(|_| status.to_string(), |Refusal { message }| message);
                 Err(Fault::new(FaultCode::EngineFailed, format!("the container engine said: {said}")))
             }
         }
+    }
+
+    async fn read(&self, response: Response) -> Result<Vec<u8>, Fault> {
+        http::read_body(response).await.map_err(|trouble| self.fault(trouble))
     }
 
     fn fault(&self, trouble: Trouble) -> Fault {
@@ -148,27 +177,4 @@ impl Engine {
 
 fn missing(container: &str) -> Fault {
     Fault::new(FaultCode::EngineFailed, format!("the engine has no container named {container}"))
-}
-
-/// Without a terminal, a log comes in frames: a stream's number, three zeros, and a length.
-fn unframe(mut log: &[u8]) -> Vec<u8> {
-    let mut text = Vec::new();
-    while let [0..=2, 0, 0, 0, a, b, c, d, rest @ ..] = log {
-        let (frame, after) = rest.split_at(rest.len().min(u32::from_be_bytes([*a, *b, *c, *d]) as usize));
-        text.extend_from_slice(frame);
-        log = after;
-    }
-    text.extend_from_slice(log);
-    text
-}
-
-#[cfg(test)]
-mod tests {
-    use super::unframe;
-
-    #[test]
-    fn a_log_reads_the_same_framed_cut_short_or_from_a_terminal() {
-        assert_eq!(unframe(b"\x01\0\0\0\0\0\0\x04Unha\x02\0\0\0\0\0\x01\x00ndled"), b"Unhandled");
-        assert_eq!(unframe(b"Unhandled"), b"Unhandled");
-    }
 }

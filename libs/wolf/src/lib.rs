@@ -7,6 +7,7 @@ mod api;
 mod engine;
 mod events;
 mod http;
+mod log;
 mod moonlight;
 mod recipe;
 #[cfg(feature = "testing")]

@@ -1,29 +1,37 @@
-//! The Wolf double in a real container, restarted through the engine's API.
+//! The Wolf double in a real container, watched and restarted through the engine's API.
 
-use std::path::Path;
+use std::{path::Path, time::SystemTime};
 
-use holdfast_sandbox::testing::Podman;
+use holdfast_sandbox::testing::{Docker, Podman};
 use holdfast_tests::{
-    Stack, binary,
+    PATIENCE, Stack, binary,
     lobbies::{fragile, settings, site_settings, wolf_shows},
     text, until,
 };
-use holdfast_wolf::testing::{Build, MoonlightDouble, Order, Remote};
+use holdfast_wolf::{
+    Engine,
+    testing::{Build, MoonlightDouble, Order, Remote},
+};
 use serde_json::json;
 
 use super::logs;
 
-/// The image has nothing but a counter, so the double and its libraries are mounted in.
-fn run_wolf(podman: &Podman, folder: &Path) {
+/// The arguments for an engine's client. The image has nothing but a counter, so the double and its libraries
+/// are mounted in. To Podman, `json-file` means `k8s-file`.
+fn wolf_in(folder: &Path) -> Vec<String> {
     let libraries = ["/lib", "/lib64"].into_iter().filter(|path| Path::new(path).exists());
-    let mut mounts = Vec::from_iter(libraries.map(|path| format!("--volume={path}:{path}:ro")));
-    mounts.push(format!("--volume={}:/wolf-double:ro", binary("wolf-double").display()));
-    mounts.push(format!("--volume={}:/sockets", folder.display()));
-    let options = json!(fragile()).to_string();
-    let mut arguments = vec!["run", "--detach", "--name=wolf", "--network=none", "--log-driver=k8s-file"];
-    arguments.extend(mounts.iter().map(String::as_str));
-    arguments.extend([Podman::COUNTER_IMAGE, "/wolf-double", "/sockets", &options]);
-    podman.run(&arguments).unwrap();
+    let run = ["run", "--detach", "--name=wolf", "--network=none", "--log-driver=json-file"];
+    let mut arguments = Vec::from(run.map(String::from));
+    arguments.extend(libraries.map(|path| format!("--volume={path}:{path}:ro")));
+    arguments.push(format!("--volume={}:/wolf-double:ro", binary("wolf-double").display()));
+    arguments.push(format!("--volume={}:/sockets", folder.display()));
+    arguments.extend([Podman::COUNTER_IMAGE, "/wolf-double", "/sockets"].map(String::from));
+    arguments.push(json!(fragile()).to_string());
+    arguments
+}
+
+fn words(arguments: &[String]) -> Vec<&str> {
+    arguments.iter().map(String::as_str).collect()
 }
 
 fn run_runner(podman: &Podman, name: &str, lobby: &str) {
@@ -34,7 +42,7 @@ fn run_runner(podman: &Podman, name: &str, lobby: &str) {
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 async fn fifty_lobbies_come_back_after_one_restart_of_the_container_whatever_befell_wolf() {
     let (folder, podman) = (tempfile::tempdir().unwrap(), Podman::start().unwrap());
-    run_wolf(&podman, folder.path());
+    podman.run(&words(&wolf_in(folder.path()))).unwrap();
     let wolf = Remote::new(folder.path());
     let mut web = MoonlightDouble::start(Build::Helix, &wolf);
     wolf_shows(&wolf, "Wolf to start", |_| true).await;
@@ -84,13 +92,13 @@ async fn fifty_lobbies_come_back_after_one_restart_of_the_container_whatever_bef
     web.revive();
     come_back(3).await;
 
-    wolf.order(Order::Log("gst_mini_object_unref: assertion 'REFCOUNT > 0' failed".into())).await;
+    wolf.order(Order::Log("gst_mini_object_unref: assertion 'REFCOUNT > 0' failed\n".into())).await;
     admin
         .wolf_host_where("gpu", "the warning", |it| {
             it["error"]["code"] == "log_warning" && it["restarts"] == 3
         })
         .await;
-    wolf.order(Order::Log("malloc(): unaligned tcache chunk detected".into())).await;
+    wolf.order(Order::Log("malloc(): unaligned tcache chunk detected\n".into())).await;
     come_back(4).await;
 
     logs(&admin, &sessions[0], &["wolf.down", "wolf.restarted"].repeat(4)).await;
@@ -102,4 +110,34 @@ async fn fifty_lobbies_come_back_after_one_restart_of_the_container_whatever_bef
     // On a busy machine, three probes can fail before the engine has the exit code.
     let causes = Vec::from_iter(causes.map(|cause| cause.replace("wolf_unreachable", "wolf_crashed")));
     assert_eq!(causes, ["wolf_crashed", "wolf_timeout", "wolf_crashed", "fatal_log"]);
+}
+
+#[tokio::test]
+async fn a_containers_log_shows_a_line_that_came_in_pieces_and_the_last_words_after_a_flood() {
+    let (podman, docker) = (Podman::start().unwrap(), Docker::start().unwrap());
+    let folders = [(); 2].map(|()| tempfile::tempdir().unwrap());
+    podman.run(&words(&wolf_in(folders[0].path()))).unwrap();
+    docker.run(&words(&wolf_in(folders[1].path()))).unwrap();
+
+    for (socket, folder) in [podman.socket(), docker.config().socket].iter().zip(&folders) {
+        let (engine, wolf) = (Engine::new(socket, PATIENCE).unwrap(), Remote::new(folder.path()));
+        let log = async |since| engine.log_since("wolf", since).await.unwrap();
+        let write = async |text: &str| wolf.order(Order::Log(text.into())).await;
+        wolf_shows(&wolf, "Wolf to start", |_| true).await;
+        write("old news\n").await;
+        until("the first line", async || log(Default::default()).await.contains("old news")).await;
+
+        let since = SystemTime::now().into();
+        write("Unhandled ").await;
+        // Podman stores each piece as it comes. Docker waits for the end of the line.
+        if *socket == podman.socket() {
+            until("the first piece", async || log(Default::default()).await.contains("Unhandled")).await;
+        }
+        write("exception: none\n").await;
+        until("the whole line", async || log(since).await == "Unhandled exception: none\n").await;
+
+        write(&format!("{}\n", "x".repeat(4000)).repeat(4500)).await;
+        write("last words\n").await;
+        until("the last words", async || log(since).await.ends_with("x\nlast words\n")).await;
+    }
 }

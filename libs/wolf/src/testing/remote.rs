@@ -48,6 +48,7 @@ pub enum Order {
     EndRunner(String),
     /// The `overall_status` of Helix's health report.
     Report(String),
+    /// Written as it is, with no newline added.
     Log(String),
     /// The API takes connections and answers none.
     Hang,

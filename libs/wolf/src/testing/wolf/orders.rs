@@ -37,7 +37,7 @@ fn stage(world: &Shared, order: Order) {
         }
         Order::EndRunner(lobby) => world.end_lobby(&lobby),
         Order::Report(status) => world.report = status,
-        Order::Log(line) => eprintln!("{line}"),
+        Order::Log(text) => eprint!("{text}"),
         Order::Hang => world.hangs = true,
         Order::HangHttps => world.https_hangs = true,
         Order::Crash => world.crash("Wolf double: Segmentation fault, as ordered", 11),
