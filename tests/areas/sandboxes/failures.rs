@@ -62,11 +62,17 @@ async fn a_container_keeps_its_memory_through_failed_restores_and_is_restored_on
 
     podman.kill().unwrap();
     assert_eq!(counter.get("next").await.refusal(), (503, "sandbox_failed"));
-    podman.serve(|_| {}).unwrap();
-    let squatter = TcpListener::bind(address).unwrap();
-    assert_eq!(counter.get("next").await.refusal(), (503, "sandbox_failed"));
     let asleep = counter.state().await;
     assert!(asleep["method"] == "memory" && asleep["error"].is_string(), "{asleep}");
+
+    // Not to the end of the wake, which asks the engine 27 times before it gives up on a port.
+    podman.serve(|_| {}).unwrap();
+    let squatter = TcpListener::bind(address).unwrap();
+    let _link = counter.api.connect(&counter.session).await;
+    until("a restore to fail", async || {
+        counter.state().await["error"].to_string().contains("already in use")
+    })
+    .await;
     drop(squatter);
     assert_eq!(counter.next().await, 2);
 

@@ -1,6 +1,7 @@
 //! One admission queue for all replicas.
 
-use holdfast_tests::{Signal, Stack, signal, text, until};
+use holdfast_tests::{Answer, Signal, Stack, eventually, signal, text, until};
+use reqwest::Method;
 use serde_json::{Value, json};
 
 use super::{agent_has, events_of, output_is, with_double};
@@ -68,16 +69,22 @@ async fn of_thirty_tasks_five_run_twenty_wait_in_order_and_five_are_refused() {
 #[tokio::test]
 async fn a_burst_over_two_gateways_fills_the_lane_exactly() {
     let (_double, _stack, ann) = with_double("").await;
+    let mut paths = Vec::new();
+    for _ in 0..30 {
+        paths.push(format!("/sessions/{}/tasks", ann.new_session().await));
+    }
+    // Admission takes them one by one, so on a busy machine the last are told to come again.
     let submit = async |n: usize| {
-        let session = ann.new_session().await;
-        ann.via(n % 2).post(&format!("/sessions/{session}/tasks"), json!({ "prompt": n.to_string() })).await
+        eventually("a verdict", async || {
+            let request = ann.via(n % 2).request(Method::POST, &paths[n]).header("Idempotency-Key", n);
+            Some(Answer::to(request.json(&json!({ "prompt": "job" }))).await).filter(|it| it.status != 503)
+        })
+        .await
     };
     let answers = futures_util::future::join_all((0..30).map(submit)).await;
-    let mut positions: Vec<u64> = answers
-        .iter()
-        .filter(|it| it.status == 201)
-        .map(|it| it.body["position"].as_u64().unwrap_or(0))
-        .collect();
+    let (taken, refused): (Vec<_>, Vec<_>) = answers.iter().partition(|it| it.status == 201);
+    assert_eq!(Vec::from_iter(refused.iter().map(|it| it.refusal())), [(429, "queue_full"); 5]);
+    let mut positions: Vec<u64> = taken.iter().map(|it| it.body["position"].as_u64().unwrap_or(0)).collect();
     positions.sort_unstable();
     assert_eq!(positions, Vec::from_iter([0; 5].into_iter().chain(1..=20)));
 }
