@@ -82,6 +82,10 @@ impl Received {
         self.metrics.extend(scopes.flat_map(|scope| scope.metrics).map(|metric| metric.name));
     }
 
+    pub fn services(&self) -> BTreeSet<&str> {
+        self.spans.iter().map(|(service, _)| service.as_str()).collect()
+    }
+
     /// The id of a trace in which all of these, each a service and a name, descend from one span.
     pub fn trace_with(&self, wanted: &[(&str, &str)]) -> Option<Vec<u8>> {
         let roots = |it| BTreeSet::from_iter(self.roots_of(it).map(|root| (&root.trace_id, &root.span_id)));

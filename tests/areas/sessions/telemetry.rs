@@ -46,10 +46,13 @@ async fn traces_cross_nats_and_the_outbox_and_metrics_arrive_with_no_secret() {
         ("heartbeat", "record links"),
         ("heartbeat", "postgres commit"),
     ];
-    // Either service may be the one that relays.
-    let relayed =
-        |by| received.lock().trace_with(&[&reporting[..], &[(by, "log append")]].concat()).is_some();
-    until("a trace through two services", async || relayed("heartbeat") || relayed("ws-gateway")).await;
+    // Every service relays the outbox, and any may be first.
+    until("a trace through the outbox", async || {
+        let received = received.lock();
+        let relayed = |by| received.trace_with(&[&reporting[..], &[(by, "log append")]].concat()).is_some();
+        received.services().into_iter().any(relayed)
+    })
+    .await;
     for metric in ["holdfast.links", "holdfast.publishes", "holdfast.disconnects"] {
         until(metric, async || received.lock().metrics.contains(metric)).await;
     }
