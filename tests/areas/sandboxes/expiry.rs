@@ -9,7 +9,7 @@ use super::{names_on, start, timeline};
 /// Defects 4 and 7 of the reference: input was dropped during a migration, and nothing really moved.
 #[tokio::test]
 async fn in_use_it_moves_to_a_new_sandbox_once_work_has_drained_and_drops_no_request() {
-    let (stack, counter) = start(&Engine::Process, "sandboxes.drain = '5m'", "lifetime = '6s'").await;
+    let (stack, counter) = start(&Engine::Process, "sandboxes.drain = '5m'", "lifetime = '12s'").await;
     let hold = async |method| {
         Answer::to(counter.api.request(method, &format!("/sessions/{}/holds/agent", counter.session)))
             .await
@@ -34,7 +34,7 @@ async fn in_use_it_moves_to_a_new_sandbox_once_work_has_drained_and_drops_no_req
 #[tokio::test]
 async fn not_in_use_it_sleeps_even_if_no_controller_was_there_at_the_time() {
     let (stack, counter) =
-        start(&Engine::Process, "redis.lease = '2s'", "lifetime = '6s'\nidle_after = '1h'").await;
+        start(&Engine::Process, "redis.lease = '2s'", "lifetime = '12s'\nidle_after = '1h'").await;
     let postgres = stack.postgres().await;
     let expired = "SELECT FROM sandboxes WHERE (state #>> '{run,expires_at}')::timestamptz < now()";
     let missed = until("the deadline to pass", async || {

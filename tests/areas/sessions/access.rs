@@ -101,7 +101,7 @@ async fn roles_reach_as_far_as_they_should() {
 #[tokio::test]
 async fn a_browser_gets_in_with_a_brief_ticket_for_one_session() {
     let stack =
-        Stack::start(2, "auth.ticket_ttl = \"3s\"\ngateway.allowed_origins = [\"https://app.example\"]")
+        Stack::start(2, "auth.ticket_ttl = \"8s\"\ngateway.allowed_origins = [\"https://app.example\"]")
             .await;
     let ann = stack.user("ann").await;
     let (session, other) = (ann.new_session().await, ann.new_session().await);

@@ -249,13 +249,20 @@ async fn a_publish_is_acknowledged_only_if_stored() {
 
     // Storing k2 now would put it ahead of k1.
     assert_eq!(socket.ask(publish("k2", json!("k1"))).await["code"], "unavailable");
-    until("k1 to be stored", async || socket.ask(publish("k1", Value::Null)).await["type"] == "ack").await;
-    assert_eq!(socket.ask(publish("k2", json!("k1"))).await["type"], "ack");
+    // The timeout is so short that a NATS that is up can miss it too.
+    let mut store = async |id: &str, after: Value| {
+        until(&format!("{id} to be stored"), async || {
+            socket.ask(publish(id, after.clone())).await["type"] == "ack"
+        })
+        .await;
+    };
+    store("k1", Value::Null).await;
+    store("k2", json!("k1")).await;
     assert_eq!([opened_meanwhile.data().await, opened_meanwhile.data().await], ["k1", "k2"]);
 
     // An open link needs neither Postgres nor Redis.
     for server in ["postgres", "redis"] {
-        assert_eq!(stack.without(server, socket.ask(publish(server, Value::Null))).await["type"], "ack");
+        stack.without(server, store(server, Value::Null)).await;
         assert_eq!(opened_meanwhile.data().await, server);
     }
     let refused = stack.without("postgres", ann.get(&format!("/sessions/{session}"))).await;

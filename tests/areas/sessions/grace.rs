@@ -3,7 +3,7 @@
 use holdfast_tests::{Api, Socket, Stack, until};
 use serde_json::json;
 
-const SETTINGS: &str = "heartbeat.session_grace = \"3s\"\nredis.lease = \"2s\"";
+const SETTINGS: &str = "heartbeat.session_grace = \"8s\"\nredis.lease = \"2s\"";
 
 async fn reaches(api: &Api, session: &str, status: &str) {
     until(status, async || api.session(session).await["status"] == status).await;

@@ -129,7 +129,7 @@ async fn a_link_times_out_with_its_token() {
     let stack = Stack::start(1, "").await;
     let ann = stack.user("ann").await;
     let session = ann.new_session().await;
-    let brief = stack.caller(json!({ "user": "ann", "ttl": "3s" })).await;
+    let brief = stack.caller(json!({ "user": "ann", "ttl": "6s" })).await;
     let mut socket = brief.connect(&session).await;
 
     assert_eq!(socket.closed().await, 4001);

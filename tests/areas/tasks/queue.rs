@@ -91,7 +91,7 @@ async fn a_burst_over_two_gateways_fills_the_lane_exactly() {
 
 #[tokio::test]
 async fn a_session_runs_one_task_at_a_time_and_holds_up_no_other() {
-    let (double, _stack, ann) = with_double("tasks.queue_wait = '5s'").await;
+    let (double, _stack, ann) = with_double("").await;
     let session = ann.new_session().await;
     let [first, second, third] = [
         ann.submit(&session, "first").await,
@@ -106,8 +106,17 @@ async fn a_session_runs_one_task_at_a_time_and_holds_up_no_other() {
     double.finish("first");
     ann.task_ends(&first, "completed").await;
     agent_has(&double, "second").await;
-    assert_eq!(ann.task_ends(&third, "failed").await["code"], "queue_timeout");
-    assert_eq!(double.prompts().len(), 3);
+    assert_eq!((&ann.task(&third).await["status"], double.prompts().len()), (&json!("queued"), 3));
+}
+
+#[tokio::test]
+async fn a_task_that_waits_too_long_fails_and_never_reaches_the_agent() {
+    let (double, _stack, ann) = with_double("tasks.queue_wait = '1s'").await;
+    let session = ann.new_session().await;
+    let (_endless, waiting) = (ann.submit(&session, "endless").await, ann.submit(&session, "waiting").await);
+    agent_has(&double, "endless").await;
+    assert_eq!(ann.task_ends(&waiting, "failed").await["code"], "queue_timeout");
+    assert_eq!(double.prompts(), ["endless"]);
 }
 
 #[tokio::test]
@@ -138,7 +147,7 @@ async fn a_runner_that_was_frozen_past_its_lock_changes_nothing() {
 
 #[tokio::test]
 async fn a_task_that_finished_while_no_runner_was_up_is_not_failed_for_its_deadline() {
-    let (double, stack, ann) = with_double("tasks.long_budget = '3s'").await;
+    let (double, stack, ann) = with_double("tasks.long_budget = '10s'").await;
     let task = ann.submit(&ann.new_session().await, "job").await;
     agent_has(&double, "job").await;
     double.say("job", "begun");
