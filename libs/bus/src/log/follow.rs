@@ -14,17 +14,18 @@ use async_nats::{
 };
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt};
-use holdfast_protocol::{LogEpoch, Position};
+use holdfast_protocol::Position;
 use tokio::sync::watch;
 
 use super::{Log, STREAM, Scope, Stored, read::delivered, subject};
-use crate::{Bus, Error, connection::TIMEOUT};
+use crate::{Error, connection::TIMEOUT};
 
 const IDLE_HEARTBEAT: Duration = Duration::from_secs(1);
 
 pub struct Follower {
-    bus: Bus,
-    epoch: LogEpoch,
+    log: Log,
+    /// Of the latest delivery, or else where following began.
+    position: Position,
     deliveries: Subscriber,
     delivered: u64,
     disconnects: watch::Receiver<()>,
@@ -48,22 +49,33 @@ impl Log {
             ..Default::default()
         };
         self.bus.bounded(self.bus.jetstream.create_consumer_on_stream(config, STREAM)).await?;
-        Ok(Follower { bus: self.bus.clone(), epoch: after.epoch, deliveries, delivered: 0, disconnects })
+        Ok(Follower { log: self.clone(), position: after, deliveries, delivered: 0, disconnects })
     }
 }
 
 impl Follower {
     /// The next entry that is still kept. After an error, make a new follower.
     pub async fn next(&mut self) -> Result<Stored, Error> {
+        let mut was_behind = false;
         loop {
             let message = self.next_message().await?;
             match message.status {
                 None => {
                     self.delivered += 1;
-                    let message = jetstream::Message { message, context: self.bus.jetstream.clone() };
-                    return delivered(&message, self.epoch, self.delivered);
+                    let message = jetstream::Message { message, context: self.log.bus.jetstream.clone() };
+                    let stored = delivered(&message, self.position.epoch, self.delivered)?;
+                    self.position = stored.position;
+                    return Ok(stored);
                 }
-                Some(StatusCode::IDLE_HEARTBEAT) => self.handle_control(message).await?,
+                Some(StatusCode::IDLE_HEARTBEAT) => {
+                    let is_idle = message.reply.is_none();
+                    self.handle_control(message).await?;
+                    // Twice, because the first look may see an entry that is on its way.
+                    if is_idle && was_behind {
+                        return Err(Error::unavailable("the consumer is idle, though the log has moved on"));
+                    }
+                    was_behind |= is_idle && self.is_behind().await;
+                }
                 Some(status) => return Err(Error::unavailable(format!("the consumer ended with {status}"))),
             }
         }
@@ -80,6 +92,13 @@ impl Follower {
         message.ok_or_else(|| Error::unavailable("the consumer fell silent"))
     }
 
+    /// A consumer that has stalled, or passed over an entry, still sends heartbeats. Only the stream can tell.
+    async fn is_behind(&self) -> bool {
+        self.log.extent().await.is_ok_and(|log| {
+            log.epoch != self.position.epoch || log.last > self.position.sequence.max(log.dropped_through)
+        })
+    }
+
     /// Heartbeats and flow control share one status code.
     async fn handle_control(&self, message: Message) -> Result<(), Error> {
         let header = |name: &str| Some(message.headers.as_ref()?.get(name)?.as_str().to_owned());
@@ -88,7 +107,7 @@ impl Follower {
             return Err(Error::unavailable("a delivery was lost"));
         }
         match header("Nats-Consumer-Stalled").map(Into::into).or(message.reply) {
-            Some(go_on) => self.bus.bounded(self.bus.client.publish(go_on, Bytes::new())).await,
+            Some(go_on) => self.log.bus.bounded(self.log.bus.client.publish(go_on, Bytes::new())).await,
             None => Ok(()),
         }
     }
