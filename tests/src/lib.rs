@@ -7,6 +7,7 @@ pub mod lobbies;
 pub mod mentra;
 mod opencode;
 mod process;
+pub mod servers;
 mod socket;
 mod stack;
 

@@ -15,7 +15,7 @@ use crate::commands::{
 };
 
 /// The services that have no HTTP but their health routes, each with the section that has its `listen`.
-const WORKERS: &[(Service, &str)] = &[
+pub const WORKERS: &[(Service, &str)] = &[
     (heartbeat::SERVICE, "heartbeat"),
     (app_lifecycle::SERVICE, "apps"),
     (snapshot_controller::SERVICE, "sandboxes"),
