@@ -23,6 +23,8 @@ pub struct SandboxRow {
     /// Its container engine, once it has been placed.
     pub engine: Option<String>,
     pub token: String,
+    /// Its present instance was made without the password that its template sets for the agent.
+    pub has_own_password: bool,
     pub epoch: Epoch,
     pub locked: bool,
     pub state: Sandbox,
@@ -41,6 +43,8 @@ macro_rules! select_sandboxes {
     ($rest:literal) => {
         concat!(
             "SELECT b.*, b.locked_until > now() AS locked, now(), s.tenant, s.user_name, s.client_type,
+                 EXISTS (SELECT FROM own_agent_passwords
+                         WHERE session_id = b.session_id AND instance = b.instance) AS has_own_password,
                  (SELECT jsonb_build_array(id, request, traceparent) FROM sandbox_requests
                   WHERE session_id = b.session_id AND answer IS NULL ORDER BY id LIMIT 1) AS request,
                  (SELECT coalesce(jsonb_agg(jsonb_build_array(name, until) ORDER BY name), '[]') FROM holds
@@ -64,6 +68,7 @@ impl FromRow<'_, PgRow> for SandboxRow {
             provider: row.try_get("provider")?,
             engine: row.try_get("engine")?,
             token: row.try_get("token")?,
+            has_own_password: row.try_get("has_own_password")?,
             epoch: row.try_get("epoch")?,
             locked: row.try_get("locked")?,
             state: row.try_get::<Json<_>, _>("state")?.0,
@@ -127,6 +132,16 @@ impl Store {
              WHERE answer IS NULL AND locked_until <= now() GROUP BY session_id ORDER BY min(id) LIMIT $1",
         );
         Ok(query.bind(i64::from(limit)).fetch_all(&self.pool).await?)
+    }
+
+    /// Sets [`SandboxRow::has_own_password`], unless `instance` is no longer the sandbox's.
+    pub async fn sandbox_note_own_password(&self, session: SessionId, instance: &str) -> Result<()> {
+        let upsert = sqlx::query(
+            "INSERT INTO own_agent_passwords SELECT session_id, instance FROM sandboxes
+             WHERE session_id = $1 AND instance = $2 ON CONFLICT (session_id) DO UPDATE SET instance = $2",
+        );
+        upsert.bind(session).bind(instance).execute(&self.pool).await?;
+        Ok(())
     }
 
     /// Takes the lock for `period` if it is free, and returns the epoch that goes with it.

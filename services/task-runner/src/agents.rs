@@ -111,8 +111,7 @@ impl Agents {
 
 /// The agent in a running sandbox.
 pub fn opencode(settings: &Settings, sandbox: &SandboxRow) -> Option<OpenCode> {
-    let password =
-        settings.sandboxes.templates.get(sandbox.template.as_str())?.agent_password(&sandbox.token)?;
+    let password = settings.sandboxes.templates.get(sandbox.template.as_str())?.agent_password(sandbox)?;
     match sandbox.state.running()?.endpoints.get(AGENT_PORT)? {
         Endpoint::Direct(address) | Endpoint::Relayed { relay: address } => {
             OpenCode::new(address, Some(password)).ok()

@@ -4,6 +4,7 @@ mod agent_faults;
 mod api;
 mod client;
 mod opencode;
+mod passwords;
 mod queue;
 mod real_agents;
 mod xworkmate;

@@ -61,6 +61,7 @@ impl Driver {
             Call::Create { instance, from } => {
                 let from = from.map(snapshot).transpose()?;
                 let (name, spec) = (sandbox(instance)?, self.providers.spec(row, site)?);
+                self.providers.note_own_password(row, site, &name).await?;
                 running(provider, &name, provider.create(&name, &spec, from.as_ref()).await?).await
             }
             Call::Inspect(instance) => match provider.inspect(&sandbox(instance)?).await? {

@@ -12,7 +12,9 @@ use holdfast_service::{
 use holdfast_store::{SandboxRow, Store};
 
 use super::ledger::StoredLedger;
-use crate::{DeploymentId, Error, Limits, Result, SandboxName, Site, Spec, cloud::Ledger, timeouts::within};
+use crate::{
+    DeploymentId, Error, Limits, Observed, Result, SandboxName, Site, Spec, cloud::Ledger, timeouts::within,
+};
 
 /// An engine that takes longer than this to answer gets no new sandbox.
 const ENGINE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -31,6 +33,12 @@ impl Providers {
             spec(template)
                 .validate()
                 .map_err(|error| settings::Error::new(format!("sandboxes.templates.{name}"), error))?;
+            if template.shared_agent_password().is_some() {
+                tracing::warn!(
+                    "sandboxes.templates.{name}.env.{OPENCODE_PASSWORD} only opens sandboxes that an earlier \
+                     release made; new ones each get their own. Restart the old ones, and then remove it"
+                );
+            }
         }
         let deployment =
             DeploymentId::new(until_it_works("reading the deployment's id", || store.deployment_id()).await)?;
@@ -116,10 +124,29 @@ impl Providers {
         );
         spec.env.insert("HOLDFAST_SESSION".into(), row.session.to_string());
         spec.env.insert("HOLDFAST_TOKEN".into(), row.token.clone());
-        spec.env.extend(
-            template.agent_password(&row.token).map(|password| (OPENCODE_PASSWORD.into(), password.into())),
-        );
+        if template.agent.is_some() {
+            // In place of any that the template sets, with which one sandbox could command another's agent.
+            spec.env.insert(OPENCODE_PASSWORD.into(), row.token.clone());
+        }
         Ok(spec)
+    }
+
+    /// Call it before `name` is created, so that no instance with its own password is ever sent the shared one.
+    pub(super) async fn note_own_password(
+        &self,
+        row: &SandboxRow,
+        site: &Site,
+        name: &SandboxName,
+    ) -> Result<()> {
+        let template = self.settings.sandboxes.templates.get(row.template.as_str());
+        if row.has_own_password || template.and_then(Template::shared_agent_password).is_none() {
+            return Ok(());
+        }
+        // If it exists, a driver of an earlier release made it, and ended before it could store that.
+        if site.provider.inspect(name).await? == Observed::Missing {
+            self.store.sandbox_note_own_password(row.session, name.as_str()).await?;
+        }
+        Ok(())
     }
 }
 

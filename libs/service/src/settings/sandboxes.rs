@@ -160,10 +160,14 @@ super::show::show_variants!(ProviderKind);
 
 impl Template {
     /// Keeps other sandboxes off this one's agent. `None` if it has no agent.
-    pub fn agent_password<'a>(&'a self, sandbox_token: &'a str) -> Option<&'a str> {
-        self.agent.map(|SandboxAgent::Opencode| {
-            self.env.get(OPENCODE_PASSWORD).map_or(sandbox_token, Secret::expose)
-        })
+    pub fn agent_password<'a>(&'a self, sandbox: &'a holdfast_store::SandboxRow) -> Option<&'a str> {
+        let shared = self.shared_agent_password().filter(|_| !sandbox.has_own_password);
+        self.agent.map(|SandboxAgent::Opencode| shared.unwrap_or(&sandbox.token))
+    }
+
+    /// The password in `env`. No new sandbox gets it, but those that an earlier release made still have it.
+    pub fn shared_agent_password(&self) -> Option<&str> {
+        self.agent.and_then(|SandboxAgent::Opencode| self.env.get(OPENCODE_PASSWORD)).map(Secret::expose)
     }
 }
 

@@ -125,7 +125,7 @@ async fn authorise(gateway: &Gateway, target: &Target, headers: &HeaderMap) -> R
 async fn open_agent(gateway: &Gateway, session: SessionId, request: &mut Request) -> Result<()> {
     let (settings, row) = (gateway.settings(), gateway.sandbox(session).await?);
     let template = settings.sandboxes.templates.get(row.template.as_str());
-    let Some(password) = template.and_then(|template| template.agent_password(&row.token)) else {
+    let Some(password) = template.and_then(|template| template.agent_password(&row)) else {
         return Ok(());
     };
     headers::sign_in(request.headers_mut(), "opencode", password);
