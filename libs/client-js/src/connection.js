@@ -20,6 +20,7 @@ import { address, route, send } from "./http.js";
  * @property {() => void} catchUp Answered by a `pong`, once all that was stored before has been heard of.
  * @property {() => void} probe Provokes a sign of life.
  * @property {(frame: ArrayBuffer | ArrayBufferView) => void} sendLive
+ * @property {(token: string) => void} [renew] Answered by a `renewed` or an `error`. Only a WebSocket has it.
  */
 
 const STOPPED = 4003;
@@ -66,5 +67,7 @@ export function overWebSocket({ attempt, session, query, signal, heard, lost }, 
   /** @param {any} frame */
   const write = (frame) => void (socket?.readyState === 1 && socket.send(frame));
   const ping = () => write('{"type":"ping"}');
-  return { publish: write, catchUp: ping, probe: ping, sendLive: write };
+  /** @param {string} token */
+  const renew = (token) => write(JSON.stringify({ type: "renew", token }));
+  return { publish: write, catchUp: ping, probe: ping, sendLive: write, renew };
 }

@@ -6,7 +6,8 @@ import { HoldfastError, codeOf, fromAnswer, isPassing, parseObject, unreachable 
  * @typedef {object} ClientOptions
  * @property {string | string[]} url A gateway. With several, the client moves on whenever one fails.
  * @property {string} token
- * @property {() => string | Promise<string>} [refreshToken] Called when the token has expired. If it throws,
+ * @property {() => string | Promise<string>} [refreshToken] Called when the token has expired, or up to two
+ *   minutes earlier by an open link, which then stays connected. If it throws,
  *   it is called again later, unless it threw a `HoldfastError` that is not `passing`.
  * @property {number} [patienceMs] How long a call is retried; by default 30 s. A link never gives up.
  * @property {(new (url: string) => any) | null} [WebSocket] By default the global one. Without one, links use SSE.
@@ -62,16 +63,25 @@ export class Http {
    */
   async recover(attempt, error) {
     if (codeOf(error) === "token_expired" && this.#refreshToken) {
-      // Many calls may see one token expire, or one gateway fail. Together they act once.
-      if (attempt.token !== this.#token) return;
-      await (this.#refreshing ??= this.#refresh(this.#refreshToken).finally(
-        () => (this.#refreshing = undefined),
-      ));
+      await this.replaceToken(attempt.token);
     } else if (!isPassing(error)) {
       throw error;
     } else if (attempt.failures === this.#failures) {
+      // Many calls may see one gateway fail. Together they move on by one.
       this.#failures += 1;
     }
+  }
+
+  get canRefresh() {
+    return this.#refreshToken !== undefined;
+  }
+
+  /** Many calls and links may see one token expire. Together they refresh it once. @param {string} old */
+  async replaceToken(old) {
+    if (old !== this.#token || !this.#refreshToken) return;
+    await (this.#refreshing ??= this.#refresh(this.#refreshToken).finally(
+      () => (this.#refreshing = undefined),
+    ));
   }
 
   /** @param {() => string | Promise<string>} refreshToken */

@@ -8,6 +8,7 @@ import { HoldfastError, codeOf, unreachable } from "./error.js";
 import { route, send } from "./http.js";
 import { newId } from "./id.js";
 import { Pending } from "./pending.js";
+import { Renewal } from "./renewal.js";
 import { overEventStream } from "./sse.js";
 
 /** @typedef {Omit<P.EventFrame, "kind" | "data"> & (P.Change | { kind: "message", data: unknown })} SessionEvent */
@@ -137,6 +138,7 @@ export class Link {
   #converse(attempt) {
     return new Promise((resolve, reject) => {
       const hangUp = new AbortController();
+      const renewal = new Renewal(this.#http, attempt.token, (token) => connection.renew?.(token));
       let pingMs = 0;
       let timer = setTimeout(() => end(unreachable("the gateway sent no hello")), DIAL_TIMEOUT_MS);
       const forget = onAbort(this.#closing.signal, () => end());
@@ -145,6 +147,7 @@ export class Link {
       const end = (cause) => {
         if (hangUp.signal.aborted) return;
         clearTimeout(timer);
+        renewal.stop();
         forget();
         this.#current = undefined;
         hangUp.abort(cause ? "lost" : "goodbye");
@@ -163,6 +166,9 @@ export class Link {
         if (hangUp.signal.aborted) return;
         if (frame?.type === "hello") pingMs = frame.ping_interval_ms;
         if (!pingMs) return;
+        if (frame?.expires_in_ms !== undefined && connection.renew && this.#http.canRefresh) {
+          renewal.expiresIn(frame.expires_in_ms);
+        }
         clearTimeout(timer);
         timer = setTimeout(probe, pingMs);
         try {

@@ -103,6 +103,8 @@ pub struct Client {
     failures: Arc<AtomicUsize>,
     token: Arc<Mutex<String>>,
     refresh: Option<Arc<Refresh>>,
+    /// Held by the link that is refreshing the token ahead of its expiry.
+    refreshing: Arc<tokio::sync::Mutex<()>>,
     patience: Duration,
 }
 
@@ -129,6 +131,7 @@ impl Client {
             failures: Arc::default(),
             token: Arc::new(Mutex::new(token.into())),
             refresh: None,
+            refreshing: Arc::default(),
             patience: Duration::from_secs(30),
         })
     }
@@ -138,7 +141,8 @@ impl Client {
         Self { patience, ..self }
     }
 
-    /// Where to get a new token when this one has expired.
+    /// Where to get a new token when this one has expired. An open link asks up to two minutes earlier, and
+    /// then stays connected.
     pub fn with_refresh<F>(self, refresh: impl Fn() -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Result<String, Error>> + Send + 'static,

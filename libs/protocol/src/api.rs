@@ -77,7 +77,8 @@ pub struct Revocation {
 #[derive(Clone, Serialize, Deserialize, JsonSchema)]
 pub struct Ticket {
     pub ticket: String,
-    /// The last moment to open a link. The link then lasts as long as the token behind the ticket.
+    /// The last moment to open a link. The link then lasts as long as the token behind the ticket, and an
+    /// `EventSource` can resume it for as long.
     pub expires_at: Timestamp,
 }
 
@@ -171,7 +172,8 @@ impl FromStr for Start {
         match text {
             "now" => Ok(Self::Now),
             "oldest" => Ok(Self::Oldest),
-            cursor => cursor.parse().map(Self::After),
+            // A page may pass an `EventSource`'s `lastEventId` as a cursor.
+            id => crate::frame::split_sse_id(id).0.parse().map(Self::After),
         }
     }
 }

@@ -3,7 +3,7 @@
 //! Frames are parsed in two steps, `type` first, because serde's tagged enums cannot pass
 //! [`Data`] through untouched.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, fmt};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -28,6 +28,8 @@ pub enum ServerFrame {
     App(AppFrame),
     /// Answers a `ping`, and comes after all that the link had to replay.
     Pong,
+    /// Answers a `renew`: the link now lasts as long as the new token.
+    Renewed(Renewed),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -38,6 +40,16 @@ pub struct Hello {
     /// The gateway sends something at least this often.
     pub ping_interval_ms: u64,
     pub max_message_bytes: usize,
+    /// The link is closed after this long, when its token expires, unless it is renewed. Absent if the
+    /// gateway does not take `renew`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expires_in_ms: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Renewed {
+    /// How long the new token lasts.
+    pub expires_in_ms: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -109,6 +121,7 @@ impl ServerFrame {
             "error" => Self::Error(serde_json::from_str(text)?),
             "app" => Self::App(serde_json::from_str(text)?),
             "pong" => Self::Pong,
+            "renewed" => Self::Renewed(serde_json::from_str(text)?),
             _ => return Ok(None),
         }))
     }
@@ -120,6 +133,20 @@ pub enum ClientFrame {
     Publish(Publish),
     /// For clients that cannot send or see WebSocket pings.
     Ping,
+    /// Gives the link a newer token, so that it stays open past the expiry of the one that it has.
+    Renew(Renew),
+}
+
+#[derive(Clone, PartialEq, Serialize, JsonSchema)]
+pub struct Renew {
+    /// Of the same user, tenant and role as the link's present token.
+    pub token: String,
+}
+
+impl fmt::Debug for Renew {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Renew").finish_non_exhaustive()
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
@@ -148,27 +175,45 @@ struct Fields<'a> {
     r#type: Option<String>,
     id: Option<String>,
     after: Option<String>,
+    token: Option<String>,
     #[serde(borrow, default, deserialize_with = "null_is_a_value")]
     data: Option<&'a RawValue>,
 }
 
 impl Fields<'_> {
     fn to_frame(&self) -> Result<ClientFrame, Refusal> {
-        let missing = |field| Refusal::new(ErrorCode::InvalidRequest, format!("a publish needs `{field}`"));
-        match self.r#type.as_deref() {
-            Some("publish") => Ok(ClientFrame::Publish(Publish {
+        let kind = self.r#type.as_deref().unwrap_or_default();
+        let missing = |field| Refusal::new(ErrorCode::InvalidRequest, format!("a {kind} needs `{field}`"));
+        match kind {
+            "publish" => Ok(ClientFrame::Publish(Publish {
                 id: self.id.as_deref().ok_or_else(|| missing("id"))?.parse()?,
                 after: self.after.as_deref().map(str::parse).transpose()?,
                 data: Data::check(self.data.ok_or_else(|| missing("data"))?)?,
             })),
-            Some("ping") => Ok(ClientFrame::Ping),
-            _ => Err(Refusal::new(ErrorCode::UnknownFrame, "a frame's `type` is `publish` or `ping`")),
+            "ping" => Ok(ClientFrame::Ping),
+            "renew" => {
+                Ok(ClientFrame::Renew(Renew { token: self.token.clone().ok_or_else(|| missing("token"))? }))
+            }
+            _ => {
+                Err(Refusal::new(ErrorCode::UnknownFrame, "a frame's `type` is `publish`, `ping` or `renew`"))
+            }
         }
     }
 }
 
 fn null_is_a_value<'de, D: serde::Deserializer<'de>>(from: D) -> Result<Option<&'de RawValue>, D::Error> {
     Deserialize::deserialize(from).map(Some)
+}
+
+/// The length of a resume key. On an SSE link that a ticket opened, each `id:` is `CURSOR.KEY`.
+pub const RESUME_KEY_LENGTH: usize = 32;
+
+/// The cursor in an SSE `id:`, and its resume key if it has one.
+pub fn split_sse_id(id: &str) -> (&str, Option<&str>) {
+    match id.split_once('.') {
+        Some((cursor, key)) if key.len() == RESUME_KEY_LENGTH => (cursor, Some(key)),
+        _ => (id, None),
+    }
 }
 
 /// Parses a frame or a request body. Left alone, serde would also fill a struct from an array.
@@ -195,6 +240,7 @@ mod tests {
             (r#"["ping",null,null]"#, ErrorCode::InvalidRequest, None),
             (r#"{"type":"dance","id":"k"}"#, ErrorCode::UnknownFrame, Some("k")),
             (r#"{"type":"publish","id":"k"}"#, ErrorCode::InvalidRequest, Some("k")),
+            (r#"{"type":"renew","id":"k"}"#, ErrorCode::InvalidRequest, Some("k")),
             (r#"{"type":"publish","data":1}"#, ErrorCode::InvalidRequest, None),
             (r#"{"type":"publish","id":"a.b","data":1}"#, ErrorCode::InvalidId, Some("a.b")),
         ];
@@ -202,6 +248,12 @@ mod tests {
             let error = ClientFrame::parse(text).unwrap_err();
             assert_eq!((error.refusal.code, error.id.as_deref()), (code, id), "{text}");
         }
+    }
+
+    #[test]
+    fn debug_output_hides_the_token_of_a_renew() {
+        let frame = ClientFrame::parse(r#"{"type":"renew","token":"hunter2"}"#).unwrap();
+        assert_eq!(format!("{frame:?}"), "Renew(Renew { .. })");
     }
 
     #[test]

@@ -66,6 +66,7 @@ const CLIENT: &[(&str, &str)] = embed!["../../../libs/client-js/src/":
     "journal.js",
     "link.js",
     "pending.js",
+    "renewal.js",
     "sse.js",
 ];
 

@@ -69,6 +69,10 @@ impl Gateway {
         &self.backends.settings
     }
 
+    fn allows_origin(&self, origin: &axum::http::HeaderValue) -> bool {
+        self.settings().gateway.allowed_origins.iter().any(|listed| listed == "*" || origin == listed)
+    }
+
     /// Whether another of [`Gateway::connections`] may begin.
     fn check_room(&self) -> failure::Result<()> {
         let max_links = self.settings().gateway.max_links;

@@ -19,6 +19,16 @@ async fn an_answer_is_whole_and_shown_once_after_its_gateway_is_killed() {
 }
 
 #[tokio::test]
+async fn a_plain_event_source_outlives_its_ticket_and_outages_until_it_is_revoked() {
+    run("browser/event-source.js", 2, "auth.ticket_ttl = '8s'\ngateway.allowed_origins = ['*']").await;
+}
+
+#[tokio::test]
+async fn the_client_renews_its_links() {
+    run("client/renewal.js", 1, "").await;
+}
+
+#[tokio::test]
 async fn markup_stays_text_and_the_sign_in_reaches_only_its_own() {
     run("browser/isolation.js", 1, "").await;
 }

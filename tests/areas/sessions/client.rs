@@ -80,14 +80,13 @@ async fn it_refreshes_its_token_and_reports_what_it_cannot_mend() {
     let ann = stack.user("ann").await;
     let session = ann.new_session().await;
     let admin = stack.client(&stack.admin(), 0);
-    let client =
-        stack.client(&stack.caller(json!({ "user": "ann", "ttl": "1s" })).await, 0).with_refresh(move || {
-            let (admin, request) = (
-                admin.clone(),
-                NewToken { user: "ann".parse().unwrap(), tenant: None, role: None, ttl: None },
-            );
-            async move { Ok(admin.create_token(&request).await?.token) }
-        });
+    let brief = stack.caller(json!({ "user": "ann", "ttl": "1s" })).await;
+    until("the token to expire", async || brief.get("/identity").await.status == 401).await;
+    let client = stack.client(&brief, 0).with_refresh(move || {
+        let (admin, request) =
+            (admin.clone(), NewToken { user: "ann".parse().unwrap(), tenant: None, role: None, ttl: None });
+        async move { Ok(admin.create_token(&request).await?.token) }
+    });
     let mut link = client.link(session.parse().unwrap(), LinkOptions::default());
     let expired = |update| matches!(update, Update::Reconnecting { cause, .. } if cause.code() == Some(ErrorCode::TokenExpired));
     wait_for(&mut link, |update| expired(update).then_some(())).await;

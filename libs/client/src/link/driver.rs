@@ -8,7 +8,7 @@ use holdfast_protocol::{
     Cursor, LinkId, SessionId,
     api::Start,
     close_code,
-    frame::{ClientFrame, ErrorFrame, Hello, ServerFrame},
+    frame::{ClientFrame, ErrorFrame, Hello, Renew, ServerFrame},
     to_json,
 };
 use tokio::{
@@ -21,6 +21,7 @@ use super::{
     LinkOptions, Update,
     dial::{Socket, dial},
     pending::{Pending, Unacked},
+    renewal::Renewal,
 };
 use crate::{Attempt, Client, Error, backoff::Backoff};
 
@@ -40,6 +41,7 @@ pub struct Driver {
     live: mpsc::Receiver<Bytes>,
     pending: Pending,
     gate: Gate,
+    renewal: Renewal,
     /// The owner stopped reading, so events are passed over. They are replayed when it reads again.
     lagging: bool,
 }
@@ -72,6 +74,7 @@ impl Driver {
     ) -> Self {
         let (pending, gate) = (Pending::default(), Gate::Open);
         Self {
+            renewal: Renewal::new(&client),
             client,
             session,
             options,
@@ -101,6 +104,7 @@ impl Driver {
         let mut backoff = Backoff::new();
         loop {
             let attempt = self.next_attempt();
+            self.renewal = Renewal::new(&self.client);
             let dialled = tokio::select! {
                 dialled = dial(&self.client, &attempt.url) => dialled,
                 () = self.updates.closed() => return Ok(()),
@@ -150,6 +154,9 @@ impl Driver {
         while self.live.try_recv().is_ok() {}
         (self.previous, self.options.start, self.lagging) =
             (Some(hello.link), Start::After(hello.cursor), false);
+        if let Some(millis) = hello.expires_in_ms {
+            self.renewal.expires_in(millis);
+        }
         self.deliver(Update::Connected(hello), None).await;
 
         self.pending.send_all_again();
@@ -177,6 +184,9 @@ impl Driver {
                 }
                 Some(unacked) = self.publishes.recv(), if self.pending.has_room() => self.pending.push(unacked),
                 Some(frame) = self.live.recv() => send(socket, Message::Binary(frame), silence).await?,
+                token = self.renewal.next_token() => {
+                    send(socket, Message::text(to_json(&ClientFrame::Renew(Renew { token }))), silence).await?;
+                }
                 () = sleep_until(reopens_at.unwrap_or(heard_at)), if reopens_at.is_some() => self.gate = Gate::Open,
                 Ok(_) = updates.reserve_many(updates.max_capacity() / 2), if self.lagging => return Ok(End::Rewind),
                 () = updates.closed() => return Ok(End::Finished),
@@ -229,6 +239,7 @@ impl Driver {
             }
             ServerFrame::App(frame) => self.deliver(Update::App(frame), None).await,
             ServerFrame::Pong => self.gate = Gate::Open,
+            ServerFrame::Renewed(renewed) => self.renewal.expires_in(renewed.expires_in_ms),
             ServerFrame::Error(_) | ServerFrame::Hello(_) => {}
         }
     }

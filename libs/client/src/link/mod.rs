@@ -3,6 +3,7 @@
 mod dial;
 mod driver;
 mod pending;
+mod renewal;
 
 use std::{
     pin::Pin,

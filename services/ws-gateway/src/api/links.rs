@@ -13,6 +13,7 @@ use holdfast_machines::holds;
 use holdfast_protocol::{
     GatewayId, LinkId, LinkOpening, Peer, SessionId, Transport,
     api::{Link, LinkListQuery, LinkPage, LinkQuery, Start},
+    frame::split_sse_id,
     messages::{InspectLinks, StopLink},
 };
 
@@ -22,6 +23,7 @@ use super::{
 };
 use crate::{
     Gateway,
+    auth::Caller,
     failure::Result,
     link::{Admission, sse, websocket},
     replay::Reader,
@@ -35,7 +37,8 @@ pub async fn open_websocket(
     Query(query): Query<LinkQuery>,
     request: Request,
 ) -> Result<Response> {
-    let admission = admit(&gateway, session, query, request.headers(), Transport::WebSocket).await?;
+    let caller = authenticate(&gateway, session, &query, request.headers(), None)?;
+    let admission = admit(&gateway, caller, session, query, Transport::WebSocket).await?;
     websocket::accept(gateway, admission, request, None)
 }
 
@@ -45,25 +48,37 @@ pub async fn open_event_stream(
     Query(mut query): Query<LinkQuery>,
     headers: HeaderMap,
 ) -> Result<Response> {
+    let last_id = headers.get("last-event-id").filter(|value| !value.is_empty());
+    let last_id = last_id.map(|value| String::from_utf8_lossy(value.as_bytes()).into_owned());
+    let offered_key = last_id.as_deref().and_then(|id| split_sse_id(id).1);
+    let caller = authenticate(&gateway, session, &query, &headers, offered_key)?;
+    let resume_key = query.ticket.as_deref().map(|ticket| gateway.keys.resume_key(ticket));
     // A browser reconnects to the URL that it began with, so the header is the newer of the two.
-    if let Some(last_seen) = headers.get("last-event-id").filter(|value| !value.is_empty()) {
-        query.cursor = Some(String::from_utf8_lossy(last_seen.as_bytes()).into_owned());
+    query.cursor = last_id.or(query.cursor);
+    let admission = admit(&gateway, caller, session, query, Transport::Sse).await?;
+    Ok(sse::accept(gateway, admission, resume_key))
+}
+
+fn authenticate(
+    gateway: &Gateway,
+    session: SessionId,
+    query: &LinkQuery,
+    headers: &HeaderMap,
+    resume_key: Option<&str>,
+) -> Result<Caller> {
+    match &query.ticket {
+        Some(ticket) => gateway.throttle.admit(gateway.keys.verify_ticket(ticket, session, resume_key)?),
+        None => bearer(gateway, headers),
     }
-    let admission = admit(&gateway, session, query, &headers, Transport::Sse).await?;
-    Ok(sse::accept(gateway, admission))
 }
 
 async fn admit(
     gateway: &Arc<Gateway>,
+    caller: Caller,
     session: SessionId,
     query: LinkQuery,
-    headers: &HeaderMap,
     transport: Transport,
 ) -> Result<Admission> {
-    let caller = match &query.ticket {
-        Some(ticket) => gateway.throttle.admit(gateway.keys.verify_ticket(ticket, session)?)?,
-        None => bearer(gateway, headers)?,
-    };
     gateway.check_room()?;
 
     // The start is fixed before the session is read. If the session then ends, its last event lies ahead.

@@ -2,6 +2,7 @@
 //! OpenAPI document.
 
 mod apps;
+mod event_source;
 mod events;
 mod extract;
 mod idempotency;
@@ -11,6 +12,7 @@ mod overview;
 mod registry;
 mod sandboxes;
 mod sessions;
+mod slow_calls;
 mod tasks;
 mod throttle;
 mod tokens;
@@ -66,10 +68,12 @@ pub fn router(gateway: &Arc<Gateway>) -> Router {
             Failure::new(ErrorCode::NotFound, format!("no such route; the API is under {BASE_PATH}"))
         })
         .merge(mentraos::routes())
+        .layer(middleware::from_fn_with_state(gateway.clone(), slow_calls::end_with_token))
         .merge(xworkmate::routes())
         .layer(cors(&gateway.settings().gateway.allowed_origins))
         .route(&format!("{PROXY_PATH}/{{*target}}"), any(proxy::handle))
         .layer(middleware::from_fn_with_state(gateway.clone(), observe))
+        .layer(middleware::from_fn_with_state(gateway.clone(), event_source::keep_trying))
         .with_state(gateway.clone())
         .merge(console::routes())
         .merge(health::routes(gateway.backends.clone()))

@@ -4,6 +4,7 @@
 //! and the API never accepts a token in a URL.
 
 mod issuer;
+mod resume_key;
 mod revocations;
 
 use std::{convert::Infallible, time::Duration};
@@ -81,8 +82,16 @@ struct Claims {
     scope: Option<Scope>,
 }
 
+impl Claims {
+    fn into_caller(self) -> Caller {
+        let Self { sub, tenant, role, iat_us, exp, scope, .. } = self;
+        let expires_at = scope.map_or(exp, |scope| scope.until);
+        Caller { user: sub, tenant, role, issued_at: iat_us, expires_at }
+    }
+}
+
 /// What only a ticket has.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 struct Scope {
     session: SessionId,
     /// When the token behind the ticket expires.
@@ -96,6 +105,8 @@ pub struct Keys {
     verifying: Vec<DecodingKey>,
     validation: Validation,
     deriving: hmac::Key,
+    /// Those of `auth.accepted_keys`.
+    older_deriving: Vec<hmac::Key>,
     issuer: Option<Issuer>,
     pub(crate) revocations: Revocations,
 }
@@ -105,7 +116,9 @@ impl Keys {
         let auth = &settings.auth;
         let mut keys = Self::from_secret(settings::required("auth.signing_key", &auth.signing_key)?)?;
         for accepted in &auth.accepted_keys {
-            keys.verifying.extend(Self::from_secret(accepted.expose())?.verifying);
+            let older = Self::from_secret(accepted.expose())?;
+            keys.verifying.extend(older.verifying);
+            keys.older_deriving.push(older.deriving);
         }
         Ok(Self { issuer: auth.issuer.clone().map(Issuer::new), ..keys })
     }
@@ -113,13 +126,14 @@ impl Keys {
     pub fn from_secret(secret: &str) -> Result<Self, settings::Error> {
         let unusable = |error| settings::Error::new("auth.signing_key", error);
         let mut validation = Validation::new(Algorithm::HS256);
-        // `verify` checks both itself, to tell the caller which is wrong.
+        // We check both ourselves, to tell the caller which is wrong.
         (validation.validate_exp, validation.validate_aud) = (false, false);
         Ok(Self {
             signing: EncodingKey::from_secret(secret.as_bytes()).map_err(unusable)?,
             verifying: vec![DecodingKey::from_secret(secret.as_bytes()).map_err(unusable)?],
             validation,
             deriving: hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()),
+            older_deriving: Vec::new(),
             issuer: None,
             revocations: Revocations::default(),
         })
@@ -160,14 +174,19 @@ impl Keys {
     }
 
     pub(crate) fn verify_token(&self, token: &str) -> Result<Caller, Refusal> {
+        let caller = self.decode_token(token)?;
+        self.check_current(&caller, caller.expires_at, "token").map(|()| caller)
+    }
+
+    /// Checks the signature, but neither expiry nor revocation.
+    pub(crate) fn decode_token(&self, token: &str) -> Result<Caller, Refusal> {
         if let Some(issuer) = &self.issuer
             && let Ok(header) = jsonwebtoken::decode_header(token)
             && header.alg != Algorithm::HS256
         {
-            let caller = issuer.verify(&header, token)?.ok_or_else(|| invalid("token"))?;
-            return self.check_current(&caller, caller.expires_at, "token").map(|()| caller);
+            return issuer.verify(&header, token)?.ok_or_else(|| invalid("token"));
         }
-        Ok(self.verify(TOKEN_AUDIENCE, "token", token)?.0)
+        Ok(self.decode(TOKEN_AUDIENCE, token).ok_or_else(|| invalid("token"))?.into_caller())
     }
 
     pub(crate) async fn follow_issuer(&self) -> Infallible {
@@ -177,8 +196,15 @@ impl Keys {
         }
     }
 
-    pub(crate) fn verify_ticket(&self, ticket: &str, session: SessionId) -> Result<Caller, Refusal> {
-        match self.verify_scoped(TICKET_AUDIENCE, ticket)? {
+    /// With its resume key, a ticket is good for as long as the token behind it.
+    pub(crate) fn verify_ticket(
+        &self,
+        ticket: &str,
+        session: SessionId,
+        resume_key: Option<&str>,
+    ) -> Result<Caller, Refusal> {
+        let resuming = resume_key.is_some_and(|key| self.is_resume_key(ticket, key));
+        match self.verify_scoped(TICKET_AUDIENCE, ticket, resuming)? {
             (caller, granted) if granted == session => Ok(caller),
             _ => Err(Refusal::new(ErrorCode::Unauthorized, "this ticket is for another session")),
         }
@@ -189,12 +215,21 @@ impl Keys {
         ticket: &str,
         port: &str,
     ) -> Result<(Caller, SessionId), Refusal> {
-        self.verify_scoped(&format!("{PROXY_AUDIENCE}{port}"), ticket)
+        self.verify_scoped(&format!("{PROXY_AUDIENCE}{port}"), ticket, false)
     }
 
-    fn verify_scoped(&self, audience: &str, ticket: &str) -> Result<(Caller, SessionId), Refusal> {
-        let (caller, session) = self.verify(audience, "ticket", ticket)?;
-        Ok((caller, session.ok_or_else(|| invalid("ticket"))?))
+    fn verify_scoped(
+        &self,
+        audience: &str,
+        ticket: &str,
+        resuming: bool,
+    ) -> Result<(Caller, SessionId), Refusal> {
+        let claims = self.decode(audience, ticket).ok_or_else(|| invalid("ticket"))?;
+        let Scope { session, until } = claims.scope.ok_or_else(|| invalid("ticket"))?;
+        let good_until = if resuming { until } else { claims.exp };
+        let caller = claims.into_caller();
+        self.check_current(&caller, good_until, "ticket")?;
+        Ok((caller, session))
     }
 
     fn sign(
@@ -210,25 +245,14 @@ impl Keys {
             .map_err(|error| Refusal::new(ErrorCode::Internal, format!("signing failed: {error}")))
     }
 
-    fn verify(&self, audience: &str, what: &str, jwt: &str) -> Result<(Caller, Option<SessionId>), Refusal> {
+    fn decode(&self, audience: &str, jwt: &str) -> Option<Claims> {
         let decode =
             |key| jsonwebtoken::decode::<Claims>(jwt, key, &self.validation).ok().map(|data| data.claims);
-        let claims = self.verifying.iter().find_map(decode).filter(|claims| claims.aud == audience);
-        let Claims { sub, tenant, role, iat_us, exp, scope, .. } = claims.ok_or_else(|| invalid(what))?;
-        let expires_at = scope.as_ref().map_or(exp, |scope| scope.until);
-        let caller = Caller { user: sub, tenant, role, issued_at: iat_us, expires_at };
-        self.check_current(&caller, exp, what)?;
-        Ok((caller, scope.map(|scope| scope.session)))
+        self.verifying.iter().find_map(decode).filter(|claims| claims.aud == audience)
     }
 
     fn check_current(&self, caller: &Caller, until: Timestamp, what: &str) -> Result<(), Refusal> {
-        if until <= Utc::now() {
-            Err(Refusal::new(ErrorCode::TokenExpired, format!("this {what} expired at {until}")))
-        } else if self.revocations.is_void(self.revocations.grant(caller)) {
-            Err(Refusal::new(ErrorCode::Unauthorized, format!("this {what} was revoked")))
-        } else {
-            Ok(())
-        }
+        self.revocations.check(self.revocations.grant(caller).ending_at(until), what)
     }
 }
 

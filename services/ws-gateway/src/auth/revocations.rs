@@ -7,11 +7,16 @@ use std::{
     time::{Duration, Instant},
 };
 
+use chrono::Utc;
 use holdfast_machines::disconnect::Cause;
-use holdfast_protocol::{Name, Timestamp, api::MAX_TOKEN_TTL};
+use holdfast_protocol::{
+    ErrorCode, Name, Refusal, Timestamp,
+    api::{MAX_TOKEN_TTL, Role},
+};
 use holdfast_service::reconcile::{Pass, every};
 use holdfast_store::RevocationRow;
 use parking_lot::{Mutex, RwLock};
+use tokio::sync::Notify;
 
 use super::Caller;
 use crate::Gateway;
@@ -25,14 +30,32 @@ pub struct Revocations {
     hasher: RandomState,
     voided_through: RwLock<HashMap<u64, Timestamp>>,
     loaded_at: Mutex<Option<Instant>>,
+    /// Notified after `voided_through` has changed.
+    changed: Notify,
 }
 
-/// What a link keeps of its token. A keyed hash stands for the names, which would cost it far more.
-#[derive(Clone, Copy)]
+/// What a connection keeps of its token. A keyed hash stands for the names, which would cost it far more.
+#[derive(Clone, Copy, PartialEq)]
 pub struct Grant {
     holder: u64,
+    role: Role,
     issued_at: Timestamp,
     pub expires_at: Timestamp,
+}
+
+impl Grant {
+    pub fn time_left(self) -> Duration {
+        (self.expires_at - Utc::now()).to_std().unwrap_or_default()
+    }
+
+    /// Takes names that differ only in case for the same.
+    pub fn has_holder_and_role_of(self, other: Self) -> bool {
+        (self.holder, self.role) == (other.holder, other.role)
+    }
+
+    pub(super) fn ending_at(self, expires_at: Timestamp) -> Self {
+        Self { expires_at, ..self }
+    }
 }
 
 impl Revocations {
@@ -42,12 +65,50 @@ impl Revocations {
     }
 
     pub fn grant(&self, caller: &Caller) -> Grant {
-        let Caller { tenant, user, issued_at, expires_at, .. } = caller;
-        Grant { holder: self.holder(tenant, user), issued_at: *issued_at, expires_at: *expires_at }
+        let Caller { tenant, user, role, issued_at, expires_at } = caller;
+        Grant {
+            holder: self.holder(tenant, user),
+            role: *role,
+            issued_at: *issued_at,
+            expires_at: *expires_at,
+        }
     }
 
     pub fn is_void(&self, grant: Grant) -> bool {
         self.voided_through.read().get(&grant.holder).is_some_and(|through| grant.issued_at <= *through)
+    }
+
+    /// Refuses a grant that has expired or is revoked. `what` is the message's word for it.
+    pub fn check(&self, grant: Grant, what: &str) -> Result<(), Refusal> {
+        if grant.time_left().is_zero() {
+            Err(Refusal::new(ErrorCode::TokenExpired, format!("this {what} expired at {}", grant.expires_at)))
+        } else if self.is_void(grant) {
+            Err(Refusal::new(ErrorCode::Unauthorized, format!("this {what} was revoked")))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Waits until the grant expires or is revoked, and says which.
+    pub async fn until_refused(&self, grant: Grant) -> Refusal {
+        loop {
+            // Before the check, so that a revocation just after it is not missed.
+            let changed = self.changed.notified();
+            if let Err(refusal) = self.check(grant, "token") {
+                return refusal;
+            }
+            let _ = tokio::time::timeout(grant.time_left(), changed).await;
+        }
+    }
+
+    /// Runs `work`, and drops it where it stands once the grant expires or is revoked. Whatever outlasts a
+    /// request's check of its token, and is not a link, runs under this.
+    pub async fn while_allowed<T>(&self, grant: Grant, work: impl Future<Output = T>) -> Result<T, Refusal> {
+        tokio::select! {
+            biased;
+            refusal = self.until_refused(grant) => Err(refusal),
+            outcome = work => Ok(outcome),
+        }
     }
 
     /// False if it was known.
@@ -62,9 +123,10 @@ impl Gateway {
     pub fn apply_revocations(&self, rows: &[RevocationRow]) {
         let revocations = &self.keys.revocations;
         if rows.iter().filter(|row| revocations.note(row)).count() > 0 {
+            revocations.changed.notify_waiters();
             let links = self.hub.links().into_iter();
             links
-                .filter(|link| link.grant.is_some_and(|grant| revocations.is_void(grant)))
+                .filter(|link| link.grant().is_some_and(|grant| revocations.is_void(grant)))
                 .for_each(|link| link.close(Cause::TokenExpired));
         }
     }

@@ -10,7 +10,7 @@ use holdfast_bus::{Traffic, TrafficKind};
 use holdfast_machines::rate::{self, Allowance};
 use holdfast_protocol::{
     Cursor, ErrorCode, Event, EventId, Peer, Position, Refusal,
-    frame::{Ack, ClientFrame, ErrorFrame, Publish, ServerFrame},
+    frame::{Ack, ClientFrame, ErrorFrame, Publish, Renew, ServerFrame},
 };
 use holdfast_service::telemetry;
 use tokio_tungstenite::tungstenite::Message;
@@ -85,6 +85,7 @@ impl<'a> Inbound<'a> {
             Message::Text(text) => match ClientFrame::parse(&text) {
                 Ok(ClientFrame::Publish(publish)) => self.publish(publish).await,
                 Ok(ClientFrame::Ping) => self.link.pong(),
+                Ok(ClientFrame::Renew(renew)) => self.renew(&renew),
                 Err(error) => self.refuse(error),
             },
             // Otherwise one app could pass for the user's microphone to another.
@@ -96,6 +97,13 @@ impl<'a> Inbound<'a> {
                     .await;
             }
             _ => {}
+        }
+    }
+
+    fn renew(&self, Renew { token }: &Renew) {
+        match self.link.renew(&self.gateway.keys, token) {
+            Ok(renewed) => self.link.push(ServerFrame::Renewed(renewed)),
+            Err(refusal) => self.refuse(ErrorFrame { refusal, id: None }),
         }
     }
 

@@ -10,6 +10,7 @@ mod feed;
 mod following;
 mod inbound;
 mod open;
+mod renew;
 mod set_aside;
 pub mod sse;
 mod stragglers;
@@ -63,8 +64,6 @@ impl From<ServerFrame> for Outgoing {
 
 pub struct Link {
     pub opening: LinkOpening,
-    /// `None` for an app, which has a key instead.
-    pub grant: Option<Grant>,
     pub reader: Reader,
     has_sandbox: bool,
     opened: Instant,
@@ -78,6 +77,8 @@ pub struct Link {
 
 #[derive(Default)]
 struct State {
+    /// `None` for an app, which has a key instead.
+    grant: Option<Grant>,
     queue: VecDeque<Outgoing>,
     queued: usize,
     feed: Feed,

@@ -15,7 +15,7 @@ use holdfast_protocol::{
 };
 use tokio::time::Instant;
 
-use super::{Link, Outgoing, feed};
+use super::{Link, Outgoing, State, feed, renew::expires_in_ms};
 use crate::{Gateway, auth::Grant, replay::Reader};
 
 /// A request for a link that has passed every check.
@@ -45,12 +45,11 @@ impl Admission {
         let settings = gateway.settings();
         let link = Arc::new(Link {
             opening: self.opening,
-            grant: self.grant,
             reader: self.reader,
             has_sandbox: self.has_sandbox,
             opened: Instant::now(),
             max_queued: settings.gateway.max_queue_size.try_into().unwrap_or(usize::MAX),
-            state: Default::default(),
+            state: State { grant: self.grant, ..State::default() }.into(),
             filled: Default::default(),
             changed: Default::default(),
         });
@@ -59,6 +58,7 @@ impl Admission {
             link: link.opening.id,
             ping_interval_ms: settings.heartbeat.ping_interval.as_millis().try_into().unwrap_or(u64::MAX),
             max_message_bytes: settings.gateway.max_message_bytes(),
+            expires_in_ms: self.grant.map(expires_in_ms),
         }));
         gateway.hub.register(link.clone());
         // After registering, so that either a drain or a revocation sees the link, or the link sees it.
@@ -97,15 +97,22 @@ impl OpenLink {
 
     async fn keep_time(&self) -> Infallible {
         let (link, settings) = (&self.link, &self.gateway.settings().heartbeat);
+        let mut next_ping = Instant::now() + settings.ping_interval;
         loop {
-            let token_lasts = link
-                .grant
-                .map_or(Duration::MAX, |grant| (grant.expires_at - Utc::now()).to_std().unwrap_or_default());
-            tokio::time::sleep(settings.ping_interval.min(token_lasts)).await;
-            if token_lasts <= settings.ping_interval {
+            let grant = link.grant();
+            let token_lasts = grant.map_or(Duration::MAX, Grant::time_left);
+            if token_lasts.is_zero() {
                 link.close(Cause::TokenExpired);
                 return std::future::pending().await;
             }
+            let until_ping = next_ping.saturating_duration_since(Instant::now());
+            if !until_ping.is_zero() {
+                // The new token may be the first to expire.
+                let renewed = link.until(|state| (state.grant != grant).then_some(()));
+                let _ = tokio::time::timeout(until_ping.min(token_lasts), renewed).await;
+                continue;
+            }
+            next_ping = Instant::now() + settings.ping_interval;
             let policy = pulse::Policy {
                 max_missed_pings: settings.max_missed_pings.get(),
                 dead_after: settings.dead_after,

@@ -16,12 +16,15 @@ use crate::Gateway;
 
 const CHUNK: usize = 16 << 10;
 
-pub fn accept(gateway: Arc<Gateway>, admission: Admission) -> Response {
+/// `resume_key` goes into each `id:`, after the cursor.
+pub fn accept(gateway: Arc<Gateway>, admission: Admission, resume_key: Option<String>) -> Response {
+    let id_suffix = resume_key.map(|key| format!(".{key}")).unwrap_or_default();
     let mut open = admission.open(gateway.clone());
     // Dropped with the response body, which is the only news of the client that we get.
     let (body_alive, body_dropped) = oneshot::channel::<Infallible>();
-    let chunks = futures_util::stream::unfold((open.link.clone(), body_alive), |(link, alive)| async {
-        Some((Ok::<_, Infallible>(next_chunk(&link).await?), (link, alive)))
+    let state = (open.link.clone(), id_suffix, body_alive);
+    let chunks = futures_util::stream::unfold(state, |(link, id_suffix, alive)| async {
+        Some((Ok::<_, Infallible>(next_chunk(&link, &id_suffix).await?), (link, id_suffix, alive)))
     });
 
     gateway.connections.spawn(async move {
@@ -44,7 +47,7 @@ pub fn accept(gateway: Arc<Gateway>, admission: Admission) -> Response {
 }
 
 /// `None` once the link is closed and its queue is sent.
-async fn next_chunk(link: &Link) -> Option<String> {
+async fn next_chunk(link: &Link, id_suffix: &str) -> Option<String> {
     let mut chunk = String::new();
     loop {
         // Before the queue is emptied, since items may come just ahead of the close.
@@ -52,7 +55,7 @@ async fn next_chunk(link: &Link) -> Option<String> {
         while chunk.len() < CHUNK
             && let Some(item) = link.pop()
         {
-            encode(item, link, &mut chunk);
+            encode(item, link, id_suffix, &mut chunk);
         }
         if !chunk.is_empty() {
             return Some(chunk);
@@ -64,10 +67,10 @@ async fn next_chunk(link: &Link) -> Option<String> {
     }
 }
 
-fn encode(item: Outgoing, link: &Link, chunk: &mut String) {
+fn encode(item: Outgoing, link: &Link, id_suffix: &str, chunk: &mut String) {
     let mut event = |cursor: Option<Cursor>, json: &str| {
         if let Some(cursor) = cursor {
-            let _ = writeln!(chunk, "id: {cursor}");
+            let _ = writeln!(chunk, "id: {cursor}{id_suffix}");
         }
         let _ = write!(chunk, "data: {json}\n\n");
         link.count_sent(json.len());

@@ -83,7 +83,7 @@ pub fn exchange(gateway: Arc<Gateway>, edge: Edge, running_since: Timestamp, req
             () = chunks.closed() => {}
         }
     };
-    let answer = async { answer.await.context("the caller's token has expired")? };
+    let answer = async { answer.await.context("the caller's token has expired or was revoked")? };
     Exchange { answer: answer.boxed(), connection: connection.boxed() }
 }
 

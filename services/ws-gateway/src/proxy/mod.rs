@@ -15,7 +15,6 @@ use axum::{
     http::{HeaderMap, StatusCode, Uri},
     response::{IntoResponse, Response},
 };
-use chrono::Utc;
 use holdfast_fencing::Hold;
 use holdfast_machines::{holds, sandbox};
 use holdfast_protocol::{ErrorCode, SessionId, routes::PROXY_PATH};
@@ -31,7 +30,7 @@ use self::way::{Exchange, Way, is_starting};
 use crate::{
     Gateway,
     api::{Access, bearer, no_such, parse_id},
-    auth::Caller,
+    auth::{Caller, Grant},
     failure::{Failure, Result},
 };
 
@@ -69,11 +68,28 @@ impl Target {
     }
 }
 
-async fn forward(gateway: &Arc<Gateway>, mut request: Request) -> Result<Response> {
+async fn forward(gateway: &Arc<Gateway>, request: Request) -> Result<Response> {
     let malformed =
         || Failure::new(ErrorCode::NotFound, format!("the path is {PROXY_PATH}/SESSION/PORT/PATH"));
     let target = Target::parse(request.uri()).ok_or_else(malformed)?;
     let (caller, session) = authorise(gateway, &target, request.headers()).await?;
+    let revocations = &gateway.keys.revocations;
+    let grant = revocations.grant(&caller);
+    let outcome =
+        revocations.while_allowed(grant, exchange(gateway, grant, session, target, request)).await?;
+    // The connection's own task may have noticed first, which would look like a fault of the sandbox.
+    revocations.check(grant, "token")?;
+    outcome
+}
+
+/// Returns with the head of the sandbox's answer. The bodies, or a tunnel, go on in other tasks.
+async fn exchange(
+    gateway: &Arc<Gateway>,
+    grant: Grant,
+    session: SessionId,
+    target: Target,
+    mut request: Request,
+) -> Result<Response> {
     gateway.check_room()?;
     let slot = gateway.connections.token();
     let (hold, way) = dial(gateway, session, &target.port).await?;
@@ -90,7 +106,7 @@ async fn forward(gateway: &Arc<Gateway>, mut request: Request) -> Result<Respons
     let Exchange { answer, connection } = way.send(gateway, request).await.map_err(broken)?;
     // Whichever of the connection and its tunnel ends last lets go.
     let guard = Arc::new((hold, slot));
-    spawn_while_allowed(&caller, guard.clone(), connection);
+    spawn_while_allowed(gateway, grant, guard.clone(), connection);
 
     let limit = gateway.settings().sandboxes.answer_timeout;
     let late =
@@ -98,7 +114,7 @@ async fn forward(gateway: &Arc<Gateway>, mut request: Request) -> Result<Respons
     let mut response = tokio::time::timeout(limit, answer).await.map_err(late)?.map_err(broken)?;
     let upgraded = response.status() == StatusCode::SWITCHING_PROTOCOLS;
     if upgraded {
-        spawn_while_allowed(&caller, guard, tunnel(client_side, hyper::upgrade::on(&mut response)));
+        spawn_while_allowed(gateway, grant, guard, tunnel(client_side, hyper::upgrade::on(&mut response)));
     }
     headers::for_client(response.headers_mut(), upgraded, &prefix);
     *response.version_mut() = hyper::Version::HTTP_11;
@@ -163,15 +179,16 @@ async fn dial(gateway: &Arc<Gateway>, session: SessionId, port: &str) -> Result<
     }
 }
 
-/// Runs `work` until it ends or the caller's token does, and keeps `guard` for as long.
+/// Runs `work` until it ends or the caller's token expires or is revoked, and keeps `guard` for as long.
 fn spawn_while_allowed<T: Send + 'static>(
-    caller: &Caller,
+    gateway: &Arc<Gateway>,
+    grant: Grant,
     guard: impl Send + 'static,
     work: impl Future<Output = T> + Send + 'static,
 ) {
-    let lasts = (caller.expires_at - Utc::now()).to_std().unwrap_or_default();
+    let gateway = gateway.clone();
     tokio::spawn(async move {
-        let _ = tokio::time::timeout(lasts, work).await;
+        let _ = gateway.keys.revocations.while_allowed(grant, work).await;
         drop(guard);
     });
 }

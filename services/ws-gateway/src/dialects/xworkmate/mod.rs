@@ -16,17 +16,27 @@ use axum::{
     response::{IntoResponse, Response},
     routing::{any, get},
 };
-use chrono::Utc;
 use futures_util::{SinkExt, StreamExt};
+use holdfast_machines::disconnect::Cause;
+use holdfast_protocol::Refusal;
 use serde_json::{Value, json};
 use tokio_tungstenite::tungstenite::Message;
 
 use self::rpc::{Call, Fault};
-use crate::{Gateway, api::read_text, auth::Caller, link::websocket};
+use crate::{
+    Gateway,
+    api::read_text,
+    auth::Caller,
+    link::{
+        Farewell,
+        websocket::{self, Socket},
+    },
+};
 
 pub const PATHS: [&str; 4] = ["/", "/api/ping", "/acp", "/acp/rpc"];
 /// The app opens a socket for each call.
 const SOCKET_IDLE: Duration = Duration::from_mins(2);
+const LOAD_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub fn routes() -> Router<Arc<Gateway>> {
     let [liveness, ping_path, socket_path, rpc_path] = PATHS;
@@ -38,22 +48,34 @@ pub fn routes() -> Router<Arc<Gateway>> {
 }
 
 /// The throttle is left to the methods, since a poll must not fail.
-fn admit(gateway: &Gateway, headers: &HeaderMap) -> Result<Caller, Fault> {
-    let allowed = &gateway.settings().gateway.allowed_origins;
-    if headers
-        .get(header::ORIGIN)
-        .is_some_and(|origin| !allowed.iter().any(|listed| listed == "*" || origin == listed))
-    {
+async fn admit(gateway: &Gateway, headers: &HeaderMap) -> Result<Caller, Fault> {
+    if headers.get(header::ORIGIN).is_some_and(|origin| !gateway.allows_origin(origin)) {
         return Err(Fault::new(rpc::ORIGIN_REFUSED, "this origin is not in gateway.allowed_origins"));
     }
     // With `Bearer` before it, or bare.
     let value = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
     let token = value.and_then(|value| value.split_whitespace().next_back()).unwrap_or_default();
-    gateway.keys.verify_token(token).map_err(|refusal| Fault::new(rpc::UNAUTHORIZED, refusal.message))
+    let caller = gateway.keys.verify_token(token).map_err(unauthorized)?;
+    check_again(gateway, &caller).await.map_err(unauthorized)?;
+    Ok(caller)
+}
+
+/// These routes answer while the gateway is starting, when it does not yet follow revocations. If they cannot
+/// be read, Postgres is away, and each method says so in the way that the app needs.
+async fn check_again(gateway: &Gateway, caller: &Caller) -> Result<(), Refusal> {
+    if !gateway.backends.is_serving() {
+        let _ = tokio::time::timeout(LOAD_TIMEOUT, gateway.load_revocations()).await;
+    }
+    let revocations = &gateway.keys.revocations;
+    revocations.check(revocations.grant(caller), "token")
+}
+
+fn unauthorized(refusal: Refusal) -> Fault {
+    Fault::new(rpc::UNAUTHORIZED, refusal.message)
 }
 
 async fn ping(State(gateway): State<Arc<Gateway>>, headers: HeaderMap) -> Result<Json<Value>, Fault> {
-    admit(&gateway, &headers)?;
+    admit(&gateway, &headers).await?;
     Ok(Json(
         json!({ "status": "ok", "version": env!("CARGO_PKG_VERSION"), "commit": "", "buildDate": "", "metrics": {} }),
     ))
@@ -72,10 +94,16 @@ async fn post(State(gateway): State<Arc<Gateway>>, request: Request) -> Result<R
                 .into_response());
         }
     }
-    let caller = admit(&gateway, &parts.headers)?;
-    let text =
-        read_text(&gateway, body).await.map_err(|failure| Fault::new(rpc::BAD_REQUEST, failure.0.message))?;
-    let (notifications, response) = methods::answer(&gateway, &caller, Call::parse(&text)?).await;
+    let caller = admit(&gateway, &parts.headers).await?;
+    let answer = async {
+        let text = read_text(&gateway, body)
+            .await
+            .map_err(|failure| Fault::new(rpc::BAD_REQUEST, failure.0.message))?;
+        Ok::<_, Fault>(methods::answer(&gateway, &caller, Call::parse(&text)?).await)
+    };
+    let revocations = &gateway.keys.revocations;
+    let (notifications, response) =
+        revocations.while_allowed(revocations.grant(&caller), answer).await.map_err(unauthorized)??;
 
     let accept = parts.headers.get(header::ACCEPT).and_then(|value| value.to_str().ok()).unwrap_or_default();
     if !accept.contains("text/event-stream") {
@@ -88,29 +116,37 @@ async fn post(State(gateway): State<Arc<Gateway>>, request: Request) -> Result<R
 }
 
 async fn socket(State(gateway): State<Arc<Gateway>>, request: Request) -> Result<Response, Fault> {
-    let caller = gateway.throttle.admit(admit(&gateway, request.headers())?)?;
+    let caller = gateway.throttle.admit(admit(&gateway, request.headers()).await?)?;
     gateway.check_room()?;
     let upgraded = websocket::upgrade(gateway, request, async move |gateway, mut socket| {
-        while let Some(Ok(Some(Ok(message)))) = gateway
-            .backends
-            .stopping
-            .run_until_cancelled(tokio::time::timeout(SOCKET_IDLE, socket.next()))
-            .await
-        {
-            let Message::Text(text) = message else { continue };
-            let expired = Fault::new(rpc::UNAUTHORIZED, "the token has expired");
-            let call = if caller.expires_at > Utc::now() { Call::parse(&text) } else { Err(expired) };
-            let (notifications, response) = match call {
-                Ok(call) => methods::answer(&gateway, &caller, call).await,
-                Err(fault) => (Vec::new(), fault.envelope(&Value::Null)),
-            };
-            for frame in notifications.iter().chain([&response]) {
-                if socket.send(Message::text(frame.to_string())).await.is_err() {
-                    return;
-                }
-            }
+        let revocations = &gateway.keys.revocations;
+        let calls = answer_calls(&gateway, &caller, &mut socket);
+        if let Err(refusal) = revocations.while_allowed(revocations.grant(&caller), calls).await.flatten() {
+            let last_words = Some(unauthorized(refusal).envelope(&Value::Null).to_string());
+            websocket::turn_away(&gateway, socket, Farewell { last_words, ..Cause::TokenExpired.into() })
+                .await;
         }
-        let _ = socket.close(None).await;
     });
     upgraded.map_err(|failure| Fault::new(rpc::BAD_REQUEST, failure.0.message))
+}
+
+async fn answer_calls(gateway: &Gateway, caller: &Caller, socket: &mut Socket) -> Result<(), Refusal> {
+    let stopping = &gateway.backends.stopping;
+    while let Some(Ok(Some(Ok(message)))) =
+        stopping.run_until_cancelled(tokio::time::timeout(SOCKET_IDLE, socket.next())).await
+    {
+        let Message::Text(text) = message else { continue };
+        check_again(gateway, caller).await?;
+        let (notifications, response) = match Call::parse(&text) {
+            Ok(call) => methods::answer(gateway, caller, call).await,
+            Err(fault) => (Vec::new(), fault.envelope(&Value::Null)),
+        };
+        for frame in notifications.iter().chain([&response]) {
+            if socket.send(Message::text(frame.to_string())).await.is_err() {
+                return Ok(());
+            }
+        }
+    }
+    let _ = socket.close(None).await;
+    Ok(())
 }
