@@ -134,7 +134,7 @@ services:
 
   nats:
     <<: *hardened
-    image: ${NATS_IMAGE:-nats:2.12-alpine}
+    image: ${NATS_IMAGE:-nats:2.15-alpine}
     command: [nats-server, --config, /etc/nats/nats.conf]
     volumes: [./nats.conf:/etc/nats/nats.conf:ro, ../nats:/etc/nats/users:ro, "nats:/data"]
     environment:

@@ -25,7 +25,7 @@ spec:
               - configMap: {name: nats-users, items: [{key: users.conf, path: users/users.conf}]}
       containers:
         - name: nats
-          image: nats:2.12-alpine
+          image: nats:2.15-alpine
           command: [nats-server, --config, /etc/nats/nats.conf]
           env:
             - name: POD_NAME
@@ -58,7 +58,8 @@ spec:
             - {name: data, mountPath: /data}
           startupProbe: {httpGet: {path: /healthz, port: 8222}, failureThreshold: 90}
           readinessProbe: {httpGet: {path: "/healthz?js-server-only=true", port: 8222}}
-          livenessProbe: {httpGet: {path: "/healthz?js-enabled-only=true", port: 8222}, periodSeconds: 30}
+          # Only the whole check sees a stream that has stopped writing after a full disk, which takes a restart.
+          livenessProbe: {httpGet: {path: /healthz, port: 8222}, periodSeconds: 30, failureThreshold: 20}
           # It hands its streams and clients over before it stops. Its exit ends the sleep, so expect a FailedPreStopHook event.
           lifecycle: {preStop: {exec: {command: [sh, -c, "kill -USR2 1 && sleep 35"]}}}
           resources:

@@ -12,3 +12,14 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations: {summary: "State changes are not reaching the log. Check NATS and its disk."}
+  - name: a moment's lag passes, and a gateway that stays behind does not
+    interval: 1m
+    input_series:
+      - {series: holdfast_delivery_lag_seconds, values: 0 30 0 0 10+60x5}
+    alert_rule_test:
+      - {eval_time: 3m, alertname: HoldfastDeliveryLag}
+      - eval_time: 7m
+        alertname: HoldfastDeliveryLag
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "Stored events reach a gateway late, or not at all."}

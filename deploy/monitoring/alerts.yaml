@@ -16,6 +16,20 @@ groups:
         expr: max(min_over_time(holdfast_outbox[5m])) > 100
         labels: {severity: critical}
         annotations: {summary: "State changes are not reaching the log. Check NATS and its disk."}
+      - alert: HoldfastChangesRejected
+        expr: max(holdfast_outbox_rejects) > 0
+        labels: {severity: warning}
+        annotations: {summary: "The log could not take some state changes. The table outbox_rejects has them."}
+      - alert: HoldfastDeliveryLag
+        expr: max(holdfast_delivery_lag_seconds) > 5
+        for: 2m
+        labels: {severity: critical}
+        annotations: {summary: "Stored events reach a gateway late, or not at all."}
+      - alert: HoldfastReadsFailing
+        expr: sum(increase(holdfast_consumer_restarts_total[15m])) > 20 or sum(increase(holdfast_catch_up_failures_total[15m])) > 100
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "Gateways keep failing to read the log. Their logs have the cause."}
       - alert: HoldfastUnavailable
         expr: sum(rate(holdfast_refusals_total{code=~"unavailable|internal|too_many_links"}[5m])) > 1
         for: 5m

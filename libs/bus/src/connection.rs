@@ -1,8 +1,10 @@
 //! A connection that waits for its server, and calls that do not.
 
-use std::{fmt::Display, path::PathBuf, time::Duration};
+use std::{fmt::Display, path::PathBuf, sync::Arc, time::Duration};
 
-use async_nats::{ConnectOptions, Event, ServerAddr, connection::State, jetstream};
+use async_nats::{ConnectOptions, Event, RequestErrorKind, ServerAddr, connection::State, jetstream};
+use holdfast_protocol::messages::CALL_PREFIX;
+use holdfast_store::Store;
 use percent_encoding::percent_decode_str;
 use tokio::sync::watch;
 use url::Url;
@@ -28,55 +30,133 @@ pub struct Options {
     pub replicas: usize,
 }
 
+impl Options {
+    fn parsed_urls(&self) -> Result<Vec<Url>, Error> {
+        self.urls.split(',').map(|url| url.trim().parse().map_err(bad_settings)).collect()
+    }
+}
+
 #[derive(Clone)]
 pub struct Bus {
     pub(crate) client: async_nats::Client,
     pub(crate) jetstream: jetstream::Context,
-    pub(crate) options: std::sync::Arc<Options>,
+    pub(crate) options: Arc<Options>,
+    /// Has the lock under which streams are made.
+    pub(crate) store: Store,
     disconnects: watch::Sender<()>,
 }
 
 impl Bus {
     /// Returns at once, and connects and reconnects in the background for ever.
-    pub async fn connect(options: Options) -> Result<Self, Error> {
-        Self::connect_with(options, ConnectOptions::new()).await
+    pub async fn connect(options: Options, store: Store) -> Result<Self, Error> {
+        Self::connect_with(options, store, ConnectOptions::new()).await
     }
 
-    pub(crate) async fn connect_with(options: Options, base: ConnectOptions) -> Result<Self, Error> {
-        let urls: Result<Vec<Url>, _> = options.urls.split(',').map(|url| url.trim().parse()).collect();
-        let mut urls = urls.map_err(bad_settings)?;
-        let connect = secure(base, &options, urls.first()).await?;
-        for url in &mut urls {
+    pub(crate) async fn connect_with(
+        options: Options,
+        store: Store,
+        base: ConnectOptions,
+    ) -> Result<Self, Error> {
+        let servers = options.parsed_urls()?.into_iter().map(|mut url| {
             // The client library logs the addresses that it tries.
             let _ = (url.set_username(""), url.set_password(None));
-        }
-        let servers: Result<Vec<_>, _> = urls.into_iter().map(ServerAddr::from_url).collect();
+            ServerAddr::from_url(url).map_err(bad_settings)
+        });
+        let servers = servers.collect::<Result<_, _>>()?;
+        let base = base.retry_on_initial_connect().reconnect_delay_callback(|attempt| {
+            let ceiling_ms = (attempt as u64).saturating_mul(50).min(1000);
+            Duration::from_millis(rand::random_range(ceiling_ms / 2..=ceiling_ms))
+        });
+        let last_trouble = parking_lot::Mutex::new(String::new());
+        let log = move |event: &Event| log_once(event, &mut last_trouble.lock());
+        Self::dial(options, store, base, servers, log).await.map_err(|error| match error {
+            Error::Unavailable(cause) => Error::Settings(cause),
+            other => other,
+        })
+    }
 
+    /// Another connection, which stays lost once it is lost.
+    ///
+    /// The client library keeps what it could not send, and sends it after a reconnect. On this connection nothing
+    /// that was meant for one run of the server can reach the next.
+    pub(crate) async fn connect_once(&self, purpose: &str) -> Result<Self, Error> {
+        let pool = self.bounded(self.client.server_pool()).await?;
+        let servers = Vec::from_iter(pool.into_iter().map(|server| server.addr));
+        let scheme = servers.first().map_or("nats", ServerAddr::scheme);
+        // The library cannot be told not to reconnect, so it gets a port that no server can have.
+        let nowhere: ServerAddr = format!("{scheme}://127.0.0.1:0").parse().map_err(bad_settings)?;
+        let base = ConnectOptions::new()
+            .ignore_discovered_servers()
+            .connection_timeout(TIMEOUT)
+            .max_reconnects(servers.len())
+            .reconnect_delay_callback(|_| Duration::ZERO);
+        let options =
+            Options { name: format!("{} ({purpose})", self.options.name), ..(*self.options).clone() };
+        // The lasting connection logs the server's coming and going.
+        let log = |event: &Event| {
+            if matches!(event, Event::ServerError(_) | Event::SlowConsumer(_)) {
+                tracing::warn!("NATS: {event}");
+            }
+        };
+        let bus = Self::dial(options, self.store.clone(), base, servers, log).await?;
+        bus.bounded(bus.client.set_server_pool(nowhere)).await?;
+        Ok(bus)
+    }
+
+    async fn dial(
+        options: Options,
+        store: Store,
+        base: ConnectOptions,
+        servers: Vec<ServerAddr>,
+        log: impl Fn(&Event) + Send + Sync + 'static,
+    ) -> Result<Self, Error> {
         let disconnects = watch::Sender::new(());
         let notify = disconnects.clone();
-        let last_trouble = parking_lot::Mutex::new(String::new());
-        let client = connect
+        let client = secure(base, &options, options.parsed_urls()?.first())
+            .await?
             .name(&options.name)
             .custom_inbox_prefix(&options.inbox_prefix)
-            .retry_on_initial_connect()
             .ping_interval(Duration::from_secs(5))
             .request_timeout(Some(TIMEOUT))
-            .reconnect_delay_callback(|attempt| {
-                let ceiling_ms = (attempt as u64).saturating_mul(50).min(1000);
-                Duration::from_millis(rand::random_range(ceiling_ms / 2..=ceiling_ms))
-            })
             .event_callback(move |event| {
                 if matches!(event, Event::Disconnected) {
                     notify.send_replace(());
                 }
-                log_once(&event, &mut last_trouble.lock());
+                log(&event);
                 std::future::ready(())
             })
-            .connect(servers.map_err(bad_settings)?)
+            .connect(servers)
             .await
-            .map_err(bad_settings)?;
+            .map_err(Error::unavailable)?;
         let jetstream = jetstream::new(client.clone());
-        Ok(Self { client, jetstream, options: options.into(), disconnects })
+        Ok(Self { client, jetstream, options: options.into(), store, disconnects })
+    }
+
+    /// A round trip that needs nothing of JetStream. No service's user has the permission for it.
+    pub async fn ping(&self) -> Result<(), Error> {
+        // Nobody listens there, and the server says so.
+        match self
+            .within(TIMEOUT, self.client.request(format!("{CALL_PREFIX}.nobody"), Default::default()))
+            .await?
+        {
+            Err(error) if error.kind() != RequestErrorKind::NoResponders => Err(Error::unavailable(error)),
+            _ => Ok(()),
+        }
+    }
+
+    /// As the server said when this connection was made.
+    pub fn has_jetstream(&self) -> bool {
+        self.client.server_info().jetstream
+    }
+
+    /// What the connected server lacks that a current one has. Holdfast works without it.
+    pub fn lacks(&self) -> Option<String> {
+        (!self.client.is_server_compatible(2, 10, 0)).then(|| {
+            format!(
+                "nats-server {} has no sync_interval, so a power cut can lose a minute of acknowledged events",
+                self.client.server_info().version
+            )
+        })
     }
 
     /// Fails unless the server is connected, and recent enough for what Holdfast will ask of it.
@@ -90,7 +170,7 @@ impl Bus {
                 "the server is {version}; {major}.{minor}.{patch} is the oldest that works"
             )));
         }
-        // An event that can never be stored would hold up the outbox for all.
+        // The largest event has to fit.
         if self.client.max_payload() < 1 << 20 {
             return Err(bad_settings("the server's max_payload must be at least 1 MiB"));
         }

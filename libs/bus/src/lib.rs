@@ -11,19 +11,32 @@ mod call;
 mod connection;
 mod live;
 mod log;
+mod streams;
 pub mod trace;
 mod work;
 
 pub use call::Replica;
 pub use connection::{Bus, Options};
 pub use live::{Live, Traffic, TrafficKind};
-pub use log::{Follower, Log, LogOptions, Scope, Stored, Usage};
+pub use log::{Appended, Follower, Log, LogOptions, Scope, Stored, Usage};
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
     /// Trying again may help. A write may or may not have happened.
     #[error("NATS: {0}")]
     Unavailable(String),
+    /// The server is connected, and JetStream has failed for a while, as it does once its disk has been full.
+    #[error("NATS is running and cannot store: {0}")]
+    CannotStore(String),
+    /// No service has made the log yet.
+    #[error("NATS has no log")]
+    NoLog,
+    /// Trying again will not help.
+    #[error("NATS: the event is larger than the server or the log takes")]
+    TooLarge,
+    /// Streams are made under a lock in Postgres.
+    #[error(transparent)]
+    Store(#[from] std::sync::Arc<holdfast_store::Error>),
     /// No replica is there to take a call.
     #[error("NATS: nobody answers on {0}")]
     NobodyThere(String),
@@ -37,5 +50,11 @@ pub enum Error {
 impl Error {
     fn unavailable(cause: impl std::fmt::Display) -> Self {
         Self::Unavailable(cause.to_string())
+    }
+}
+
+impl From<holdfast_store::Error> for Error {
+    fn from(error: holdfast_store::Error) -> Self {
+        Self::Store(error.into())
     }
 }

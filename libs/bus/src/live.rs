@@ -51,7 +51,7 @@ impl Bus {
         options.name.push_str(" (live)");
         // A gateway hands live frames to its own links directly.
         let base = ConnectOptions::new().no_echo().subscription_capacity(8192).client_capacity(256);
-        Self::connect_with(options, base).await.map(Live)
+        Self::connect_with(options, self.store.clone(), base).await.map(Live)
     }
 }
 

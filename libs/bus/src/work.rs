@@ -100,7 +100,8 @@ impl Bus {
         self.bounded(message.ack_with(verdict)).await
     }
 
-    async fn work_stream(&self) -> Result<stream::Stream, Error> {
+    /// Makes the stream if there is none.
+    async fn work_stream(&self) -> Result<stream::Stream<()>, Error> {
         let config = stream::Config {
             name: STREAM.into(),
             subjects: vec![format!("{WORK_PREFIX}.*")],
@@ -110,6 +111,7 @@ impl Bus {
             num_replicas: self.options.replicas,
             ..Default::default()
         };
-        self.bounded(self.jetstream.get_or_create_stream(config)).await
+        self.ensure_stream(config).await?;
+        self.jetstream.get_stream_no_info(STREAM).await.map_err(Error::unavailable)
     }
 }

@@ -6,6 +6,7 @@
 pub mod address;
 pub mod app;
 pub mod disconnect;
+pub mod epochs;
 pub mod holds;
 pub mod link_record;
 pub mod lobby;

@@ -7,7 +7,7 @@ use sha2::{Digest, Sha256};
 
 use crate::{ErrorCode, Refusal, SessionId, string_on_the_wire};
 
-/// Drawn at random when the log is made, so a log that was wiped and made again is told from the old one.
+/// Drawn at random when the log is made and whenever NATS has restarted, since either may reuse sequences.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct LogEpoch(pub u64);
 

@@ -60,6 +60,12 @@ pub enum Change {
     SessionActive {},
     #[serde(rename = "session.ended")]
     SessionEnded { reason: EndReason },
+    /// Stands where the event of a state change could not be stored. Read the session's state again.
+    #[serde(rename = "session.change_lost")]
+    SessionChangeLost {
+        /// The kind of that event, if it could be read.
+        kind: Option<String>,
+    },
     #[serde(rename = "sandbox.starting")]
     SandboxStarting(SandboxState),
     #[serde(rename = "sandbox.running")]

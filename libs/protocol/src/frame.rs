@@ -78,7 +78,7 @@ named_enum! {
         Expired = "expired",
         /// The log was wiped and made again. The link continues from the oldest event of the new one.
         LogReplaced = "log_replaced",
-        /// The log lost its newest events, as after a power cut. The link continues from its present end.
+        /// The log lost events, as to a power cut or a damaged file. The link continues with what follows the loss.
         LogRewound = "log_rewound",
     }
 }

@@ -53,7 +53,8 @@ impl Backends {
             credentials_file: nats.credentials_file.clone(),
             replicas: nats.replicas.get().into(),
         };
-        let bus = Bus::connect(options).await.map_err(|error| Error::new("nats.url", error))?;
+        let bus =
+            Bus::connect(options, store.clone()).await.map_err(|error| Error::new("nats.url", error))?;
         let log =
             Log::new(bus.clone(), LogOptions { max_bytes: log.max_size, dedupe_window: log.dedupe_window });
 
@@ -74,7 +75,15 @@ impl Backends {
 
     /// The part of every service that is the same.
     pub(crate) async fn upkeep(&self, service: &str) -> Infallible {
-        until_it_works("start", || self.reach()).await;
+        until_it_works("start", || self.reach_servers()).await;
+        tokio::select! {
+            never = self.log.keep_open() => never,
+            never = self.once_the_log_is_open(service) => never,
+        }
+    }
+
+    async fn once_the_log_is_open(&self, service: &str) -> Infallible {
+        until_it_works("start", || self.log.extent()).await;
         let _ = self.reached.set(());
         let (id, host) =
             (EventId::generate(), std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default());
@@ -88,11 +97,9 @@ impl Backends {
         }
     }
 
-    async fn reach(&self) -> anyhow::Result<()> {
+    async fn reach_servers(&self) -> anyhow::Result<()> {
         self.store.migrate().await?;
         self.fencing.check().await?;
-        self.bus.check()?;
-        self.log.extent().await?;
-        Ok(())
+        Ok(self.bus.check()?)
     }
 }

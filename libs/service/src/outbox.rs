@@ -1,6 +1,7 @@
 //! Moves committed events from Postgres to the log: each once, and each session's in order.
 //!
-//! Every service runs this, so events flow while any one of them is up.
+//! Every service runs this, so events flow while any one of them is up. A row that the log can never take is
+//! set aside, with a notice in its place, and holds up nobody.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -8,10 +9,11 @@ use std::{
     time::Duration,
 };
 
-use futures_util::future::try_join_all;
-use holdfast_bus::{Log, Scope, trace};
+use futures_util::future::join_all;
+use holdfast_bus::{Error, Log, Scope, trace};
+use holdfast_machines::resume::{self, Verdict};
 use holdfast_protocol::{EventId, Position, SessionId};
-use holdfast_store::{OutboxBatch, OutboxRow};
+use holdfast_store::{OutboxBatch, OutboxRow, Reject};
 use tracing::Instrument;
 
 use crate::{
@@ -29,20 +31,45 @@ pub(crate) async fn relay(backends: &Backends) -> Infallible {
         .await
 }
 
-async fn relay_batch(Backends { store, bus, log, .. }: &Backends) -> anyhow::Result<Pass> {
-    bus.check()?;
-    let Some(batch) = store.outbox_take(BATCH).await? else { return Ok(Pass::Done) };
+/// How far one session's rows got.
+#[derive(Default)]
+struct Progress {
+    relayed: Vec<i64>,
+    rejected: Option<Reject>,
+}
 
+async fn relay_batch(Backends { store, log, .. }: &Backends) -> anyhow::Result<Pass> {
+    log.check()?;
+    let Some(mut batch) = store.outbox_take(BATCH).await? else { return Ok(Pass::Done) };
+
+    let mut rejects = std::mem::take(&mut batch.unreadable);
     let mut by_session: HashMap<SessionId, Vec<&OutboxRow>> = HashMap::new();
     for row in &batch.rows {
         by_session.entry(row.session).or_default().push(row);
     }
-    try_join_all(by_session.iter().map(|(&session, rows)| relay_session(log, &batch, session, rows))).await?;
+    let relay = async |(session, rows): (SessionId, Vec<&OutboxRow>)| {
+        let mut progress = Progress::default();
+        let outcome = relay_session(log, &batch, session, &rows, &mut progress).await;
+        (progress, outcome)
+    };
+    let (mut relayed, mut outcome) = (Vec::new(), Ok(()));
+    for (progress, of_session) in join_all(by_session.into_iter().map(relay)).await {
+        relayed.extend(progress.relayed);
+        rejects.extend(progress.rejected);
+        outcome = outcome.and(of_session);
+    }
+    for reject in &rejects {
+        batch.reject(reject).await?;
+    }
 
-    // After a full batch, a row that an earlier relay appended before it died may still be waiting.
-    let more = batch.rows.len() == BATCH as usize;
-    let clear_through = if more { None } else { Some(log.extent().await?.end()) };
-    batch.finish(clear_through).await?;
+    // While rows are left, one that an earlier relay appended before it died may be among them.
+    let more = batch.is_full || !rejects.is_empty();
+    let clear_through = if more || outcome.is_err() { None } else { Some(log.extent().await?.end()) };
+    batch.finish(&relayed, clear_through).await?;
+    for Reject { id, session, cause, .. } in rejects {
+        tracing::error!(%session, id, "a state change cannot reach the log, and is kept in outbox_rejects: {cause}");
+    }
+    outcome?;
     Ok(Pass::more_if(more))
 }
 
@@ -51,7 +78,8 @@ async fn relay_session(
     batch: &OutboxBatch,
     session: SessionId,
     rows: &[&OutboxRow],
-) -> anyhow::Result<()> {
+    progress: &mut Progress,
+) -> Result<(), Error> {
     // A relay may have died between appending and deleting. JetStream catches the repeat if it comes
     // soon; after a long outage we have to look.
     let mut appended = HashSet::new();
@@ -62,10 +90,21 @@ async fn relay_session(
             Err(_) => tracing::warn!(%session, "gave up the search for a state change, which may now repeat"),
         }
     }
-    for row in rows.iter().filter(|row| !appended.contains(&row.event.id)) {
-        let span = tracing::info_span!(parent: None, "outbox relay", kind = row.event.kind);
-        let span = trace::child_of(row.traceparent.as_deref(), span);
-        log.append(session, &row.event, PATIENCE).instrument(span).await?;
+    for OutboxRow { id, event, traceparent, .. } in rows {
+        if !appended.contains(&event.id) {
+            let span = tracing::info_span!(parent: None, "outbox relay", kind = event.kind);
+            let span = trace::child_of(traceparent.as_deref(), span);
+            match log.append(session, event, PATIENCE).instrument(span).await {
+                Ok(_) => {}
+                Err(error @ Error::TooLarge) => {
+                    let (kind, cause) = (Some(event.kind.clone()), error.to_string());
+                    progress.rejected = Some(Reject { id: *id, session, kind, cause });
+                    break;
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        progress.relayed.push(*id);
     }
     Ok(())
 }
@@ -75,13 +114,16 @@ async fn collect_changes(
     session: SessionId,
     since: Position,
     ids: &mut HashSet<EventId>,
-) -> anyhow::Result<()> {
+) -> Result<(), Error> {
     let extent = log.extent().await?;
-    let mut after = if since.epoch == extent.epoch { since } else { extent.start() };
+    let mut after = match resume::judge(since, &extent) {
+        Verdict::Gap(gap) => gap.continue_from.sequence,
+        Verdict::Whole | Verdict::BeforeTheTrim => since.sequence,
+    };
     loop {
         let page = log.read(Scope::Session(session), after, extent.last, 1024).await?;
         let Some(last) = page.last() else { return Ok(()) };
-        after = last.position;
+        after = last.position.sequence;
         let events = page.into_iter().filter_map(|stored| Some(stored.content?.1));
         ids.extend(events.filter(|event| event.from.is_none()).map(|event| event.id));
     }

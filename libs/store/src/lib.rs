@@ -6,6 +6,7 @@
 mod admission;
 mod apps;
 mod gateways;
+mod health;
 mod holds;
 mod idempotency;
 mod links;
@@ -17,6 +18,7 @@ mod revocations;
 mod sandbox_requests;
 mod sandboxes;
 mod sessions;
+mod streams;
 mod tasks;
 mod tool_calls;
 mod trims;
@@ -37,12 +39,13 @@ pub use crate::{
     idempotency::{Claim, IdempotencyKey},
     links::LinkRow,
     lobbies::{LobbyRow, NewLobby},
-    outbox::{OutboxBatch, OutboxRow},
+    outbox::{OutboxBatch, OutboxRow, Reject},
     registrations::RegistrationRow,
     revocations::RevocationRow,
     sandbox_requests::{Asked, RequestId},
     sandboxes::SandboxRow,
     sessions::{SessionFilter, SessionRow},
+    streams::StreamLock,
     tasks::{Labels, TaskBody, TaskRow},
     tool_calls::ToolCallKey,
     trims::SessionTrim,
@@ -54,11 +57,18 @@ const TRUST_A_PING_FOR: Duration = Duration::from_millis(50);
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("Postgres: {0}")]
-    Query(#[from] sqlx::Error),
+    Query(#[source] sqlx::Error),
     #[error("Postgres migrations: {0}")]
     Migration(#[from] sqlx::migrate::MigrateError),
     #[error("stored JSON: {0}")]
     Json(#[from] serde_json::Error),
+}
+
+impl From<sqlx::Error> for Error {
+    fn from(error: sqlx::Error) -> Self {
+        health::note(&error);
+        Self::Query(error)
+    }
 }
 
 impl Error {

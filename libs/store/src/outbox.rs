@@ -1,5 +1,7 @@
 //! Events on their way from a committed state change to the log.
 
+use std::time::Duration;
+
 use holdfast_protocol::{Change, Event, LogEpoch, Position, SessionId, Timestamp, to_json};
 use tokio::sync::Notify;
 
@@ -13,10 +15,23 @@ pub struct OutboxRow {
     pub traceparent: Option<String>,
 }
 
+/// A row that the log can never take.
+#[derive(Debug)]
+pub struct Reject {
+    pub id: i64,
+    pub session: SessionId,
+    pub kind: Option<String>,
+    pub cause: String,
+}
+
 /// The oldest rows, with the right to relay them. Dropping it leaves them for the next relay.
 pub struct OutboxBatch {
     tx: Tx,
     pub rows: Vec<OutboxRow>,
+    /// Rows that are not events. Their sessions' later rows are left out of `rows`.
+    pub unreadable: Vec<Reject>,
+    /// Whether more rows may be waiting behind these.
+    pub is_full: bool,
     /// The end of the log when it was last known to hold none of the rows that are still here.
     pub clear_through: Position,
 }
@@ -73,11 +88,30 @@ impl Store {
         let select =
             sqlx::query_as("SELECT id, session_id, event, traceparent FROM outbox ORDER BY id LIMIT $1");
         let found: Vec<(_, _, String, _)> = select.bind(i64::from(limit)).fetch_all(&mut *tx.inner).await?;
-        let mut rows = Vec::new();
+        let (is_empty, is_full) = (found.is_empty(), found.len() == limit as usize);
+        let (mut rows, mut unreadable) = (Vec::new(), Vec::<Reject>::new());
         for (id, session, event, traceparent) in found {
-            rows.push(OutboxRow { id, session, event: serde_json::from_str(&event)?, traceparent });
+            match serde_json::from_str(&event) {
+                Err(error) => unreadable.push(Reject { id, session, kind: None, cause: error.to_string() }),
+                Ok(_) if unreadable.iter().any(|earlier| earlier.session == session) => {}
+                Ok(event) => rows.push(OutboxRow { id, session, event, traceparent }),
+            }
         }
-        Ok((!rows.is_empty()).then_some(OutboxBatch { tx, rows, clear_through }))
+        Ok((!is_empty).then_some(OutboxBatch { tx, rows, unreadable, is_full, clear_through }))
+    }
+
+    /// How many rows were rejected within `age`.
+    pub async fn outbox_rejects(&self, age: Duration) -> Result<i64> {
+        let count =
+            "SELECT count(*) FROM outbox_rejects WHERE rejected_at > now() - make_interval(secs => $1)";
+        Ok(sqlx::query_scalar(count).bind(age.as_secs_f64()).fetch_one(&self.pool).await?)
+    }
+
+    /// True if more may be left.
+    pub async fn outbox_rejects_prune(&self, older_than: Duration) -> Result<bool> {
+        let statement = "DELETE FROM outbox_rejects WHERE id IN (
+            SELECT id FROM outbox_rejects WHERE rejected_at < now() - make_interval(secs => $1) LIMIT $2)";
+        self.prune(statement, older_than).await
     }
 }
 
@@ -86,10 +120,26 @@ impl OutboxBatch {
         self.tx.now
     }
 
-    /// Removes the rows, all of which are in the log.
-    pub async fn finish(mut self, clear_through: Option<Position>) -> Result<()> {
-        let ids: Vec<i64> = self.rows.iter().map(|row| row.id).collect();
-        sqlx::query("DELETE FROM outbox WHERE id = ANY($1)").bind(ids).execute(&mut *self.tx.inner).await?;
+    /// Keeps the row's event for the operator, and puts in its place one that tells readers of the loss.
+    pub async fn reject(&mut self, Reject { id, kind, cause, .. }: &Reject) -> Result<()> {
+        // The kind is bounded, or the notice could be too large in its turn.
+        let kind = kind.clone().filter(|kind| kind.len() <= 128);
+        let notice = Change::SessionChangeLost { kind }.to_event(self.tx.now)?;
+        let swap = sqlx::query(
+            "WITH kept AS (INSERT INTO outbox_rejects SELECT id, session_id, event, $2 FROM outbox WHERE id = $1
+                           ON CONFLICT DO NOTHING)
+             UPDATE outbox SET event = $3 WHERE id = $1",
+        );
+        swap.bind(id).bind(cause).bind(to_json(&notice)).execute(&mut *self.tx.inner).await?;
+        Ok(())
+    }
+
+    /// Removes the rows that are now in the log.
+    pub async fn finish(mut self, relayed: &[i64], clear_through: Option<Position>) -> Result<()> {
+        sqlx::query("DELETE FROM outbox WHERE id = ANY($1)")
+            .bind(relayed)
+            .execute(&mut *self.tx.inner)
+            .await?;
         if let Some(Position { epoch, sequence }) = clear_through {
             let update = sqlx::query("UPDATE outbox_relay SET log_epoch = $1, sequence = $2");
             update

@@ -1,9 +1,9 @@
-//! The record of what was dropped from the log. Its numbers only rise, so trimmers need no lock.
+//! The record of what was dropped from the log. Trimmers only raise its numbers, so they need no lock.
 
 use std::collections::BTreeMap;
 
 use holdfast_machines::resume::Trimmed;
-use holdfast_protocol::{LogEpoch, Position, SessionId};
+use holdfast_protocol::{LogEpoch, SessionId};
 
 use crate::{Result, Store, Tx};
 
@@ -15,13 +15,13 @@ pub struct SessionTrim {
 }
 
 impl Store {
-    pub async fn trim_get(&self, epoch: LogEpoch, session: SessionId, with_links: bool) -> Result<Trimmed> {
+    pub async fn trim_get(&self, log: LogEpoch, session: SessionId, with_links: bool) -> Result<Trimmed> {
         let query = sqlx::query_as(
             "SELECT through, unseen_through, coalesce(CASE WHEN $3 THEN last_event ELSE last_without_links END, 0)
              FROM log_trims l LEFT JOIN session_trims s ON s.log_epoch = l.log_epoch AND s.session_id = $2
              WHERE l.log_epoch = $1",
         );
-        let query = query.bind(epoch.0.cast_signed()).bind(session).bind(with_links);
+        let query = query.bind(log.0.cast_signed()).bind(session).bind(with_links);
         let row: (i64, i64, i64) = query.fetch_optional(&self.pool).await?.unwrap_or_default();
         let [through, unseen_through, readers_last] = <[i64; 3]>::from(row).map(i64::cast_unsigned);
         Ok(Trimmed { through, unseen_through, readers_last })
@@ -32,11 +32,12 @@ impl Tx {
     /// Accounts for the entries after sequence `after`, up to `through`. Commit before dropping them.
     pub async fn trim_record(
         &mut self,
+        log: LogEpoch,
         after: u64,
-        through: Position,
+        through: u64,
         sessions: &BTreeMap<SessionId, SessionTrim>,
     ) -> Result<()> {
-        let epoch = through.epoch.0.cast_signed();
+        let epoch = log.0.cast_signed();
         let log = sqlx::query(
             "INSERT INTO log_trims AS t (log_epoch, unseen_through, through) VALUES ($1, $2, $3)
              ON CONFLICT (log_epoch) DO UPDATE SET
@@ -45,7 +46,7 @@ impl Tx {
         );
         log.bind(epoch)
             .bind(after.cast_signed())
-            .bind(through.sequence.cast_signed())
+            .bind(through.cast_signed())
             .execute(&mut *self.inner)
             .await?;
 
@@ -63,6 +64,20 @@ impl Tx {
         let each = each.bind(epoch).bind(sessions.keys().copied().collect::<Vec<_>>());
         let each = each.bind(column(|trim| trim.last_event)).bind(column(|trim| trim.last_without_links));
         each.execute(&mut *self.inner).await?;
+        Ok(())
+    }
+
+    /// After a rewind the sequences from `first` on are given out again, and what was noted of them no longer holds.
+    pub(crate) async fn trim_forget_from(&mut self, log: LogEpoch, first: u64) -> Result<()> {
+        let update = sqlx::query(
+            "WITH rewound AS (
+                 UPDATE log_trims SET through = $2 - 1, unseen_through = least(unseen_through, $2 - 1)
+                 WHERE log_epoch = $1 AND through >= $2 RETURNING log_epoch)
+             UPDATE session_trims s
+             SET last_event = least(last_event, $2 - 1), last_without_links = least(last_without_links, $2 - 1)
+             FROM rewound WHERE s.log_epoch = rewound.log_epoch AND last_event >= $2",
+        );
+        update.bind(log.0.cast_signed()).bind(first.cast_signed()).execute(&mut *self.inner).await?;
         Ok(())
     }
 }

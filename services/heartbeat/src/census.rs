@@ -1,6 +1,6 @@
 //! Counts what there is, for the gauges and for the console's charts.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use holdfast_protocol::{app::AppStatus, sandbox::SandboxStatus, task::TaskStatus};
 use holdfast_service::{Backends, reconcile::Pass, telemetry};
@@ -14,6 +14,7 @@ pub struct Census {
     apps: Gauge<i64>,
     queue: Gauge<i64>,
     outbox: Gauge<i64>,
+    outbox_rejects: Gauge<i64>,
     saved: Counter<f64>,
 }
 
@@ -27,6 +28,10 @@ impl Census {
             apps: gauge("holdfast.apps", "Apps in sessions, by status"),
             queue: gauge("holdfast.queue_depth", "Tasks that wait or run"),
             outbox: gauge("holdfast.outbox", "State changes that have not reached the log"),
+            outbox_rejects: gauge(
+                "holdfast.outbox_rejects",
+                "State changes that the log could not take, in a day",
+            ),
             saved: saved.with_description("Time that sandboxes have spent asleep").build(),
         }
     }
@@ -37,6 +42,7 @@ impl Census {
         record(&self.apps, &census.apps, AppStatus::ALL.iter().map(|status| status.as_str()));
         record(&self.queue, &census.tasks, [TaskStatus::Queued, TaskStatus::Running].map(TaskStatus::as_str));
         self.outbox.record(census.outbox, &[]);
+        self.outbox_rejects.record(store.outbox_rejects(Duration::from_hours(24)).await?, &[]);
 
         let asleep = census.sandboxes.get(SandboxStatus::Paused.as_str()).copied().unwrap_or_default();
         let saved = asleep as f64 * interval.as_secs_f64();

@@ -14,6 +14,7 @@ use holdfast_store::SessionTrim;
 const PAGE: usize = 4096;
 const PRUNE_EVERY: Duration = Duration::from_mins(1);
 const KEEP_SAMPLES: Duration = Duration::from_hours(24);
+const KEEP_OUTBOX_REJECTS: Duration = Duration::from_hours(30 * 24);
 const KEEP_IDEMPOTENCY_KEYS: Duration = Duration::from_hours(24);
 
 pub async fn keep(backends: &Backends) -> Infallible {
@@ -42,17 +43,18 @@ async fn trim(backends: &Backends) -> anyhow::Result<Pass> {
         return Ok(Pass::Done);
     }
 
-    let start = usage.extent.start();
-    let mut page = log.read(Scope::All, start, usage.extent.last, PAGE).await?;
-    // A hole means that another replica, or JetStream's own limit, dropped events as we read.
+    let (extent, start) = (&usage.extent, usage.extent.dropped_through);
+    let mut page = log.read(Scope::All, start, extent.last, PAGE).await?;
+    // An entry that is missing was dropped by another replica or JetStream's own limit as we read, or was lost.
+    // Once all before it is trimmed, the log starts after it, and it counts as dropped unseen.
     let unbroken =
-        page.iter().zip(start.sequence + 1..).take_while(|(stored, next)| stored.position.sequence == *next);
+        page.iter().zip(start + 1..).take_while(|(stored, next)| stored.position.sequence == *next);
     let excess =
         policy.excess(unbroken.map(|(stored, _)| (stored.stored_at, stored.bytes)), usage.bytes, now);
     let more = excess == page.len();
     page.truncate(excess);
     let Some(newest) = page.last() else { return Ok(Pass::Done) };
-    if newest.content.is_none() && usage.extent.last == start.sequence + 1 {
+    if newest.content.is_none() && extent.last == start + 1 {
         // The marker is all there is, and trimming it would only leave another.
         return Ok(Pass::Done);
     }
@@ -67,7 +69,7 @@ async fn trim(backends: &Backends) -> anyhow::Result<Pass> {
         }
     }
     let mut tx = backends.begin().await?;
-    tx.trim_record(start.sequence, newest.position, &sessions).await?;
+    tx.trim_record(extent.epochs.log(), start, newest.position.sequence, &sessions).await?;
     tx.commit().await?;
     log.trim(newest.position).await?;
     Ok(Pass::more_if(more))
@@ -83,6 +85,7 @@ async fn prune(Backends { settings, store, .. }: &Backends) -> anyhow::Result<Pa
         | store.link_prune(keep).await?
         | store.session_prune(keep).await?
         | store.gateway_prune(keep).await?
+        | store.outbox_rejects_prune(KEEP_OUTBOX_REJECTS).await?
         | store.replica_prune(KEEP_SAMPLES).await?
         | store.sample_prune(KEEP_SAMPLES).await?
         | store.revocation_prune(MAX_TOKEN_TTL).await?

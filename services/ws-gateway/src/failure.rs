@@ -53,7 +53,10 @@ impl From<holdfast_bus::Error> for Failure {
     fn from(error: holdfast_bus::Error) -> Self {
         use holdfast_bus::Error::*;
         match error {
-            Unavailable(_) => Self::unavailable("NATS", error),
+            Unavailable(_) | NoLog => Self::unavailable("NATS", error),
+            CannotStore(_) => Self::new(ErrorCode::Unavailable, "NATS cannot store events; try again"),
+            TooLarge => Self::new(ErrorCode::TooLarge, "this event is larger than NATS or the log takes"),
+            Store(error) => error.into(),
             NobodyThere(_) | Failed(_) => Self::unavailable("another of Holdfast's services", error),
             Settings(_) => Self::internal(error),
         }

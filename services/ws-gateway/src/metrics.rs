@@ -4,13 +4,17 @@ use holdfast_protocol::{ErrorCode, Transport, frame::ResetReason};
 use holdfast_service::telemetry::{counter, meter};
 use opentelemetry::{
     KeyValue,
-    metrics::{Counter, UpDownCounter},
+    metrics::{Counter, Gauge, UpDownCounter},
 };
 
 pub struct Metrics {
     pub resumes: Counter<u64>,
     pub publishes: Counter<u64>,
     pub warnings: Counter<u64>,
+    pub consumer_restarts: Counter<u64>,
+    pub catch_up_failures: Counter<u64>,
+    pub wake_failures: Counter<u64>,
+    pub delivery_lag: Gauge<f64>,
     links: UpDownCounter<i64>,
     resets: Counter<u64>,
     refusals: Counter<u64>,
@@ -22,6 +26,23 @@ impl Metrics {
             resumes: counter("holdfast.resumes", "Links opened with a cursor"),
             publishes: counter("holdfast.publishes", "Publishes acknowledged"),
             warnings: counter("holdfast.link_warnings", "Links that were sent their last ping"),
+            consumer_restarts: counter(
+                "holdfast.consumer_restarts",
+                "Consumers of the log that were replaced",
+            ),
+            catch_up_failures: counter(
+                "holdfast.catch_up_failures",
+                "Links whose replay failed, and had to wait",
+            ),
+            wake_failures: counter(
+                "holdfast.wake_failures",
+                "Wakes that a message or link could not ask for",
+            ),
+            delivery_lag: meter()
+                .f64_gauge("holdfast.delivery_lag")
+                .with_unit("s")
+                .with_description("How long a stored event has waited to reach this gateway")
+                .build(),
             links: meter().i64_up_down_counter("holdfast.links").with_description("Open links").build(),
             resets: counter("holdfast.resets", "Resets sent, by reason"),
             refusals: counter("holdfast.refusals", "Requests and frames refused, by code"),

@@ -1,17 +1,24 @@
 //! Reads a session's past from the log, and never passes over a gap.
 
 use holdfast_bus::Scope;
-use holdfast_machines::resume::{self, Gap, Verdict};
-use holdfast_protocol::{Event, Position, SessionId};
+use holdfast_machines::resume::{self, Extent, Gap, Verdict};
+use holdfast_protocol::{ErrorCode, Event, Position, SessionId};
 use holdfast_service::Backends;
 
-use crate::failure::Result;
+use crate::failure::{Failure, Result};
 
 /// Whose events, and which of them.
 #[derive(Clone, Copy)]
 pub struct Reader {
     pub session: SessionId,
     pub with_links: bool,
+}
+
+pub enum Read {
+    Whole,
+    /// Only this many of the events that were found come before a hole. Never 0.
+    UpToAHole(usize),
+    Gap(Gap),
 }
 
 pub enum Page {
@@ -31,14 +38,18 @@ impl Reader {
         self,
         backends: &Backends,
         mut after: Position,
-        through: u64,
+        through: Position,
         limit: usize,
     ) -> Result<Page> {
         loop {
-            let page = backends.log.read(Scope::Session(self.session), after, through, limit).await?;
-            // After the read, because the log may have been trimmed or wiped during it.
-            if let Some(gap) = self.gap_after(backends, after).await? {
-                return Ok(Page::Gap(gap));
+            let scope = Scope::Session(self.session);
+            let mut page = backends.log.read(scope, after.sequence, through.sequence, limit).await?;
+            let found = Vec::from_iter(page.iter().map(|stored| stored.position.sequence));
+            let reached = page.last().map_or(through, |last| last.position);
+            match self.judge_read(backends, after, &found, reached).await? {
+                Read::Whole => {}
+                Read::UpToAHole(count) => page.truncate(count),
+                Read::Gap(gap) => return Ok(Page::Gap(gap)),
             }
             let Some(last) = page.last() else { return Ok(Page::End) };
             after = last.position;
@@ -51,13 +62,41 @@ impl Reader {
         }
     }
 
-    pub async fn gap_after(self, backends: &Backends, cursor: Position) -> Result<Option<Gap>> {
+    /// Judges a read from `after` up to `reached` that `found` these of the session's sequences.
+    ///
+    /// Call it after the read, because the log may have been trimmed, rewound or wiped during it.
+    pub async fn judge_read(
+        self,
+        backends: &Backends,
+        after: Position,
+        found: &[u64],
+        reached: Position,
+    ) -> Result<Read> {
         let extent = backends.log.extent().await?;
+        if let Some(gap) = self.gap_in(backends, &extent, after).await? {
+            return Ok(Read::Gap(gap));
+        }
+        if !extent.epochs.contains(reached) {
+            return Err(Failure::new(ErrorCode::Unavailable, "the log changed during the read; try again"));
+        }
+        Ok(match resume::judge_holes(after, found, reached.sequence, &extent) {
+            None => Read::Whole,
+            Some(Ok(count)) => Read::UpToAHole(count),
+            Some(Err(gap)) => Read::Gap(gap),
+        })
+    }
+
+    pub async fn gap_after(self, backends: &Backends, cursor: Position) -> Result<Option<Gap>> {
+        self.gap_in(backends, &backends.log.extent().await?, cursor).await
+    }
+
+    async fn gap_in(self, backends: &Backends, extent: &Extent, cursor: Position) -> Result<Option<Gap>> {
         Ok(match resume::judge(cursor, extent) {
             Verdict::Whole => None,
             Verdict::Gap(gap) => Some(gap),
             Verdict::BeforeTheTrim => {
-                let trimmed = backends.store.trim_get(extent.epoch, self.session, self.with_links).await?;
+                let log = extent.epochs.log();
+                let trimmed = backends.store.trim_get(log, self.session, self.with_links).await?;
                 resume::judge_trimmed(cursor, extent, trimmed)
             }
         })

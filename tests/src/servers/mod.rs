@@ -55,11 +55,20 @@ impl Servers {
         Settings::load_with(Some(&self.settings_file()), self.variables()).unwrap()
     }
 
-    /// A service's handles, on connections of their own. Nothing runs behind them, not even the outbox relay.
+    /// A service's handles, on connections of their own. The log is kept open; the outbox is not relayed.
     pub async fn backends(&self) -> Backends {
         let backends = Backends::new("tests", self.settings()).await.unwrap();
-        crate::until("a connection to NATS", async || backends.bus.check().is_ok()).await;
+        let log = backends.log.clone();
+        tokio::spawn(async move { log.keep_open().await });
+        crate::until("the log to be open", async || backends.log.check().is_ok()).await;
         backends
+    }
+
+    /// The command line, aimed at these servers.
+    pub fn cli(&self, args: &[&str]) -> std::process::Command {
+        let mut command = crate::Process::command(crate::binary("holdfast"));
+        command.envs(self.variables()).env("HOLDFAST_CONFIG", self.settings_file()).args(args);
+        command
     }
 
     /// A path in the workers' working folder.

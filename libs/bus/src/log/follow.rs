@@ -3,7 +3,7 @@
 //! The client library's ordered consumer mends itself in silence, even across a wipe or a trim. This one
 //! fails at the first doubt, and its owner looks at the log before it follows again.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use async_nats::{
     Message, StatusCode, Subscriber,
@@ -14,32 +14,37 @@ use async_nats::{
 };
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt};
-use holdfast_protocol::Position;
+use holdfast_machines::epochs::Epochs;
 use tokio::sync::watch;
 
-use super::{Log, STREAM, Scope, Stored, read::delivered, subject};
+use super::{Connection, Log, STREAM, Scope, Stored, epoch, read::delivered};
 use crate::{Error, connection::TIMEOUT};
 
 const IDLE_HEARTBEAT: Duration = Duration::from_secs(1);
 
 pub struct Follower {
-    log: Log,
+    connection: Arc<Connection>,
     /// Of the latest delivery, or else where following began.
-    position: Position,
+    sequence: u64,
     deliveries: Subscriber,
     delivered: u64,
     disconnects: watch::Receiver<()>,
 }
 
 impl Log {
-    pub async fn follow(&self, after: Position) -> Result<Follower, Error> {
-        let disconnects = self.bus.disconnects();
-        let inbox = self.bus.client.new_inbox();
-        let deliveries = self.bus.bounded(self.bus.client.subscribe(inbox.clone())).await?;
+    /// Fails if the log's epochs are no longer the ones by which the caller judged `after`.
+    pub async fn follow(&self, epochs: &Epochs, after: u64) -> Result<Follower, Error> {
+        let connection = self.connection().await?;
+        if connection.epochs != *epochs {
+            return Err(Error::unavailable("the log has begun a new epoch"));
+        }
+        let bus = &connection.bus;
+        let (disconnects, inbox) = (bus.disconnects(), bus.client.new_inbox());
+        let deliveries = bus.bounded(bus.client.subscribe(inbox.clone())).await?;
         let config = push::Config {
             deliver_subject: inbox,
-            filter_subject: subject(after.epoch, Scope::All),
-            deliver_policy: DeliverPolicy::ByStartSequence { start_sequence: after.sequence + 1 },
+            filter_subject: connection.filter(Scope::All),
+            deliver_policy: DeliverPolicy::ByStartSequence { start_sequence: after + 1 },
             ack_policy: AckPolicy::None,
             flow_control: true,
             idle_heartbeat: IDLE_HEARTBEAT,
@@ -48,8 +53,8 @@ impl Log {
             inactive_threshold: Duration::from_secs(5),
             ..Default::default()
         };
-        self.bus.bounded(self.bus.jetstream.create_consumer_on_stream(config, STREAM)).await?;
-        Ok(Follower { log: self.clone(), position: after, deliveries, delivered: 0, disconnects })
+        bus.bounded(bus.jetstream.create_consumer_on_stream(config, STREAM)).await?;
+        Ok(Follower { connection, sequence: after, deliveries, delivered: 0, disconnects })
     }
 }
 
@@ -62,9 +67,14 @@ impl Follower {
             match message.status {
                 None => {
                     self.delivered += 1;
-                    let message = jetstream::Message { message, context: self.log.bus.jetstream.clone() };
-                    let stored = delivered(&message, self.position.epoch, self.delivered)?;
-                    self.position = stored.position;
+                    let Connection { bus, epochs, .. } = &*self.connection;
+                    let message = jetstream::Message { message, context: bus.jetstream.clone() };
+                    let stored = delivered(&message, epochs, self.delivered)?;
+                    let begins = epoch::marked_by(&message.subject, &message.payload);
+                    if begins.is_some_and(|epoch| epoch != stored.position.epoch) {
+                        return Err(self.connection.give_up("the log has begun a new epoch"));
+                    }
+                    self.sequence = stored.position.sequence;
                     return Ok(stored);
                 }
                 Some(StatusCode::IDLE_HEARTBEAT) => {
@@ -74,7 +84,7 @@ impl Follower {
                     if is_idle && was_behind {
                         return Err(Error::unavailable("the consumer is idle, though the log has moved on"));
                     }
-                    was_behind |= is_idle && self.is_behind().await;
+                    was_behind |= is_idle && self.is_behind();
                 }
                 Some(status) => return Err(Error::unavailable(format!("the consumer ended with {status}"))),
             }
@@ -92,11 +102,9 @@ impl Follower {
         message.ok_or_else(|| Error::unavailable("the consumer fell silent"))
     }
 
-    /// A consumer that has stalled, or passed over an entry, still sends heartbeats. Only the stream can tell.
-    async fn is_behind(&self) -> bool {
-        self.log.extent().await.is_ok_and(|log| {
-            log.epoch != self.position.epoch || log.last > self.position.sequence.max(log.dropped_through)
-        })
+    /// A consumer still sends heartbeats when it has been changed or paused, or the log's last entries are missing.
+    fn is_behind(&self) -> bool {
+        !self.connection.is_good() || self.connection.recent_end().sequence > self.sequence
     }
 
     /// Heartbeats and flow control share one status code.
@@ -106,8 +114,9 @@ impl Follower {
         if header("Nats-Last-Consumer").is_some_and(|sent| sent.parse() != Ok(self.delivered)) {
             return Err(Error::unavailable("a delivery was lost"));
         }
+        let bus = &self.connection.bus;
         match header("Nats-Consumer-Stalled").map(Into::into).or(message.reply) {
-            Some(go_on) => self.log.bus.bounded(self.log.bus.client.publish(go_on, Bytes::new())).await,
+            Some(go_on) => bus.bounded(bus.client.publish(go_on, Bytes::new())).await,
             None => Ok(()),
         }
     }

@@ -1,29 +1,31 @@
 //! The log: one JetStream stream, with a subject to each session.
 //!
-//! The log's epoch is part of every subject. A process that has not yet noticed a wipe therefore cannot
+//! A service runs [`Log::keep_open`], and all other calls use the connection that it has opened. Nothing else
+//! makes the stream, so a read finds a missing log and leaves it missing.
+//!
+//! The log's id is part of every subject. A process that has not yet noticed a wipe therefore cannot
 //! write to the new log, or read from it, under the old log's numbering.
 
+mod append;
+mod connection;
+mod epoch;
 mod follow;
+mod health;
+mod open;
 mod read;
 
 use std::{sync::Arc, time::Duration};
 
-use async_nats::{
-    Request,
-    header::NATS_MESSAGE_ID,
-    jetstream::{self, stream},
-};
-use bytes::Bytes;
+use async_nats::jetstream::stream;
 use holdfast_machines::resume::Extent;
-use holdfast_protocol::{Event, LogEpoch, Position, SessionId, Timestamp, messages::LOG_PREFIX, to_json};
-use serde::Deserialize;
-use tokio::time::Instant;
+use holdfast_protocol::{Event, LogEpoch, Position, SessionId, Timestamp, messages::LOG_PREFIX};
+use tokio::{sync::watch, time::Instant};
 
-pub use self::follow::Follower;
-use crate::{Bus, Error, connection::TIMEOUT, trace};
+pub use self::{append::Appended, follow::Follower};
+use self::{connection::Connection, health::Health};
+use crate::{Bus, Error, connection::TIMEOUT};
 
 const STREAM: &str = holdfast_protocol::messages::LOG_STREAM;
-const RETRY_APPEND_AFTER: Duration = Duration::from_millis(50);
 /// What JetStream's file store adds to each message.
 const RECORD_OVERHEAD: usize = 34;
 
@@ -39,7 +41,7 @@ pub enum Scope {
     Session(SessionId),
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct Usage {
     pub extent: Extent,
     pub bytes: u64,
@@ -52,7 +54,7 @@ pub struct Stored {
     /// By the NATS server's clock.
     pub stored_at: Timestamp,
     pub bytes: u64,
-    /// `None` for the marker that [`Log::trim`] leaves.
+    /// `None` for a marker.
     pub content: Option<(SessionId, Event)>,
 }
 
@@ -77,13 +79,6 @@ impl Stored {
     }
 }
 
-/// JetStream's answer to a publish.
-#[derive(Deserialize)]
-struct Receipt {
-    error: Option<jetstream::Error>,
-    seq: Option<u64>,
-}
-
 #[derive(Clone)]
 pub struct Log {
     bus: Bus,
@@ -93,7 +88,9 @@ pub struct Log {
 
 #[derive(Default)]
 struct Shared {
-    epoch: parking_lot::Mutex<Option<LogEpoch>>,
+    /// `None` while the log is not open.
+    connection: watch::Sender<Option<Arc<Connection>>>,
+    health: Health,
     /// The latest answer, and when its request was sent.
     usage: tokio::sync::Mutex<Option<(Instant, Result<Usage, Error>)>>,
     readers: read::Readers,
@@ -108,7 +105,7 @@ impl Log {
         self.options.dedupe_window
     }
 
-    /// The kept stretch as of some moment after this call began. Makes the log if there is none.
+    /// The kept stretch as of some moment after this call began.
     pub async fn extent(&self) -> Result<Extent, Error> {
         Ok(self.usage().await?.extent)
     }
@@ -116,45 +113,36 @@ impl Log {
     /// Callers who arrive while a request is under way share the next one, so a crowd costs a few.
     pub async fn usage(&self) -> Result<Usage, Error> {
         let asked = Instant::now();
+        let connection = self.connection().await?;
         let mut latest = self.shared.usage.lock().await;
         match &*latest {
             Some((sent, usage)) if *sent > asked => usage.clone(),
             _ => {
                 let sent = Instant::now();
-                let usage = self.fetch_usage().await;
+                let usage = connection.usage().await;
                 *latest = Some((sent, usage.clone()));
                 usage
             }
         }
     }
 
-    async fn fetch_usage(&self) -> Result<Usage, Error> {
-        let if_missing = self.config(LogEpoch(rand::random()));
-        let stream = self.bus.bounded(self.bus.jetstream.get_or_create_stream(if_missing)).await?;
-        let stream::Info { config, state, .. } = stream.cached_info();
-        let token = config.subjects.first().and_then(|subject| subject.split('.').nth_back(1));
-        let epoch = token.and_then(|token| u64::from_str_radix(token, 16).ok()).map(LogEpoch);
-        let epoch =
-            epoch.ok_or_else(|| Error::Settings(format!("stream {STREAM} was not made by Holdfast")))?;
-        *self.shared.epoch.lock() = Some(epoch);
-
-        let last = state.last_sequence;
-        let dropped_through = if state.messages == 0 { last } else { state.first_sequence.saturating_sub(1) };
-        let extent = Extent { epoch, dropped_through, last };
-        Ok(Usage { extent, bytes: state.bytes, oldest_stored_at: state.first_timestamp })
+    /// The log's last sequence, about a second ago at most while NATS answers. It costs no request.
+    pub fn recent_end(&self) -> Option<Position> {
+        self.current().map(|connection| connection.recent_end())
     }
 
     /// Brings an existing log's limits in line with the settings.
     pub async fn apply_options(&self) -> Result<(), Error> {
-        let config = self.config(self.extent().await?.epoch);
-        self.bus.bounded(self.bus.jetstream.update_stream(config)).await.map(drop)
+        let connection = self.connection().await?;
+        let config = self.config(connection.usage().await?.extent.epochs.log());
+        connection.bus.bounded(connection.bus.jetstream.update_stream(config)).await.map(drop)
     }
 
-    fn config(&self, epoch: LogEpoch) -> stream::Config {
+    fn config(&self, id: LogEpoch) -> stream::Config {
         // There is no `max_age`: the trimmer drops old events, because it notes whose they were.
         stream::Config {
             name: STREAM.into(),
-            subjects: vec![subject(epoch, Scope::All)],
+            subjects: vec![subject(id, "*")],
             max_bytes: self.options.max_bytes.try_into().unwrap_or(i64::MAX),
             duplicate_window: self.options.dedupe_window,
             num_replicas: self.bus.options.replicas,
@@ -163,92 +151,55 @@ impl Log {
         }
     }
 
-    /// Stores an event, trying for up to `patience`. A repeat within the dedupe window is stored once,
-    /// and returns the first one's position.
-    #[tracing::instrument(name = "log append", skip_all, fields(%session, otel.kind = "producer"))]
-    pub async fn append(
-        &self,
-        session: SessionId,
-        event: &Event,
-        patience: Duration,
-    ) -> Result<Position, Error> {
-        self.append_under(trace::current().as_deref(), session, event, patience).await
-    }
-
-    /// [`Log::append`] with no span of its own.
-    pub async fn append_under(
-        &self,
-        traceparent: Option<&str>,
-        session: SessionId,
-        event: &Event,
-        patience: Duration,
-    ) -> Result<Position, Error> {
-        let began = Instant::now();
-        loop {
-            let limit = patience.saturating_sub(began.elapsed()).min(TIMEOUT);
-            let error = match self.bus.within(limit, self.try_append(traceparent, session, event)).await {
-                Ok(Ok(position)) => return Ok(position),
-                Ok(Err(error)) | Err(error) => error,
-            };
-            *self.shared.epoch.lock() = None;
-            tokio::time::sleep(RETRY_APPEND_AFTER).await;
-            if began.elapsed() >= patience {
-                return Err(error);
-            }
-        }
-    }
-
-    async fn try_append(
-        &self,
-        traceparent: Option<&str>,
-        session: SessionId,
-        event: &Event,
-    ) -> Result<Position, Error> {
-        let known = *self.shared.epoch.lock();
-        let epoch = match known {
-            Some(epoch) => epoch,
-            None => Box::pin(self.extent()).await?.epoch,
-        };
-        let mut headers = trace::headers(traceparent);
-        // The kind keeps a client's ids from ever shadowing those of state changes.
-        headers.insert(NATS_MESSAGE_ID, format!("{session}.{}.{}", event.kind, event.id));
-        // A plain request, since the library's JetStream publish adds two timers to the caller's.
-        let request = Request::new().headers(headers).payload(to_json(event).into()).timeout(None);
-        let reply = self.bus.client.send_request(subject(epoch, Scope::Session(session)), request).await;
-        match serde_json::from_slice(&reply.map_err(Error::unavailable)?.payload)
-            .map_err(Error::unavailable)?
-        {
-            Receipt { error: Some(error), .. } => Err(Error::unavailable(error)),
-            Receipt { seq: Some(sequence @ 1..), .. } => Ok(Position { epoch, sequence }),
-            Receipt { .. } => Err(Error::unavailable("a receipt had no sequence")),
-        }
-    }
-
     /// Drops everything up to and including `through`.
     pub async fn trim(&self, through: Position) -> Result<(), Error> {
-        let extent = self.extent().await?;
-        if extent.epoch != through.epoch {
+        let connection = self.connection().await?;
+        let extent = connection.usage().await?.extent;
+        if !extent.epochs.contains(through) {
             return Ok(());
         }
-        if through.sequence >= extent.last {
+        if extent.skip_missing(through.sequence) >= extent.last {
             // An empty stream has only a side file to remember its numbering by, and a crash can lose that.
-            let marker = format!("{LOG_PREFIX}.{:016x}.marker", extent.epoch.0);
-            let headers = trace::headers(trace::current().as_deref());
-            let publish =
-                async { self.bus.jetstream.publish_with_headers(marker, headers, Bytes::new()).await?.await };
-            self.bus.bounded(publish).await?;
+            connection.append_marker().await?;
         }
-        self.bus.bounded(self.stream().await?.purge().sequence(through.sequence + 1)).await.map(drop)
+        let stream = connection.stream().await?;
+        connection.bus.bounded(stream.purge().sequence(through.sequence + 1)).await.map(drop)
     }
 
-    async fn stream(&self) -> Result<stream::Stream<()>, Error> {
-        self.bus.jetstream.get_stream_no_info(STREAM).await.map_err(Error::unavailable)
+    fn current(&self) -> Option<Arc<Connection>> {
+        self.shared.connection.borrow().clone().filter(|connection| connection.is_good())
+    }
+
+    /// Waits for the log to be opened again if the server is there, and otherwise fails at once.
+    async fn connection(&self) -> Result<Arc<Connection>, Error> {
+        if let Some(connection) = self.current() {
+            return Ok(connection);
+        }
+        self.bus.check_connected()?;
+        self.shared.health.check()?;
+        let mut changes = self.shared.connection.subscribe();
+        let opened = changes.wait_for(|connection| connection.as_ref().is_some_and(|it| it.is_good()));
+        let opened = Box::pin(self.bus.within(TIMEOUT, async { opened.await.ok()?.clone() })).await;
+        opened.ok().flatten().ok_or_else(not_open)
     }
 }
 
-fn subject(epoch: LogEpoch, scope: Scope) -> String {
-    match scope {
-        Scope::All => format!("{LOG_PREFIX}.{:016x}.*", epoch.0),
-        Scope::Session(session) => format!("{LOG_PREFIX}.{:016x}.{session}", epoch.0),
-    }
+fn not_open() -> Error {
+    Error::unavailable("the log is not open yet")
+}
+
+/// `last` is a session, a kind of marker or `*`.
+fn subject(log: LogEpoch, last: impl std::fmt::Display) -> String {
+    format!("{LOG_PREFIX}.{:016x}.{last}", log.0)
+}
+
+/// The id in a stream's subjects.
+fn id_of(stream: &stream::Info) -> Result<LogEpoch, Error> {
+    let token = stream.config.subjects.first().and_then(|subject| subject.split('.').nth_back(1));
+    let id = token.and_then(parse_id);
+    id.ok_or_else(|| Error::Settings(format!("stream {STREAM} was not made by Holdfast")))
+}
+
+fn parse_id(hex: &str) -> Option<LogEpoch> {
+    u64::from_str_radix(hex, 16).ok().map(LogEpoch)
 }

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use anyhow::{Result, ensure};
 use holdfast_machines::{
+    epochs::Epochs,
     resume::{self, Extent, Trimmed, Verdict},
     retention::Policy,
 };
@@ -21,7 +22,7 @@ enum Trim {
 }
 
 /// A reader takes these steps at three different moments.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 enum Reading {
     Page,
     Extent { found: Option<u64> },
@@ -40,14 +41,18 @@ struct Scene {
     had_accident: bool,
 }
 
+fn empty_log(id: u64) -> Extent {
+    Extent { epochs: Epochs::new(LogEpoch(id), []), dropped_through: 0, last: 0, holes: Default::default() }
+}
+
 pub fn play(sim: &mut Sim) -> Result<()> {
-    let extent = Extent { epoch: LogEpoch(0), dropped_through: 0, last: 0 };
+    let extent = empty_log(0);
     let (events, trimmed, had_accident) = Default::default();
     let (trims, cursor, reading) = (Net::new(), extent.start(), Reading::Page);
     let mut scene = Scene { extent, events, trimmed, trims, cursor, reading, had_accident };
     let readers_share = sim.pick(&[2, 10]);
     while !sim.is_calm()
-        || scene.cursor.epoch != scene.extent.epoch
+        || scene.cursor.epoch != scene.extent.epochs.log()
         || scene.readers_next(scene.cursor.sequence).is_some()
     {
         sim.step(2)?;
@@ -69,7 +74,7 @@ impl Scene {
     }
 
     fn wipe(&mut self) {
-        self.extent = Extent { epoch: LogEpoch(self.extent.epoch.0 + 1), dropped_through: 0, last: 0 };
+        self.extent = empty_log(self.extent.epochs.log().0 + 1);
         (self.events, self.had_accident) = (Vec::new(), true);
     }
 
@@ -93,7 +98,7 @@ impl Scene {
         if excess > 0 {
             let readers_last =
                 kept[..excess].iter().rposition(|event| event.1).map_or(0, |it| after + 1 + it as u64);
-            let through = Position { epoch: self.extent.epoch, sequence: after + excess as u64 };
+            let through = Position { epoch: self.extent.epochs.log(), sequence: after + excess as u64 };
             self.trims.send_or_lose(sim, Trim::Record { after, through, readers_last });
         }
     }
@@ -109,7 +114,7 @@ impl Scene {
                 known.readers_last = known.readers_last.max(readers_last);
                 self.trims.send_or_lose(sim, Trim::Purge { through });
             }
-            Some(Trim::Purge { through }) if through.epoch == self.extent.epoch => {
+            Some(Trim::Purge { through }) if through.epoch == self.extent.epochs.log() => {
                 self.extent.dropped_through = self.extent.dropped_through.max(through.sequence);
             }
             _ => {}
@@ -117,32 +122,33 @@ impl Scene {
     }
 
     fn read(&mut self, sim: &mut Sim) -> Result<()> {
-        sim.note(&(self.reading, self.cursor, self.extent));
+        sim.note(&(&self.reading, self.cursor, &self.extent));
         let (found, gap) = match std::mem::replace(&mut self.reading, Reading::Page) {
             Reading::Page => {
                 let found = self.readers_next(self.cursor.sequence.max(self.extent.dropped_through));
-                self.reading =
-                    Reading::Extent { found: found.filter(|_| self.cursor.epoch == self.extent.epoch) };
+                self.reading = Reading::Extent {
+                    found: found.filter(|_| self.cursor.epoch == self.extent.epochs.log()),
+                };
                 return Ok(());
             }
-            Reading::Extent { found } => match resume::judge(self.cursor, self.extent) {
+            Reading::Extent { found } => match resume::judge(self.cursor, &self.extent) {
                 Verdict::Whole => (found, None),
                 Verdict::Gap(gap) => (found, Some(gap)),
                 Verdict::BeforeTheTrim => {
-                    self.reading = Reading::Trims { found, extent: self.extent };
+                    self.reading = Reading::Trims { found, extent: self.extent.clone() };
                     return Ok(());
                 }
             },
             Reading::Trims { found, extent } => {
-                let trimmed = self.trimmed.get(&extent.epoch).copied().unwrap_or_default();
-                (found, resume::judge_trimmed(self.cursor, extent, trimmed))
+                let trimmed = self.trimmed.get(&extent.epochs.log()).copied().unwrap_or_default();
+                (found, resume::judge_trimmed(self.cursor, &extent, trimmed))
             }
         };
         let owed = self.readers_next(self.cursor.sequence);
         if let Some(gap) = gap {
             ensure!(self.had_accident || owed.is_some(), "a reset for a reader who missed nothing");
             self.cursor = gap.continue_from;
-        } else if let Some(sequence) = found.filter(|_| self.cursor.epoch == self.extent.epoch) {
+        } else if let Some(sequence) = found.filter(|_| self.cursor.epoch == self.extent.epochs.log()) {
             ensure!(owed == Some(sequence), "a silent gap: {sequence} came, and {owed:?} was next");
             self.cursor.sequence = sequence;
         }

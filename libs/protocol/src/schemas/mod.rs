@@ -8,7 +8,10 @@ mod permissions;
 use schemars::{SchemaGenerator, generate::SchemaSettings, schema_for};
 use serde_json::Value;
 
-pub use self::{errors::error_codes, permissions::nats_users};
+pub use self::{
+    errors::error_codes,
+    permissions::{nats_users, nats_users_sharing},
+};
 use crate::{
     Change, Event,
     frame::{ClientFrame, ServerFrame},

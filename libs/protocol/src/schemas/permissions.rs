@@ -1,8 +1,9 @@
 //! What each service may say and hear on NATS, as a part of the server's configuration.
 
-use std::fmt::Write;
-
 use crate::{messages::*, sandbox::Sweep};
+
+/// The user of the operator's command, for `doctor` and for backups.
+const OPERATOR: &str = "holdfast";
 
 #[derive(Default)]
 struct Service {
@@ -31,7 +32,7 @@ fn services() -> [Service; 9] {
                 ReconcileKeepalives::NAME,
             ],
             answers: &[InspectLinks::NAME, StopLink::NAME, MessageApp::NAME],
-            also_publishes: vec![live.clone(), format!("$JS.FC.{LOG_STREAM}.>")],
+            also_publishes: [live.clone()].into_iter().chain(reply_subjects("FC", LOG_STREAM)).collect(),
             also_subscribes: vec![live],
             ..named("ws-gateway")
         },
@@ -56,8 +57,7 @@ fn services() -> [Service; 9] {
         Service { enqueues: &[SandboxNudge::QUEUE], answers: &[Sweep::NAME], ..named("orphan-sweeper") },
         Service { answers: &[JoinViewer::NAME, ReconcileKeepalives::NAME], ..named("keepalive-manager") },
         named("wolf-health"),
-        // The operator's command, for `doctor` and for backups.
-        named("holdfast"),
+        named(OPERATOR),
     ]
 }
 
@@ -71,6 +71,8 @@ impl Service {
             format!("$JS.API.CONSUMER.*.{LOG_STREAM}.>"),
             format!("$JS.API.CONSUMER.MSG.NEXT.{LOG_STREAM}.*"),
         ];
+        // Nobody acknowledges these, but `allow_responses` would remember each delivery that may not be answered.
+        subjects.extend(reply_subjects("ACK", LOG_STREAM));
         let uses_queues = !(self.enqueues.is_empty() && self.works.is_empty());
         for stream in [LOG_STREAM].into_iter().chain(uses_queues.then_some(WORK_STREAM)) {
             subjects.extend(["INFO", "CREATE"].map(|verb| format!("$JS.API.STREAM.{verb}.{stream}")));
@@ -81,10 +83,27 @@ impl Service {
                 format!("$JS.API.CONSUMER.INFO.{WORK_STREAM}.{queue}"),
                 format!("$JS.API.CONSUMER.CREATE.{WORK_STREAM}.{queue}.{WORK_PREFIX}.{queue}"),
                 format!("$JS.API.CONSUMER.MSG.NEXT.{WORK_STREAM}.{queue}"),
-                format!("$JS.ACK.{WORK_STREAM}.{queue}.>"),
             ]);
+            subjects.extend(reply_subjects("ACK", &format!("{WORK_STREAM}.{queue}")));
         }
         subjects.into_iter().chain(call_subjects(self.calls)).chain(self.also_publishes.clone()).collect()
+    }
+
+    fn permissions(&self) -> String {
+        let list = |subjects: Vec<String>| {
+            String::from_iter(subjects.iter().map(|subject| format!("\n          \"{subject}\"")))
+        };
+        let (publish, subscribe) = (list(self.publishes()), list(self.subscribes()));
+        format!(
+            r#"      permissions {{
+        publish: [{publish}
+        ]
+        subscribe: [{subscribe}
+        ]
+        allow_responses {{ max: 1, expires: "10m" }}
+      }}
+"#
+        )
     }
 
     fn subscribes(&self) -> Vec<String> {
@@ -97,30 +116,34 @@ fn call_subjects(names: &[&str]) -> impl Iterator<Item = String> {
     names.iter().flat_map(|name| [format!("{CALL_PREFIX}.{name}"), format!("{CALL_PREFIX}.{name}.*")])
 }
 
+/// Both forms of the subjects that deliveries are answered on. The newer has a domain and an account first.
+fn reply_subjects(kind: &str, source: &str) -> [String; 2] {
+    [format!("$JS.{kind}.{source}.>"), format!("$JS.{kind}.*.*.{source}.>")]
+}
+
+/// `deploy/nats/users.conf`, which takes each password from the environment.
 pub fn nats_users() -> String {
-    let list = |subjects: Vec<String>| {
-        String::from_iter(subjects.iter().map(|subject| format!("\n          \"{subject}\"")))
+    let user = |service: &Service| {
+        let variable = format!("$NATS_PASSWORD_{}", service.name.to_uppercase().replace('-', "_"));
+        user(service.name, &variable, &service.permissions())
     };
-    let mut text = String::from(
-        "# Written by `./dev schemas` from libs/protocol/src/schemas/permissions.rs.\nauthorization {\n  users: [\n",
-    );
-    for service in services() {
-        let (user, variable) = (service.name, service.name.to_uppercase().replace('-', "_"));
-        let (publish, subscribe) = (list(service.publishes()), list(service.subscribes()));
-        let _ = writeln!(
-            text,
-            r#"    {{
-      user: "{user}"
-      password: $NATS_PASSWORD_{variable}
-      permissions {{
-        publish: [{publish}
-        ]
-        subscribe: [{subscribe}
-        ]
-        allow_responses {{ max: 1, expires: "10m" }}
-      }}
-    }}"#
-        );
-    }
-    text + "  ]\n}\n"
+    let users = authorization(services().iter().map(user));
+    format!("# Written by `./dev schemas` from libs/protocol/src/schemas/permissions.rs.\n{users}")
+}
+
+/// The same users for `holdfast up`, with one password of letters and digits. The operator may do anything.
+pub fn nats_users_sharing(password: &str) -> String {
+    let user = |service: &Service| {
+        let permissions = if service.name == OPERATOR { String::new() } else { service.permissions() };
+        user(service.name, &format!("\"{password}\""), &permissions)
+    };
+    authorization(services().iter().map(user))
+}
+
+fn authorization(users: impl Iterator<Item = String>) -> String {
+    format!("authorization {{\n  users: [\n{}  ]\n}}\n", String::from_iter(users))
+}
+
+fn user(name: &str, password: &str, permissions: &str) -> String {
+    format!("    {{\n      user: \"{name}\"\n      password: {password}\n{permissions}    }}\n")
 }

@@ -4,6 +4,7 @@ pub mod apps;
 pub mod config;
 pub mod doctor;
 pub mod lobbies;
+mod log_file;
 mod progress;
 pub mod revoke;
 pub mod run;

@@ -2,6 +2,7 @@
 
 pub mod down;
 mod folder;
+mod nats;
 mod port;
 mod postgres;
 mod process;
@@ -55,6 +56,9 @@ pub struct Args {
     /// How many gateways to run
     #[arg(long, default_value_t = 1, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=32))]
     gateways: u16,
+    /// How often NATS syncs to disk, and so how much a power cut can lose: a time, or `always`
+    #[arg(long, default_value = "1s", value_name = "WHEN", value_parser = nats::parse_sync)]
+    nats_sync: String,
     #[command(flatten)]
     service: holdfast_service::Args,
 }
@@ -92,7 +96,7 @@ async fn start_and_watch(
 ) -> anyhow::Result<()> {
     let gateway_ports = Port::series(args.port, args.gateways)?;
     let worker_ports: Vec<Port> = WORKERS.iter().map(|_| Port::any()).collect::<Result<_, _>>()?;
-    let servers = Servers::prepare(folder).await?;
+    let servers = Servers::prepare(folder, &args.nats_sync).await?;
     let signing_key =
         settings.auth.signing_key.as_ref().map_or(folder.secrets.signing_key.as_str(), |key| key.expose());
 
@@ -120,6 +124,7 @@ async fn start_and_watch(
             spec = spec.env(format!("HOLDFAST_{}__URL", server.to_uppercase()), url);
         }
         Ok(spec
+            .env("HOLDFAST_NATS__URL", servers.nats_url(service.name))
             .env("HOLDFAST_AUTH__SIGNING_KEY", signing_key)
             .env(format!("HOLDFAST_{}__LISTEN", section.to_uppercase()), port.address().to_string()))
     };
@@ -162,7 +167,7 @@ async fn start_and_watch(
     supervisor.announce(stack.clone())?;
     // Terminals are copied and logged, so the link has a token of its own that does not last.
     welcome(&stack, &args.dir, &operator_token(settings.auth.token_ttl)?);
-    std::future::pending().await
+    match nats::restart_after_a_full_disk(folder, &servers, settings, &stack.gateways, supervisor).await? {}
 }
 
 /// Services would wait by themselves, but this way their logs begin clean.

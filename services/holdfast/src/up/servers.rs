@@ -5,7 +5,8 @@ use std::{env, path::PathBuf};
 use anyhow::bail;
 
 use super::{
-    folder::{Folder, make_private_dir, write_private},
+    folder::{Folder, write_private},
+    nats,
     port::Port,
     postgres,
     process::{Spec, Tier},
@@ -30,12 +31,16 @@ pub struct Servers {
 
 impl Servers {
     /// Finds the programs, writes their settings, and makes the database if there is none.
-    pub async fn prepare(folder: &Folder) -> anyhow::Result<Self> {
-        let found = (find("nats-server"), find("redis-server"), postgres::find(folder));
+    pub async fn prepare(folder: &Folder, nats_sync: &str) -> anyhow::Result<Self> {
+        let found = (nats::Program::find(), find("redis-server"), postgres::find(folder));
         let (Some(nats), Some(redis), Some(postgres)) = found else {
-            let wanted = [("nats-server", found.0), ("redis-server", found.1), ("PostgreSQL", found.2)];
+            let wanted = [
+                ("nats-server", found.0.is_some()),
+                ("redis-server", found.1.is_some()),
+                ("PostgreSQL", found.2.is_some()),
+            ];
             let missing: Vec<_> =
-                wanted.iter().filter(|(_, path)| path.is_none()).map(|(name, _)| *name).collect();
+                wanted.iter().filter(|(_, is_there)| !is_there).map(|(name, _)| *name).collect();
             bail!("cannot find {}. To install what `up` needs:\n  {HOW_TO_INSTALL}", missing.join(" or "));
         };
         let port = Port::any()?;
@@ -46,7 +51,7 @@ impl Servers {
         );
         let spec = postgres::prepare(folder, &postgres, &port).await?;
         Ok(Self {
-            nats: nats_server(folder, nats)?,
+            nats: nats_server(folder, &nats, nats_sync)?,
             redis: redis_server(folder, redis)?,
             postgres: Server { spec, url, _port: port },
         })
@@ -63,6 +68,11 @@ impl Servers {
     /// By the name of each server's section in the settings.
     pub fn urls(&self) -> [(&'static str, String); 3] {
         self.all().map(|server| (server.spec.name, server.url.clone()))
+    }
+
+    /// Each service has a user of its own name.
+    pub fn nats_url(&self, user: &str) -> String {
+        self.nats.url.replacen("holdfast", user, 1)
     }
 
     pub fn redis_url(&self) -> &str {
@@ -83,20 +93,10 @@ pub fn find(program: &str) -> Option<PathBuf> {
 
 // Passwords go in files, since any user can read a command line.
 
-fn nats_server(folder: &Folder, program: PathBuf) -> anyhow::Result<Server> {
-    let (port, password) = (Port::any()?, &folder.secrets.nats_password);
-    let (address, config, data) = (port.address(), folder.run().join("nats.conf"), folder.path.join("nats"));
-    make_private_dir(&data)?;
-    write_private(
-        &config,
-        &format!("listen: \"{address}\"\nauthorization {{ user: holdfast, password: \"{password}\" }}"),
-    )?;
-    let spec = Spec::new("nats", Tier::Server, program).args(["--jetstream", "--store_dir"]).args([data]);
-    Ok(Server {
-        spec: spec.args(["--config"]).args([config]),
-        url: format!("nats://holdfast:{password}@{address}"),
-        _port: port,
-    })
+fn nats_server(folder: &Folder, program: &nats::Program, sync: &str) -> anyhow::Result<Server> {
+    let port = Port::any()?;
+    let url = format!("nats://holdfast:{}@{}", folder.secrets.nats_password, port.address());
+    Ok(Server { spec: program.spec(folder, &port, sync)?, url, _port: port })
 }
 
 /// It saves nothing, because nothing in it is needed after a restart.

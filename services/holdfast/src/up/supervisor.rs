@@ -70,6 +70,12 @@ impl Supervisor {
         self.shared.change(|state| state.announced = Some(stack))
     }
 
+    /// Asks the processes of this name to stop. Like any that end, they are started again.
+    pub fn restart(&self, name: &str) {
+        let state = self.shared.state.lock();
+        state.pids.get(name).into_iter().flatten().flatten().copied().for_each(process::ask_to_stop);
+    }
+
     pub async fn stop(&self) {
         self.shared.state.lock().announced = None;
         let _ = remove_if_there(&self.shared.stack_file);
@@ -145,6 +151,6 @@ async fn end(mut child: Child) {
 }
 
 /// Unlike `eprintln!`, does not panic when the terminal has gone.
-fn say(line: std::fmt::Arguments) {
+pub fn say(line: std::fmt::Arguments) {
     let _ = writeln!(std::io::stderr(), "holdfast: {line}");
 }

@@ -107,6 +107,8 @@ function tell(event) {
       return moment("session", "session", "active", "a link opened");
     case "session.ended":
       return moment("session", "session", "ended", words(event.data.reason));
+    case "session.change_lost":
+      return { ...moment("session", "session", "change_lost", event.data.kind ?? ""), isFault: true };
     case "sandbox.resume_refused":
       return { ...moment("sandbox", "sandbox", "resume_refused", event.data.message), isFault: true };
     case "tool.finished":

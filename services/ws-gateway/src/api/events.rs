@@ -1,7 +1,8 @@
 use axum::{Json, extract::State};
 use chrono::Utc;
+use holdfast_bus::Appended;
 use holdfast_protocol::{
-    Cursor, Data, Event, EventId, Position,
+    Cursor, Data, Event, EventId,
     api::{HistoryPage, HistoryQuery, NewEvent, Published, Start},
     frame::{EventFrame, Reset},
 };
@@ -34,7 +35,7 @@ pub async fn publish(
         None => idempotency.as_event_id(&access.caller).unwrap_or_else(EventId::generate),
     };
     let event = Event::message(id, access.caller.user, Utc::now(), Data::check(&request.data)?);
-    let position =
+    let Appended { position, .. } =
         gateway.backends.log.append(session, &event, gateway.settings().gateway.publish_timeout).await?;
     gateway.metrics.publishes.add(1, &[]);
     if has_sandbox {
@@ -59,7 +60,7 @@ pub async fn history(
 
     let (mut events, mut bytes, mut reset, mut more) = (Vec::new(), 0, None, true);
     for _ in 0..PAGE_READS {
-        match reader.read(&gateway.backends, position, extent.last, limit).await? {
+        match reader.read(&gateway.backends, position, extent.end(), limit).await? {
             Page::Events(found) => {
                 for (at, event) in found {
                     if reader.wants(event.is_about_a_link()) {
@@ -79,8 +80,10 @@ pub async fn history(
                 }
             }
             Page::End => {
-                (position, more) =
-                    (Position { sequence: extent.last.max(position.sequence), ..position }, false);
+                if position.sequence < extent.last {
+                    position = extent.end();
+                }
+                more = false;
                 break;
             }
             Page::Gap(gap) if events.is_empty() => {

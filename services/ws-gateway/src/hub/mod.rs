@@ -6,12 +6,13 @@
 
 mod cache;
 mod evicted;
+mod lag;
 mod pump;
 
 use std::{collections::HashMap, sync::Arc};
 
 use holdfast_bus::{Stored, Traffic};
-use holdfast_machines::resume::Gap;
+use holdfast_machines::{epochs::Epochs, resume::Gap};
 use holdfast_protocol::{
     LinkId, LogEpoch, Position, SessionId, Timestamp,
     frame::{Ack, ServerFrame},
@@ -29,6 +30,8 @@ use crate::{
 pub struct Hub(Mutex<State>);
 
 struct State {
+    /// As of the pump's latest look at the log.
+    epochs: Epochs,
     /// Every entry up to here has been offered to the links that follow.
     position: Position,
     /// When the entry at `position` was stored, if the hub has seen it.
@@ -44,22 +47,25 @@ pub enum Join {
     Following,
     /// Send these first, then ask again.
     Backlog(Vec<Arc<Entry>>),
-    /// Read the log up to this sequence first.
+    /// Read the log up to here first.
     Behind {
-        through: u64,
+        through: Position,
     },
     /// The hub has not come as far. Make sure that the log has.
     Ahead,
-    /// The cursor is from another log than the hub's; either may be the old one.
+    /// The cursor is not in the log as the hub knows it; either may be out of date.
     OtherLog,
+    /// The hub has seen the log lose entries that the link may have been sent.
+    Gap(Gap),
 }
 
 impl Hub {
     pub fn new(settings: &Settings) -> Self {
         // No link is admitted until the pump has given the hub its real position.
-        let position = Position { epoch: LogEpoch(0), sequence: 0 };
+        let epochs = Epochs::new(LogEpoch(0), []);
         Self(Mutex::new(State {
-            position,
+            position: epochs.at(0),
+            epochs,
             stored_at: None,
             flowing: false,
             cache: Cache::new(settings),
@@ -98,7 +104,10 @@ impl Hub {
     pub fn join(&self, link: &Link, cursor: Position, in_log: bool) -> Join {
         let state = self.0.lock();
         let (position, floor) = (state.position, state.cache.floor(link.reader));
-        if cursor.epoch != position.epoch {
+        if let Some(gap) = link.take_gap() {
+            return Join::Gap(gap);
+        }
+        if !state.epochs.contains(cursor) {
             return Join::OtherLog;
         }
         if cursor.sequence > position.sequence && !in_log {
@@ -109,13 +118,13 @@ impl Hub {
         } else {
             match link.take_set_aside(cursor.sequence, position.sequence) {
                 Ok(entries) => entries,
-                Err(through) => return Join::Behind { through: through.min(floor) },
+                Err(through) => return Join::Behind { through: state.epochs.at(through.min(floor)) },
             }
         };
         if !backlog.is_empty() {
             return Join::Backlog(backlog);
         }
-        link.follow(cursor.sequence);
+        link.follow(cursor);
         Join::Following
     }
 
@@ -147,8 +156,9 @@ impl Hub {
         let entry = content.map(|(session, event)| (session, Arc::new(Entry::new(session, position, event))));
         let mut state = self.0.lock();
         if position.sequence != state.position.sequence + 1 {
-            // The log was trimmed past us. Each link finds out for itself whether it lost anything.
-            state.restart(Position { sequence: position.sequence.saturating_sub(1), ..position }, None);
+            // The log was trimmed past us, or has a hole. Each link finds out for itself whether it lost anything.
+            let before = state.epochs.at(position.sequence.saturating_sub(1));
+            state.restart(before, None);
         }
         (state.position, state.stored_at) = (position, Some(stored_at));
         let Some((session, entry)) = entry else { return };
@@ -164,11 +174,16 @@ impl State {
         self.links.get(&session).map_or(&[], Vec::as_slice)
     }
 
-    /// Jumps to `position`, and sends every link back to catch up from where it was.
-    fn restart(&mut self, position: Position, gap: Option<Gap>) {
+    /// Sends every link back to catch up from where it was.
+    fn release_links(&self, gap: Option<Gap>) {
         for link in self.links.values().flatten() {
             link.unfollow(self.position, gap);
         }
+    }
+
+    /// Jumps to `position`.
+    fn restart(&mut self, position: Position, gap: Option<Gap>) {
+        self.release_links(gap);
         (self.position, self.stored_at) = (position, None);
         self.cache.restart(position.sequence);
     }

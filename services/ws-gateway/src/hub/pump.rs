@@ -3,11 +3,12 @@
 use std::{convert::Infallible, time::Duration};
 
 use chrono::Utc;
-use holdfast_bus::{Error, Scope, Usage};
-use holdfast_machines::resume::Gap;
+use holdfast_bus::{Error, Follower, Scope, Usage};
+use holdfast_machines::resume::{Extent, Gap};
 use holdfast_protocol::{Position, frame::ResetReason};
 use holdfast_service::reconcile::Trouble;
 
+use super::lag;
 use crate::Gateway;
 
 const RETRY_AFTER: Duration = Duration::from_millis(100);
@@ -17,8 +18,18 @@ pub async fn pump(gateway: &Gateway) -> Infallible {
     let follow = async {
         let mut trouble = Trouble::new("following the log");
         loop {
-            trouble.note(follow_until_lost(gateway).await);
-            gateway.hub.note_flow(false);
+            if let Some(mut follower) = trouble.note(start_following(gateway).await) {
+                gateway.hub.note_flow(true);
+                let cause = loop {
+                    match follower.next().await {
+                        Ok(stored) => gateway.hub.ingest(stored),
+                        Err(cause) => break cause,
+                    }
+                };
+                gateway.hub.note_flow(false);
+                gateway.metrics.consumer_restarts.add(1, &[]);
+                tracing::warn!("replacing the log's consumer: {cause}");
+            }
             tokio::time::sleep(RETRY_AFTER).await;
         }
     };
@@ -31,57 +42,73 @@ pub async fn pump(gateway: &Gateway) -> Infallible {
     tokio::select! {
         never = follow => never,
         never = evict => never,
+        never = lag::measure(gateway) => never,
     }
 }
 
-async fn follow_until_lost(gateway: &Gateway) -> Result<Infallible, Error> {
+async fn start_following(gateway: &Gateway) -> Result<Follower, Error> {
     let Gateway { backends, hub, .. } = gateway;
     let usage = backends.log.usage().await?;
-    if hub.position().epoch != usage.extent.epoch {
-        restart(gateway, warm_start(usage, gateway.settings().gateway.cache_size), None);
-    } else if was_rewound(gateway, usage).await? {
-        let end = usage.extent.end();
-        restart(gateway, end, Some(Gap { reason: ResetReason::LogRewound, continue_from: end }));
-    }
+    align(gateway, &usage).await?;
 
-    let mut follower = backends.log.follow(hub.position()).await?;
+    let Extent { epochs, last, .. } = &usage.extent;
+    let mut follower = backends.log.follow(epochs, hub.position().sequence).await?;
     while !backends.is_serving() {
-        if hub.position().sequence >= usage.extent.last {
+        if usage.extent.skip_missing(hub.position().sequence) >= *last {
             backends.set_serving();
         } else {
             hub.ingest(follower.next().await?);
         }
     }
-    hub.note_flow(true);
-    loop {
-        hub.ingest(follower.next().await?);
-    }
+    Ok(follower)
 }
 
-fn restart(gateway: &Gateway, position: Position, gap: Option<Gap>) {
-    gateway.hub.0.lock().restart(position, gap);
-    if gateway.backends.is_serving() {
+/// Brings the hub in line with whatever happened to the log while it had no consumer.
+async fn align(gateway: &Gateway, usage: &Usage) -> Result<(), Error> {
+    let extent = &usage.extent;
+    let is_in_log = extent.epochs.contains(gateway.hub.position());
+    let was_rewound = is_in_log && was_rewound_within_its_epoch(gateway, extent).await?;
+
+    let mut hub = gateway.hub.0.lock();
+    if was_rewound {
+        hub.restart(extent.end(), Some(Gap { reason: ResetReason::LogRewound, continue_from: extent.end() }));
+    } else if !is_in_log {
+        hub.restart(warm_start(usage, gateway.settings().gateway.cache_size), None);
+    } else if hub.epochs != extent.epochs {
+        // A link that is ahead of the hub may have had entries that are now lost.
+        hub.release_links(None);
+    }
+    hub.epochs = extent.epochs.clone();
+    // No delivery would show that the log's last entries are missing.
+    let next = extent.skip_missing(hub.position.sequence);
+    if next > hub.position.sequence {
+        hub.restart(extent.epochs.at(next), None);
+    }
+    drop(hub);
+
+    if (was_rewound || !is_in_log) && gateway.backends.is_serving() {
         gateway.start_new_term("NATS has lost data");
     }
+    Ok(())
 }
 
 /// Far enough back to fill the cache, since a gateway that has just started is about to be resumed on.
-fn warm_start(Usage { extent, bytes, .. }: Usage, cache_size: u64) -> Position {
+fn warm_start(Usage { extent, bytes, .. }: &Usage, cache_size: u64) -> Position {
     let kept = extent.last.saturating_sub(extent.dropped_through);
     let wanted = cache_size / bytes.checked_div(kept).unwrap_or_default().max(1);
-    Position { epoch: extent.epoch, sequence: extent.last - wanted.min(kept) }
+    extent.epochs.at(extent.last - wanted.min(kept))
 }
 
-/// A log that lost its newest entries gives their numbers out again, so its length alone proves nothing.
-async fn was_rewound(gateway: &Gateway, usage: Usage) -> Result<bool, Error> {
-    let (position, seen_stored_at) = {
+/// Epochs do not show a loss if a service that knows nothing of them writes first after the restart, or if
+/// part of a cluster stayed up. The entry that the hub saw last still does.
+async fn was_rewound_within_its_epoch(gateway: &Gateway, extent: &Extent) -> Result<bool, Error> {
+    let (sequence, seen_stored_at) = {
         let state = gateway.hub.0.lock();
-        (state.position, state.stored_at)
+        (state.position.sequence, state.stored_at)
     };
-    let Some(seen_stored_at) = seen_stored_at.filter(|_| position.sequence <= usage.extent.last) else {
-        return Ok(position.sequence > usage.extent.last);
+    let Some(seen_stored_at) = seen_stored_at.filter(|_| sequence <= extent.last) else {
+        return Ok(sequence > extent.last);
     };
-    let before = Position { sequence: position.sequence.saturating_sub(1), ..position };
-    let now_there = gateway.backends.log.read(Scope::All, before, position.sequence, 1).await?;
+    let now_there = gateway.backends.log.read(Scope::All, sequence.saturating_sub(1), sequence, 1).await?;
     Ok(now_there.first().is_some_and(|stored| stored.stored_at != seen_stored_at))
 }

@@ -8,12 +8,15 @@ use holdfast_protocol::{
     frame::{Reset, ServerFrame},
 };
 
-use super::{Link, stragglers::Turn};
+use super::{
+    Link,
+    stragglers::{Share, Turn},
+};
 use crate::{
     Gateway,
-    failure::Result,
+    failure::{Failure, Result},
     hub::{Entry, Join},
-    replay::Page,
+    replay::{Page, Read},
 };
 
 const PAGE: usize = 512;
@@ -22,8 +25,8 @@ const RETRY_AFTER: Duration = Duration::from_millis(250);
 pub async fn run(gateway: &Gateway, link: &Link, (position, in_log): (Position, bool)) -> Infallible {
     Box::pin(CatchUp { gateway, link, position, in_log, gap: None }.run()).await;
     loop {
-        let (position, gap) = link.dropped().await;
-        Box::pin(CatchUp { gateway, link, position, in_log: false, gap }.run()).await;
+        let position = link.dropped().await;
+        Box::pin(CatchUp { gateway, link, position, in_log: false, gap: None }.run()).await;
     }
 }
 
@@ -40,12 +43,21 @@ struct CatchUp<'a> {
 impl CatchUp<'_> {
     /// While a backing server is away the link stays open, and this waits.
     async fn run(mut self) {
+        let mut has_failed = false;
         loop {
             match self.step().await {
                 Ok(Progress::Following) => return,
-                Ok(Progress::Advanced) => {}
-                Ok(Progress::Stuck) | Err(_) => tokio::time::sleep(RETRY_AFTER).await,
+                Ok(Progress::Advanced) => continue,
+                Ok(Progress::Stuck) => {}
+                Err(Failure(refusal)) => {
+                    if !std::mem::replace(&mut has_failed, true) {
+                        let opening = &self.link.opening;
+                        tracing::warn!(session = %opening.session, link = %opening.id, "a replay has to wait: {refusal}");
+                        self.gateway.metrics.catch_up_failures.add(1, &[]);
+                    }
+                }
             }
+            tokio::time::sleep(RETRY_AFTER).await;
         }
     }
 
@@ -57,13 +69,14 @@ impl CatchUp<'_> {
         }
         match gateway.hub.join(link, position, self.in_log) {
             Join::Following => return Ok(Progress::Following),
+            Join::Gap(gap) => self.gap = Some(gap),
             Join::Backlog(entries) => self.send(entries).await,
             Join::Behind { through } => return self.read_log(through).await,
             join @ (Join::Ahead | Join::OtherLog) => {
                 self.gap = link.reader.gap_after(&gateway.backends, position).await?;
                 self.in_log = true;
                 if self.gap.is_none() && matches!(join, Join::OtherLog) {
-                    // The log is new, and the hub is about to notice.
+                    // The log or its epoch is new, and the hub is about to notice.
                     return Ok(Progress::Stuck);
                 }
             }
@@ -71,20 +84,22 @@ impl CatchUp<'_> {
         Ok(Progress::Advanced)
     }
 
-    async fn read_log(&mut self, through: u64) -> Result<Progress> {
+    async fn read_log(&mut self, through: Position) -> Result<Progress> {
         let Self { gateway: Gateway { backends, stragglers, .. }, link, position, .. } = *self;
         let session = link.opening.session;
-        match stragglers.wait(session, position, through).await {
-            None => return Ok(Progress::Stuck),
-            Some(Turn::Shared(share)) => {
-                // After the pass, because the log may have been trimmed or wiped during it.
-                self.gap = link.reader.gap_after(backends, position).await?;
-                if self.gap.is_none() {
-                    self.send(share.entries).await;
-                    self.position.sequence = share.reached;
+        match stragglers.wait(session, position, through).await? {
+            Turn::Shared(Share { mut entries, reached, .. }) => {
+                let found = Vec::from_iter(entries.iter().map(|entry| entry.position.sequence));
+                match link.reader.judge_read(backends, position, &found, reached).await? {
+                    Read::Whole => {
+                        self.send(entries).await;
+                        self.position = reached;
+                    }
+                    Read::UpToAHole(count) => self.send(entries.drain(..count)).await,
+                    Read::Gap(gap) => self.gap = Some(gap),
                 }
             }
-            Some(Turn::Alone(permit)) => {
+            Turn::Alone(permit) => {
                 let page = link.reader.read(backends, position, through, PAGE).await?;
                 // A slow client must not keep the turn.
                 drop(permit);
@@ -93,7 +108,7 @@ impl CatchUp<'_> {
                         let entry = |(at, event)| Arc::new(Entry::new(session, at, event));
                         self.send(events.into_iter().map(entry)).await;
                     }
-                    Page::End => self.position.sequence = through,
+                    Page::End => self.position = through,
                     Page::Gap(gap) => self.gap = Some(gap),
                 }
             }

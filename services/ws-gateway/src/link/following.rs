@@ -14,14 +14,14 @@ pub(super) enum Feed {
     CatchingUp,
     /// It is further behind than the cache reaches.
     ReadingLog(Box<SetAside>),
-    /// The hub delivers the entries after this sequence.
-    Following(u64),
+    /// The hub delivers the entries after this place.
+    Following(Position),
     /// The hub has let go, at this position.
-    Dropped(Box<(Position, Option<Gap>)>),
+    Dropped(Position),
 }
 
 impl Link {
-    pub fn follow(&self, after: u64) {
+    pub fn follow(&self, after: Position) {
         let mut state = self.state.lock();
         state.feed = Feed::Following(after);
         for _ in 0..std::mem::take(&mut state.pongs_owed) {
@@ -36,7 +36,9 @@ impl Link {
         }
         let mut state = self.state.lock();
         match &mut state.feed {
-            Feed::Following(after) if entry.position.sequence > *after => self.push_event(&mut state, entry),
+            Feed::Following(after) if entry.position.sequence > after.sequence => {
+                self.push_event(&mut state, entry)
+            }
             Feed::ReadingLog(set_aside) => set_aside.push(entry.clone(), self.max_queued / 4),
             _ => {}
         }
@@ -46,7 +48,7 @@ impl Link {
     pub fn push_with_event(&self, frame: ServerFrame, sequence: u64) {
         let mut state = self.state.lock();
         self.enqueue(&mut state, frame.into());
-        if !matches!(state.feed, Feed::Following(after) if after < sequence) {
+        if !matches!(state.feed, Feed::Following(after) if after.sequence < sequence) {
             self.flush();
         }
     }
@@ -62,13 +64,15 @@ impl Link {
         }
     }
 
-    /// `reached` is how far the hub had come.
+    /// `reached` is how far the hub had come. A `gap` is kept for the link's next join, whatever it is doing now.
     pub fn unfollow(&self, reached: Position, gap: Option<Gap>) {
         let mut state = self.state.lock();
+        if let Some(gap) = gap {
+            state.gap = Some(Box::new(gap));
+        }
         match state.feed {
             Feed::Following(after) => {
-                let position = Position { sequence: reached.sequence.max(after), ..reached };
-                state.feed = Feed::Dropped(Box::new((position, gap)));
+                state.feed = Feed::Dropped(if after.sequence > reached.sequence { after } else { reached });
                 self.flush();
                 self.changed.notify_waiters();
             }
@@ -77,9 +81,13 @@ impl Link {
         }
     }
 
-    pub(super) async fn dropped(&self) -> (Position, Option<Gap>) {
+    pub fn take_gap(&self) -> Option<Gap> {
+        self.state.lock().gap.take().map(|gap| *gap)
+    }
+
+    pub(super) async fn dropped(&self) -> Position {
         self.until(|state| match std::mem::take(&mut state.feed) {
-            Feed::Dropped(dropped) => Some(*dropped),
+            Feed::Dropped(position) => Some(position),
             other => {
                 state.feed = other;
                 None

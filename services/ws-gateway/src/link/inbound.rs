@@ -6,10 +6,10 @@
 use std::{sync::Arc, time::Duration};
 
 use chrono::Utc;
-use holdfast_bus::{Traffic, TrafficKind};
+use holdfast_bus::{Appended, Traffic, TrafficKind};
 use holdfast_machines::rate::{self, Allowance};
 use holdfast_protocol::{
-    Cursor, ErrorCode, Event, EventId, Peer, Position, Refusal,
+    Cursor, ErrorCode, Event, EventId, Peer, Refusal,
     frame::{Ack, ClientFrame, ErrorFrame, Publish, Renew, ServerFrame},
 };
 use holdfast_service::telemetry;
@@ -150,7 +150,7 @@ impl<'a> Inbound<'a> {
         self.stir_sandbox();
         let event = Event::message(id, self.link.opening.user.clone(), Utc::now(), data);
         match self.link.while_storing(self.append(&event)).await {
-            Ok(position) => {
+            Ok(Appended { position, .. }) => {
                 self.gateway.metrics.publishes.add(1, &[]);
                 let ack = Ack { id: event.id, cursor: Cursor::new(self.link.opening.session, position) };
                 self.gateway.hub.acknowledge(self.link, ack, position);
@@ -159,7 +159,7 @@ impl<'a> Inbound<'a> {
         }
     }
 
-    async fn append(&self, event: &Event) -> Result<Position, holdfast_bus::Error> {
+    async fn append(&self, event: &Event) -> Result<Appended, holdfast_bus::Error> {
         let (log, session) = (&self.gateway.backends.log, self.link.opening.session);
         let patience = self.gateway.settings().gateway.publish_timeout;
         if telemetry::exports_traces() {

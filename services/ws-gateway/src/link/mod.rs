@@ -20,7 +20,7 @@ pub mod websocket;
 use std::{collections::VecDeque, sync::Arc};
 
 use holdfast_bus::Traffic;
-use holdfast_machines::{disconnect::Cause, pulse::Pulse};
+use holdfast_machines::{disconnect::Cause, pulse::Pulse, resume::Gap};
 use holdfast_protocol::{LinkOpening, frame::ServerFrame};
 use parking_lot::Mutex;
 use tokio::{sync::Notify, time::Instant};
@@ -82,6 +82,8 @@ struct State {
     queue: VecDeque<Outgoing>,
     queued: usize,
     feed: Feed,
+    /// Seen by the hub, and not yet told to the client.
+    gap: Option<Box<Gap>>,
     pongs_owed: u8,
     closing: Option<Cause>,
     pulse: Pulse,

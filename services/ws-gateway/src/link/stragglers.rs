@@ -33,19 +33,18 @@ pub enum Turn {
     Shared(Share),
 }
 
-/// The session's entries up to `reached`. Like any read, it passes over what was trimmed in silence.
-#[derive(Default)]
+/// The session's entries up to `reached`. Like any read, it passes over whatever is missing.
 pub struct Share {
     pub entries: Vec<Arc<Entry>>,
-    pub reached: u64,
+    pub reached: Position,
     bytes: usize,
 }
 
 struct Waiter {
     session: SessionId,
     after: Position,
-    through: u64,
-    reply: oneshot::Sender<Turn>,
+    through: Position,
+    reply: oneshot::Sender<Result<Turn, Error>>,
 }
 
 impl Stragglers {
@@ -54,12 +53,11 @@ impl Stragglers {
         Self { arrivals: Mutex::default(), arrived: Notify::new(), searches }
     }
 
-    /// `None` if the link's pass failed.
-    pub async fn wait(&self, session: SessionId, after: Position, through: u64) -> Option<Turn> {
+    pub async fn wait(&self, session: SessionId, after: Position, through: Position) -> Result<Turn, Error> {
         let (reply, turn) = oneshot::channel();
         self.arrivals.lock().push(Waiter { session, after, through, reply });
         self.arrived.notify_one();
-        turn.await.ok()
+        turn.await.map_err(|_| Error::Unavailable("the gateway has stopped reading".into()))?
     }
 
     pub async fn serve(&self, log: &Log) -> Infallible {
@@ -69,12 +67,10 @@ impl Stragglers {
             waiting.retain(|waiter| !waiter.reply.is_closed());
             waiting.sort_by_key(|waiter| Reverse(waiter.after.sequence));
             if let Some(count) = worth_a_pass(&waiting) {
-                if let Err(error) = pass(log, waiting.drain(..count).collect()).await {
-                    tracing::debug!("a pass over the log failed: {error}");
-                }
+                pass(log, waiting.drain(..count).collect()).await;
             } else if let Some(furthest_behind) = waiting.pop() {
                 if let Ok(permit) = self.searches.clone().acquire_owned().await {
-                    let _ = furthest_behind.reply.send(Turn::Alone(permit));
+                    let _ = furthest_behind.reply.send(Ok(Turn::Alone(permit)));
                 }
             } else {
                 self.arrived.notified().await;
@@ -85,34 +81,58 @@ impl Stragglers {
 
 /// How many of these, nearest first, gain the most from a pass. A few old cursors must not drag out the rest.
 fn worth_a_pass(waiting: &[Waiter]) -> Option<usize> {
-    let (epoch, mut end) = (waiting.first()?.after.epoch, 0);
-    let gains =
-        waiting.iter().take_while(|it| it.after.epoch == epoch).zip(1..).filter_map(|(waiter, count)| {
-            end = waiter.through.max(end);
-            let gain = (count as u64 * SEARCH_COST).checked_sub(end.saturating_sub(waiter.after.sequence))?;
-            (count > SEARCHES_AT_ONCE).then_some((gain, count))
-        });
+    let mut end = 0;
+    let gains = waiting.iter().zip(1..).filter_map(|(waiter, count)| {
+        end = waiter.through.sequence.max(end);
+        let gain = (count as u64 * SEARCH_COST).checked_sub(end.saturating_sub(waiter.after.sequence))?;
+        (count > SEARCHES_AT_ONCE).then_some((gain, count))
+    });
     Some(gains.max()?.1)
 }
 
-async fn pass(log: &Log, waiters: Vec<Waiter>) -> Result<(), Error> {
-    let Some(mut position) = waiters.last().map(|waiter| waiter.after) else { return Ok(()) };
-    let end = waiters.iter().map(|waiter| waiter.through).max().unwrap_or_default();
-    let mut shares: HashMap<_, Vec<_>> = HashMap::new();
+type Shares = HashMap<SessionId, Vec<(Waiter, Share)>>;
+
+async fn pass(log: &Log, waiters: Vec<Waiter>) {
+    let start = waiters.last().map(|waiter| waiter.after);
+    let end = waiters.iter().map(|waiter| waiter.through).max_by_key(|through| through.sequence);
+    let Some((start, end)) = start.zip(end) else { return };
+    let mut shares = Shares::new();
     for waiter in waiters {
-        shares.entry(waiter.session).or_default().push((waiter, Share::default()));
+        let share = Share { entries: Vec::new(), reached: waiter.after, bytes: 0 };
+        shares.entry(waiter.session).or_default().push((waiter, share));
     }
 
+    let outcome = fill(log, &mut shares, start, end).await;
+    for (waiter, mut share) in shares.into_values().flatten() {
+        let turn = outcome.clone().map(|position| {
+            if position.sequence >= waiter.through.sequence {
+                share.reached = waiter.through;
+            } else if position.sequence > waiter.after.sequence {
+                share.reached = position;
+            }
+            Turn::Shared(share)
+        });
+        let _ = waiter.reply.send(turn);
+    }
+}
+
+/// Returns how far it read.
+async fn fill(
+    log: &Log,
+    shares: &mut Shares,
+    mut position: Position,
+    end: Position,
+) -> Result<Position, Error> {
     let (mut bytes, mut is_full) = (0, false);
-    while position.sequence < end && !is_full {
-        let page = log.read(Scope::All, position, end, PAGE).await?;
-        position.sequence = page.last().map_or(end, |last| last.position.sequence);
+    while position.sequence < end.sequence && !is_full {
+        let page = log.read(Scope::All, position.sequence, end.sequence, PAGE).await?;
+        position = page.last().map_or(end, |last| last.position);
         for (at, (session, event)) in page.into_iter().filter_map(|it| Some((it.position, it.content?))) {
             let Some(shares) = shares.get_mut(&session) else { continue };
             let entry = Arc::new(Entry::new(session, at, event));
             bytes += entry.frame.len();
             for (waiter, share) in shares {
-                if waiter.after.sequence < at.sequence && at.sequence <= waiter.through {
+                if waiter.after.sequence < at.sequence && at.sequence <= waiter.through.sequence {
                     share.entries.push(entry.clone());
                     share.bytes += entry.frame.len();
                     // A pointer for each of a session's links adds up too.
@@ -126,11 +146,7 @@ async fn pass(log: &Log, waiters: Vec<Waiter>) -> Result<(), Error> {
             }
         }
     }
-    for (waiter, share) in shares.into_values().flatten() {
-        let reached = position.sequence.min(waiter.through).max(waiter.after.sequence);
-        let _ = waiter.reply.send(Turn::Shared(Share { reached, ..share }));
-    }
-    Ok(())
+    Ok(position)
 }
 
 #[cfg(test)]
@@ -141,24 +157,23 @@ mod tests {
 
     use super::*;
 
-    /// Each group is a count, an epoch, and how many entries behind they are.
-    fn sharers(groups: &[(usize, u64, u64)]) -> Option<usize> {
-        let through = 1_000_000;
-        let all = groups.iter().flat_map(|&(count, epoch, behind)| repeat_n((epoch, behind), count));
-        worth_a_pass(&Vec::from_iter(all.map(|(epoch, behind)| Waiter {
+    /// Each group is a count, and how many entries behind they are.
+    fn sharers(groups: &[(usize, u64)]) -> Option<usize> {
+        let through = Position { epoch: LogEpoch(1), sequence: 1_000_000 };
+        let all = groups.iter().flat_map(|&(count, behind)| repeat_n(behind, count));
+        worth_a_pass(&Vec::from_iter(all.map(|behind| Waiter {
             session: SessionId::from_u128(1),
-            after: Position { epoch: LogEpoch(epoch), sequence: through - behind },
+            after: Position { sequence: through.sequence - behind, ..through },
             through,
             reply: oneshot::channel().0,
         })))
     }
 
     #[test]
-    fn only_a_crowd_that_is_close_together_in_one_log_shares_a_pass() {
-        assert_eq!(sharers(&[(3, 1, 10)]), None);
-        assert_eq!(sharers(&[(100, 1, 500_000)]), None);
-        assert_eq!(sharers(&[(10_000, 1, 500_000)]), Some(10_000));
-        assert_eq!(sharers(&[(100, 1, 1000), (5, 1, 15_000)]), Some(100));
-        assert_eq!(sharers(&[(100, 1, 1000), (100, 2, 1000)]), Some(100));
+    fn only_a_crowd_that_is_close_together_shares_a_pass() {
+        assert_eq!(sharers(&[(3, 10)]), None);
+        assert_eq!(sharers(&[(100, 500_000)]), None);
+        assert_eq!(sharers(&[(10_000, 500_000)]), Some(10_000));
+        assert_eq!(sharers(&[(100, 1000), (5, 15_000)]), Some(100));
     }
 }

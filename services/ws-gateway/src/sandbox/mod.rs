@@ -3,7 +3,12 @@
 pub mod tools;
 pub mod view;
 
-use std::{collections::HashMap, convert::Infallible, sync::Arc};
+use std::{
+    collections::{HashMap, HashSet},
+    convert::Infallible,
+    sync::Arc,
+    time::Duration,
+};
 
 use futures_util::{
     FutureExt,
@@ -14,7 +19,7 @@ use holdfast_machines::{
     holds,
     sandbox::{Request, Run},
 };
-use holdfast_protocol::{SessionId, sandbox::SandboxStatus};
+use holdfast_protocol::{Refusal, SessionId, sandbox::SandboxStatus};
 use holdfast_service::{
     reconcile::{Pass, every},
     requests::{no_sandbox, sandbox_is_slow},
@@ -32,10 +37,15 @@ use crate::{
 /// The stored hold that stands in for those that Redis has not been told of.
 const UNCONFIRMED: &str = "unconfirmed";
 const HOLDS_PER_WRITE: usize = 5000;
+const RETRY_WAKE_AFTER: Duration = Duration::from_secs(1);
 
-/// The wakes and checks that this gateway is waiting for. Callers share one wait, and one request.
 #[derive(Default)]
-pub struct Waits(Mutex<HashMap<(SessionId, Request), SharedWait>>);
+pub struct Waits {
+    /// The wakes and checks that this gateway is waiting for. Callers share one wait, and one request.
+    shared: Mutex<HashMap<(SessionId, Request), SharedWait>>,
+    /// The sessions whose wake in the background has failed, and is being tried again.
+    retrying: Mutex<HashSet<SessionId>>,
+}
 
 type SharedWait = Shared<BoxFuture<'static, Result<()>>>;
 
@@ -84,14 +94,42 @@ impl Gateway {
         }
     }
 
-    /// Counts as activity and wakes the sandbox, in the background. A failure shows in the session's log.
+    /// Counts as activity and wakes the sandbox, in the background. A wake that fails shows in the session's log.
     pub fn stir_sandbox(self: &Arc<Self>, session: SessionId) {
         let gateway = self.clone();
         let stir = async move {
-            let (_, row) = gateway.hold_sandbox(session, holds::MESSAGE).await?;
-            gateway.wake_unless_running(&row).await
+            let Err(Failure(refusal)) = gateway.touch_and_wake(session).await else { return };
+            gateway.metrics.wake_failures.add(1, &[]);
+            // Messages keep coming during an outage, and one retry for the session serves them all.
+            if !gateway.waits.retrying.lock().insert(session) {
+                return;
+            }
+            tracing::warn!(%session, "cannot ask for a wake yet: {refusal}");
+            let outcome = gateway.retry_wake(session, refusal).await;
+            gateway.waits.retrying.lock().remove(&session);
+            if let Err(refusal) = outcome {
+                tracing::error!(%session, "gave up asking for a wake: {refusal}");
+            }
         };
         tokio::spawn(stir.in_current_span());
+    }
+
+    async fn touch_and_wake(&self, session: SessionId) -> Result<()> {
+        let (_, row) = self.hold_sandbox(session, holds::MESSAGE).await?;
+        self.wake_unless_running(&row).await
+    }
+
+    /// The message was acknowledged, so its sender will not ask again.
+    async fn retry_wake(&self, session: SessionId, mut last: Refusal) -> std::result::Result<(), Refusal> {
+        let deadline = Instant::now() + self.settings().sandboxes.wake_timeout;
+        while last.code.is_passing() && Instant::now() < deadline {
+            tokio::time::sleep(RETRY_WAKE_AFTER).await;
+            match self.touch_and_wake(session).await {
+                Ok(()) => return Ok(()),
+                Err(Failure(refusal)) => last = refusal,
+            }
+        }
+        Err(last)
     }
 
     /// Does not wait for the wake, and leaves a stopped sandbox alone.
@@ -108,13 +146,13 @@ impl Gateway {
             let gateway = self.clone();
             let wait = async move {
                 let answer = gateway.ask(session, request).await;
-                gateway.waits.0.lock().remove(&(session, request));
+                gateway.waits.shared.lock().remove(&(session, request));
                 answer
             };
             let task = tokio::spawn(wait.in_current_span());
             task.map(|ended| ended.unwrap_or_else(|error| Err(Failure::internal(error)))).boxed().shared()
         };
-        self.waits.0.lock().entry((session, request)).or_insert_with(start).clone()
+        self.waits.shared.lock().entry((session, request)).or_insert_with(start).clone()
     }
 
     pub async fn ask(&self, session: SessionId, request: Request) -> Result<()> {

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{anyhow, ensure};
+use holdfast_bus::Error;
 use holdfast_service::{Backends, settings::Settings};
 
 use super::Report;
@@ -23,7 +24,7 @@ pub async fn check(settings: Settings, report: &mut Report) {
     let Some(backends) = report.step("settings", Backends::new("holdfast", settings).await, remedy) else {
         return;
     };
-    let Backends { settings, store, bus, log, fencing, .. } = &backends;
+    let Backends { settings, store, bus, fencing, .. } = &backends;
 
     // The connection is made in the background.
     let _ = tokio::time::timeout(PATIENCE, async {
@@ -34,8 +35,10 @@ pub async fn check(settings: Settings, report: &mut Report) {
     .await;
     if report.step("NATS", bus.check(), "Start it, and check the address and password in nats.url.").is_some()
     {
-        let remedy = "Enable JetStream, with more storage than log.max_size and 256 MiB together.";
-        report.step("the log", soon(log.extent()).await, remedy);
+        if let Some(lack) = bus.lacks() {
+            report.warn("NATS", &lack, "Upgrade it to a current release, which opens the same folder.");
+        }
+        check_log(&backends, report).await;
     }
     report.step(
         "Redis",
@@ -44,6 +47,11 @@ pub async fn check(settings: Settings, report: &mut Report) {
     );
     let remedy = "Start it, and check the address, password and database in postgres.url.";
     let Some(now) = report.step("Postgres", soon(store.reach()).await, remedy) else { return };
+    report.step(
+        "Postgres's disk",
+        soon(store.check_writes()).await,
+        "Free space on it, and check that the server is the primary. Nothing needs a restart.",
+    );
     let skew = (chrono::Utc::now() - now).num_seconds().abs();
     let clocks = if skew < 5 { Ok(()) } else { Err(format!("this machine and Postgres differ by {skew} s")) };
     report.step("clocks", clocks, "Run NTP on every machine: tokens expire by the gateways' clocks.");
@@ -75,4 +83,37 @@ pub async fn check(settings: Settings, report: &mut Report) {
         outbox(),
         "Look for `the outbox is waiting` in a service's log. Is NATS's disk full?",
     );
+    if let Ok(rejects @ 1..) = soon(store.outbox_rejects(Duration::from_hours(24))).await {
+        let finding = format!("{rejects} state changes of the last day could not be stored in the log");
+        report.warn("the outbox", &finding, "The table outbox_rejects has each, with its cause.");
+    }
+}
+
+async fn check_log(Backends { bus, log, .. }: &Backends, report: &mut Report) {
+    let outcome = async {
+        log.open_existing().await?;
+        log.check_writes().await?;
+        log.extent().await
+    };
+    let outcome = outcome.await;
+    let remedy = match &outcome {
+        Err(Error::NoLog) => {
+            "Start any service, which makes it. JetStream needs more storage than log.max_size and 256 MiB together."
+        }
+        _ if !bus.has_jetstream() => {
+            "If NATS's disk has been full, it has turned JetStream off: free space, then restart NATS. \
+             Otherwise enable JetStream."
+        }
+        _ => {
+            "Once its disk has been full, NATS stores nothing more: free space, then restart NATS. Its log has the cause."
+        }
+    };
+    if let Some(extent) = report.step("the log", outcome, remedy).filter(|extent| !extent.holes.is_empty()) {
+        let finding = format!("NATS has lost {} stretches from its middle", extent.holes.len());
+        report.warn(
+            "the log",
+            &finding,
+            "Readers who cross one get a reset. Check NATS's disk, and its log.",
+        );
+    }
 }

@@ -22,6 +22,11 @@ impl Report {
         outcome.ok()
     }
 
+    /// For what works, and could be better. It is no failure.
+    pub fn warn(&self, name: &str, finding: &str, remedy: &str) {
+        let _ = print(format_args!("warning {name}: {finding}\n        {remedy}"));
+    }
+
     pub fn verdict(self) -> anyhow::Result<()> {
         anyhow::ensure!(self.failures == 0, "{} of the checks failed", self.failures);
         Ok(())

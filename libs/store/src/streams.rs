@@ -1,0 +1,58 @@
+//! The lock under which NATS's streams are made, and the log's epochs, which change under it.
+
+use holdfast_machines::epochs::{Epoch, Epochs};
+use holdfast_protocol::LogEpoch;
+
+use crate::{Result, Store, Tx};
+
+/// An advisory lock needs no table, so a restore can make the log before the schema is there.
+const LOCK_KEY: i64 = i64::from_be_bytes(*b"hfstream");
+
+/// Held until it is dropped, or its holder has been silent for the transactions' idle timeout.
+pub struct StreamLock(Tx);
+
+impl Store {
+    pub async fn stream_lock(&self) -> Result<StreamLock> {
+        let mut tx = self.begin(None).await?;
+        sqlx::query("SELECT pg_advisory_xact_lock($1)").bind(LOCK_KEY).execute(&mut *tx.inner).await?;
+        Ok(StreamLock(tx))
+    }
+}
+
+impl StreamLock {
+    /// `None` for a log whose epochs were never stored.
+    pub async fn epochs_get(&mut self, log: LogEpoch) -> Result<Option<Epochs>> {
+        let query =
+            sqlx::query_as("SELECT id, first_sequence, lost FROM log_epochs WHERE log = $1 ORDER BY ordinal");
+        let rows: Vec<(i64, i64, bool)> =
+            query.bind(log.0.cast_signed()).fetch_all(&mut *self.0.inner).await?;
+        let later = rows.iter().skip(1).map(|&(id, first, lost)| Epoch {
+            id: LogEpoch(id.cast_unsigned()),
+            first: first.cast_unsigned(),
+            lost,
+        });
+        Ok((!rows.is_empty()).then(|| Epochs::new(log, later)))
+    }
+
+    /// Stores the epochs, of which the first `known` later ones were stored before, and lets go of the lock.
+    pub async fn epochs_put(mut self, epochs: &Epochs, known: usize) -> Result<()> {
+        let first = Epoch { id: epochs.log(), first: 0, lost: false };
+        let all = || std::iter::once(&first).chain(epochs.later());
+        let upsert = sqlx::query(
+            "INSERT INTO log_epochs
+             SELECT $1, n - 1, id, first, lost FROM unnest($2, $3, $4) WITH ORDINALITY AS e(id, first, lost, n)
+             ON CONFLICT (log, ordinal) DO UPDATE SET lost = excluded.lost WHERE log_epochs.lost <> excluded.lost",
+        );
+        upsert
+            .bind(first.id.0.cast_signed())
+            .bind(Vec::from_iter(all().map(|epoch| epoch.id.0.cast_signed())))
+            .bind(Vec::from_iter(all().map(|epoch| epoch.first.cast_signed())))
+            .bind(Vec::from_iter(all().map(|epoch| epoch.lost)))
+            .execute(&mut *self.0.inner)
+            .await?;
+        if let Some(new) = epochs.later().get(known) {
+            self.0.trim_forget_from(epochs.log(), new.first).await?;
+        }
+        self.0.commit().await
+    }
+}
