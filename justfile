@@ -13,9 +13,9 @@ default:
 up *args: build
     @exec "{{ target }}/debug/holdfast" up "$@"
 
-# Run every test, or those of one area, such as `sessions`
-test area="": build
-    @scripts/test "$1"
+# Run the tests: all but the long ones, one area such as `sessions`, or `long`; other arguments go to nextest
+test *args: build
+    @scripts/test "$@"
 
 # Run a fault campaign against real processes for 30 minutes; `--help` has the options
 soak *args: build

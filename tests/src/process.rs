@@ -1,5 +1,7 @@
 use std::{
-    env, fs,
+    env,
+    ffi::OsString,
+    fs,
     net::SocketAddr,
     path::{Path, PathBuf},
     process::{Child, Command, ExitStatus, Stdio},
@@ -10,37 +12,52 @@ use std::{
 use rustix::process::{Pid, Signal, kill_process};
 use socket2::{Domain, Type};
 
-use crate::{PATIENCE, eventually};
+use crate::{PATIENCE, cached, eventually};
 
 /// One of the workspace's binaries, in this program's own profile. A debug build is brought up to date first.
 pub fn binary(name: &str) -> PathBuf {
     static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
         let exe = env::current_exe().unwrap();
         let folder = exe.ancestors().skip(1).find(|folder| !folder.ends_with("deps")).unwrap().to_owned();
-        if folder.ends_with("release") {
-            return folder;
+        if !folder.ends_with("release") {
+            build_once_per_run(&folder);
         }
-        let mut build = Command::new(env!("CARGO"));
-        build.args(["build", "--quiet", "--workspace"]);
-        // Build scripts watch the variables that cargo sets for us, and would all run again.
-        for (name, _) in env::vars()
-            .filter(|(name, _)| name.starts_with("CARGO_PKG") || name.starts_with("CARGO_MANIFEST"))
-        {
-            build.env_remove(name);
-        }
-        assert!(
-            build.current_dir(env!("CARGO_MANIFEST_DIR")).status().unwrap().success(),
-            "the build failed"
-        );
         folder
     });
     FOLDER.join(name)
 }
 
+/// To run tests, cargo builds no other package's binaries. Under nextest each test is a process, so the first
+/// to come here builds them, and leaves the id of the run for the others to find.
+fn build_once_per_run(folder: &Path) {
+    let lock = fs::File::create(folder.join("built-for.lock")).unwrap();
+    lock.lock().unwrap();
+    let (run, note) = (env::var("NEXTEST_RUN_ID").ok(), folder.join("built-for"));
+    if run.is_some() && run == fs::read_to_string(&note).ok() {
+        return;
+    }
+    let mut build = Command::new(env!("CARGO"));
+    build.args(["build", "--quiet", "--workspace"]).current_dir(env!("CARGO_MANIFEST_DIR"));
+    // Build scripts watch the variables that cargo sets for us, and would all run again.
+    for (name, _) in
+        env::vars().filter(|(name, _)| name.starts_with("CARGO_PKG") || name.starts_with("CARGO_MANIFEST"))
+    {
+        build.env_remove(name);
+    }
+    assert!(build.status().unwrap().success(), "the build failed");
+    fs::write(note, run.unwrap_or_default()).unwrap();
+}
+
+/// The caller's `PATH`, after the folder of the current nats-server.
+fn search_path() -> OsString {
+    let own = env::var_os("PATH").unwrap_or_default();
+    env::join_paths([cached("nats")].into_iter().chain(env::split_paths(&own))).unwrap()
+}
+
 /// A third-party program, which must be installed.
 pub fn program(name: &str) -> PathBuf {
     let postgres = (14..30).rev().map(|version| PathBuf::from(format!("/usr/lib/postgresql/{version}/bin")));
-    let path = env::var_os("PATH").unwrap_or_default();
+    let path = search_path();
     let mut candidates =
         env::split_paths(&path).chain(["/usr/sbin".into()]).chain(postgres).map(|folder| folder.join(name));
     candidates
@@ -67,6 +84,17 @@ pub fn is_alive(pid: u32) -> bool {
         .is_ok_and(|stat| !stat.rsplit(") ").next().unwrap().starts_with('Z'))
 }
 
+pub(crate) fn children_of(parent: u32) -> Vec<u32> {
+    let line = format!("\nPPid:\t{parent}\n");
+    let is_child =
+        |pid: &u32| fs::read_to_string(format!("/proc/{pid}/status")).is_ok_and(|it| it.contains(&line));
+    all_pids().filter(is_child).collect()
+}
+
+fn all_pids() -> impl Iterator<Item = u32> {
+    fs::read_dir("/proc").unwrap().flatten().filter_map(|entry| entry.file_name().to_str()?.parse().ok())
+}
+
 /// The processes of a session's sandbox on this machine, in a container or not.
 pub fn processes_of(session: &str) -> Vec<u32> {
     let marker = format!("HOLDFAST_SESSION={session}");
@@ -74,12 +102,7 @@ pub fn processes_of(session: &str) -> Vec<u32> {
         fs::read(format!("/proc/{pid}/environ"))
             .is_ok_and(|all| all.split(|&byte| byte == 0).any(|it| it == marker.as_bytes()))
     };
-    fs::read_dir("/proc")
-        .unwrap()
-        .flatten()
-        .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
-        .filter(is_marked)
-        .collect()
+    all_pids().filter(is_marked).collect()
 }
 
 pub fn resident_bytes(pid: u32) -> Option<u64> {
@@ -99,7 +122,7 @@ impl Process {
     /// A command that inherits none of the settings of whoever runs the tests.
     pub fn command(program: impl AsRef<Path>) -> Command {
         let mut command = Command::new(program.as_ref());
-        command.env_clear().env("PATH", env::var_os("PATH").unwrap()).stdin(Stdio::null());
+        command.env_clear().env("PATH", search_path()).stdin(Stdio::null());
         command
     }
 

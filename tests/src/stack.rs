@@ -7,9 +7,13 @@ use std::{
 use holdfast::stack::Stack as Info;
 use holdfast_client::Client;
 use serde_json::json;
-use tempfile::TempDir;
 
-use crate::{Api, Process, Signal, binary, eventually, is_alive, process::print_end, signal, text, until};
+use crate::{
+    Api, Process, Signal, binary, eventually, is_alive,
+    process::{children_of, print_end},
+    servers::{Folder, Postgres},
+    signal, text, until,
+};
 
 /// A `holdfast up` of its own, in a temporary folder.
 pub struct Stack {
@@ -20,13 +24,13 @@ pub struct Stack {
     root: Root,
 }
 
-struct Root(TempDir);
+struct Root(Folder);
 
 impl Drop for Root {
     fn drop(&mut self) {
         let _ = Process::command(binary("holdfast"))
             .args(["down", "--dir", "stack"])
-            .current_dir(&self.0)
+            .current_dir(self.0.path())
             .output();
         if std::thread::panicking() {
             let logs = fs::read_dir(self.0.path().join("stack/logs")).into_iter().flatten().flatten();
@@ -36,21 +40,36 @@ impl Drop for Root {
 }
 
 impl Stack {
+    /// On a copy of the template database, which saves `initdb` and the migrations.
     pub async fn start(gateways: u16, settings: &str) -> Self {
-        Self::start_with(gateways, settings, |_| Process::command(binary("holdfast"))).await
+        let root = Root(Folder::new("stack"));
+        Postgres::copy_template(&root.0.path().join("stack/postgres")).await;
+        Self::start_in(root, gateways, settings, |_| Process::command(binary("holdfast"))).await
     }
 
-    /// `holdfast` is given the temporary folder, and makes the command that the arguments are added to.
+    /// From an empty folder, as a user's first `up`. `holdfast` is given the temporary folder, and makes the
+    /// command that the arguments are added to.
     pub async fn start_with(
         gateways: u16,
         settings: &str,
         holdfast: impl Fn(&Path) -> Command + Send + Sync + 'static,
     ) -> Self {
-        let root = Root(TempDir::new().unwrap());
+        Self::start_in(Root(Folder::new("stack")), gateways, settings, holdfast).await
+    }
+
+    async fn start_in(
+        root: Root,
+        gateways: u16,
+        settings: &str,
+        holdfast: impl Fn(&Path) -> Command + Send + Sync + 'static,
+    ) -> Self {
         let path = root.0.path().to_owned();
         fs::write(path.join("holdfast.toml"), settings).unwrap();
+        // A test's socket answers pings only while it is read, so on a slow machine it would be taken for dead.
+        let is_about_pings = ["dead_after", "ping_interval"].iter().any(|key| settings.contains(key));
         let launch = Box::new(move |port: u16| {
             let mut command = holdfast(&path);
+            command.envs((!is_about_pings).then_some(("HOLDFAST_HEARTBEAT__DEAD_AFTER", "1h")));
             command.current_dir(&path).args(["up", "--dir", "stack", "--config", "holdfast.toml"]);
             command.args(["--port", &port.to_string(), "--gateways", &gateways.to_string()]);
             command
@@ -114,7 +133,7 @@ impl Stack {
     /// One more replica of a worker, which `up` knows nothing of. `section` has its `listen`.
     pub async fn replica(&self, service: &str, section: &str) -> Process {
         let mut command = Process::command(binary(service));
-        command.current_dir(&self.root.0).args(["--config", "holdfast.toml"]);
+        command.current_dir(self.root.0.path()).args(["--config", "holdfast.toml"]);
         command.envs(
             self.info
                 .servers
@@ -147,8 +166,12 @@ impl Stack {
     pub async fn without<T>(&self, name: &str, meanwhile: impl Future<Output = T>) -> T {
         let victim = self.pids(name)[0];
         self.up.signal(Signal::STOP);
+        // Postgres's backends go on answering until they notice. It is frozen first, so that it forks no more.
+        signal(victim, Signal::STOP);
+        let mut ending = if name == "postgres" { children_of(victim) } else { Vec::new() };
+        ending.push(victim);
         signal(victim, Signal::KILL);
-        until("a killed process to end", async || !is_alive(victim)).await;
+        until("a killed process to end", async || !ending.iter().copied().any(is_alive)).await;
         let outcome = meanwhile.await;
         self.up.signal(Signal::CONT);
         self.recovered(name, victim).await;
@@ -170,6 +193,17 @@ impl Stack {
 
     pub async fn postgres(&self) -> sqlx::PgPool {
         sqlx::PgPool::connect(&self.info.servers["postgres"]).await.unwrap()
+    }
+
+    /// Runs an `UPDATE` of the row whose id is `$1`, as soon as its conditions hold. This is how a test lets time
+    /// pass: it moves a stored deadline, and has no timer to race.
+    pub async fn update_row(&self, id: &str, statement: &str) {
+        let (postgres, uuid) = (self.postgres().await, id.split_once('_').unwrap().1);
+        until(&format!("a row for {statement}"), async || {
+            let update = sqlx::query(sqlx::AssertSqlSafe(statement)).bind(uuid);
+            update.execute(&postgres).await.unwrap().rows_affected() == 1
+        })
+        .await;
     }
 
     pub async fn redis(&self) -> redis::aio::MultiplexedConnection {

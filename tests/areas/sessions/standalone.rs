@@ -24,12 +24,12 @@ const SERVICES: [(&str, &str); 8] = [
 const PASSWORD: &str = "p@ss/w0rd";
 const PASSWORD_IN_URL: &str = "p%40ss%2Fw0rd";
 
-/// Never as root, which Postgres refuses.
+/// Not as root, which Postgres refuses. Only nats-server stays as it is, since it lies in the caller's home.
 fn third_party(folder: &Path, line: &str) -> Command {
     let mut words = line.split_whitespace();
     let mut command = Process::command(program(words.next().unwrap()));
     command.args(words).current_dir(folder);
-    if rustix::process::geteuid().is_root() {
+    if rustix::process::geteuid().is_root() && !line.starts_with("nats-server") {
         chown(folder, Some(65534), Some(65534)).unwrap();
         command.uid(65534).gid(65534);
     }

@@ -5,7 +5,7 @@ use std::{
     os::unix::{fs::PermissionsExt, process::CommandExt},
 };
 
-use holdfast_tests::{Process, Signal, Stack, binary, is_alive};
+use holdfast_tests::{Process, Signal, Stack, binary, is_alive, program};
 use serde_json::{Value, json};
 
 #[tokio::test]
@@ -76,12 +76,13 @@ async fn so_it_does_for_an_ordinary_user() {
         let installed = root.join("holdfast");
         if !installed.exists() {
             // By another process: a file that this one had open for writing could be refused as busy.
+            let mut copy = Process::command("cp");
             assert!(
-                Process::command("cp").args([&binary("holdfast"), &installed]).status().unwrap().success()
+                copy.args([binary("holdfast"), program("nats-server")]).arg(root).status().unwrap().success()
             );
         }
         let mut command = Process::command(installed);
-        command.env("PATH", "/usr/local/bin:/usr/bin:/bin");
+        command.env("PATH", format!("{}:/usr/local/bin:/usr/bin:/bin", root.display()));
         if rustix::process::geteuid().is_root() {
             std::os::unix::fs::chown(root, Some(65534), Some(65534)).unwrap();
             command.uid(65534).gid(65534);

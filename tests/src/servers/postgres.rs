@@ -33,6 +33,13 @@ impl Postgres {
         postgres
     }
 
+    /// Makes `home`, with the same database in `home/data`, for a server that someone else starts.
+    pub(crate) async fn copy_template(home: &Path) {
+        fs::create_dir_all(home).unwrap();
+        chown(home, other_user(), other_user()).unwrap();
+        copy_folder(&template().await, &home.join("data"), other_user());
+    }
+
     /// Without Holdfast's schema. This runs `initdb`, and takes several times as long.
     pub async fn start_unmigrated() -> Self {
         let mut postgres = Self::new();

@@ -21,7 +21,7 @@ async fn killed_turn_is_interrupted_and_the_conversation_goes_on_in_a_moved_work
     let moved = rig.workspace.with_file_name("moved");
     fs::rename(&rig.workspace, &moved).unwrap();
     rig.workspace = moved;
-    rig.start_again();
+    rig.start_again().await;
 
     let turn = Turn { delivery: Delivery::Accepted, ..turn };
     let Ending { verdict, text } = rig.follow(&turn).ending().await;

@@ -4,7 +4,6 @@ use std::net::TcpListener;
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, LazyLock, Weak};
 use std::{fs, time::Duration};
 
 use holdfast_agent::testing::{Model, Script};
@@ -12,13 +11,10 @@ use holdfast_agent::{Agent, Delivery, Ending, Error, Turn, Update, Verdict};
 use holdfast_opencode::{OpenCode, testing};
 use serde_json::{Value, json};
 use tempfile::TempDir;
-use tokio::{runtime::Runtime, sync::watch, task::JoinHandle};
+use tokio::{sync::watch, task::JoinHandle};
 
 const PASSWORD: &str = "open sesame";
 const PATIENCE: Duration = Duration::from_secs(60);
-
-/// The model outlives the runtime of the test that starts it.
-static MODEL_RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
 
 pub struct Rig {
     pub agent: OpenCode,
@@ -31,26 +27,24 @@ pub struct Rig {
 
 impl Rig {
     pub async fn start() -> Self {
-        let model = MODEL_RUNTIME.spawn(Model::start(([127, 0, 0, 1], 0).into())).await.unwrap().unwrap();
+        let model = Model::start(([127, 0, 0, 1], 0).into()).await.unwrap();
         let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
         let folder = TempDir::new().unwrap();
         let workspace = folder.path().join("workspace");
         fs::create_dir(&workspace).unwrap();
         let process = command(&model, &address, &folder).current_dir(&workspace).spawn().unwrap();
         let agent = OpenCode::new(&address, Some(PASSWORD)).unwrap();
-        Self { agent, address, workspace, model, process, folder }
+        let rig = Self { agent, address, workspace, model, process, folder };
+        rig.answers().await;
+        rig
     }
 
-    /// One server for all the tests that are running at once. The last to end stops it.
-    pub async fn shared() -> Arc<Self> {
-        static SHARED: tokio::sync::Mutex<Weak<Rig>> = tokio::sync::Mutex::const_new(Weak::new());
-        let mut shared = SHARED.lock().await;
-        let rig = match shared.upgrade() {
-            Some(rig) => rig,
-            None => Arc::new(Self::start().await),
-        };
-        *shared = Arc::downgrade(&rig);
-        rig
+    /// The adapter waits only so long for a server that is starting, and leaves the next try to its caller.
+    async fn answers(&self) {
+        soon(async {
+            while let Err(Error::Unreachable(_)) = self.agent.conversation("first", None).await {}
+        })
+        .await;
     }
 
     pub fn kill(&mut self) {
@@ -58,9 +52,10 @@ impl Rig {
         self.process.wait().unwrap();
     }
 
-    pub fn start_again(&mut self) {
+    pub async fn start_again(&mut self) {
         let mut command = command(&self.model, &self.address, &self.folder);
         self.process = command.current_dir(&self.workspace).spawn().unwrap();
+        self.answers().await;
     }
 
     /// A new turn in the session's conversation. Each key sorts before the last, like that of a task that

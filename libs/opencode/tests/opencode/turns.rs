@@ -1,4 +1,4 @@
-//! Turns on a server that stays up.
+//! Turns on a server that stays up. They are one test, because the server is slow to start.
 
 use std::{fs, time::Duration};
 
@@ -10,8 +10,29 @@ use serde_json::json;
 use crate::rig::{Rig, completed, soon, wait_for_file};
 
 #[tokio::test]
-async fn answer_is_streamed_and_completes() {
-    let rig = Rig::shared().await;
+async fn every_case_passes_on_one_server() {
+    let rig = &Rig::start().await;
+    answer_is_streamed_and_completes(rig).await;
+    conversation_is_found_again_and_replaced_only_if_unknown(rig).await;
+    history_is_in_the_order_sent_whatever_the_keys(rig).await;
+    tools_are_reported_and_their_files_fetched_intact(rig).await;
+    follow_dropped_in_mid_answer_is_repeated_with_no_hole(rig).await;
+    follow_dropped_at_any_moment_asks_the_model_once(rig).await;
+    long_answer_arrives_whole(rig).await;
+    ended_turn_is_read_back_from_behind_a_page_of_later_ones(rig).await;
+    accepted_turn_of_which_there_is_no_trace_is_not_sent_again(rig).await;
+    abort_stops_its_own_turn_and_no_other(rig).await;
+    abort_stops_a_running_tool(rig).await;
+    refusal_by_the_model_fails_the_turn_alone(rig).await;
+    unknown_model_fails_the_turn(rig).await;
+    turn_goes_on_when_a_full_context_is_summarised(rig).await;
+    retry_of_the_model_is_still_work(rig).await;
+    sub_agent_neither_ends_the_turn_nor_adds_to_it(rig).await;
+    prompt_waits_for_a_turn_that_someone_else_started(rig).await;
+    wrong_password_is_unauthorized(rig).await;
+}
+
+async fn answer_is_streamed_and_completes(rig: &Rig) {
     let (turn, script) = rig.turn("plain").await;
     let mut following = rig.follow(&turn);
 
@@ -25,9 +46,7 @@ async fn answer_is_streamed_and_completes() {
     assert_eq!(script.requests().len(), 1);
 }
 
-#[tokio::test]
-async fn conversation_is_found_again_and_replaced_only_if_unknown() {
-    let rig = Rig::shared().await;
+async fn conversation_is_found_again_and_replaced_only_if_unknown(rig: &Rig) {
     let longer = rig.agent.conversation("found2", None).await.unwrap();
     let first = rig.agent.conversation("found", None).await.unwrap();
 
@@ -37,9 +56,7 @@ async fn conversation_is_found_again_and_replaced_only_if_unknown() {
     assert_eq!(rig.agent.conversation("found", Some(&longer)).await.unwrap(), longer);
 }
 
-#[tokio::test]
-async fn history_is_in_the_order_sent_whatever_the_keys() {
-    let rig = Rig::shared().await;
+async fn history_is_in_the_order_sent_whatever_the_keys(rig: &Rig) {
     let mut history = Vec::new();
     for answer in ["one", "two", "three"] {
         let (turn, script) = rig.turn("order").await;
@@ -54,9 +71,7 @@ async fn history_is_in_the_order_sent_whatever_the_keys() {
     }
 }
 
-#[tokio::test]
-async fn tools_are_reported_and_their_files_fetched_intact() {
-    let rig = Rig::shared().await;
+async fn tools_are_reported_and_their_files_fetched_intact(rig: &Rig) {
     let (turn, script) = rig.turn("files").await;
     fs::write(rig.workspace.join("old.txt"), "before\n").unwrap();
     fs::write(rig.workspace.join("huge"), vec![0; MAX_ARTIFACT_BYTES + 1]).unwrap();
@@ -98,9 +113,7 @@ async fn tools_are_reported_and_their_files_fetched_intact() {
     assert_eq!(found, wanted);
 }
 
-#[tokio::test]
-async fn follow_dropped_in_mid_answer_is_repeated_with_no_hole() {
-    let rig = Rig::shared().await;
+async fn follow_dropped_in_mid_answer_is_repeated_with_no_hole(rig: &Rig) {
     let (turn, script) = rig.turn("dropped").await;
     script.say("one ");
     rig.follow(&turn).until(Update::Text("one ".into())).await;
@@ -114,9 +127,7 @@ async fn follow_dropped_in_mid_answer_is_repeated_with_no_hole() {
     assert_eq!(script.requests().len(), 1);
 }
 
-#[tokio::test]
-async fn follow_dropped_at_any_moment_asks_the_model_once() {
-    let rig = Rig::shared().await;
+async fn follow_dropped_at_any_moment_asks_the_model_once(rig: &Rig) {
     let (turn, script) = rig.turn("anytime").await;
     script.say("once").finish();
 
@@ -136,9 +147,7 @@ async fn follow_dropped_at_any_moment_asks_the_model_once() {
     assert_eq!(requests[0].to_string().matches(&turn.prompt).count(), 1);
 }
 
-#[tokio::test]
-async fn long_answer_arrives_whole() {
-    let rig = Rig::shared().await;
+async fn long_answer_arrives_whole(rig: &Rig) {
     let (turn, script) = rig.turn("long").await;
     let lines: Vec<_> = (0..400).map(|line| format!("{line:é>49}\n")).collect();
     lines.iter().fold(&script, |script, line| script.say(line)).finish();
@@ -149,9 +158,7 @@ async fn long_answer_arrives_whole() {
     assert_eq!(ending, completed(&lines.concat()));
 }
 
-#[tokio::test]
-async fn ended_turn_is_read_back_from_behind_a_page_of_later_ones() {
-    let rig = Rig::shared().await;
+async fn ended_turn_is_read_back_from_behind_a_page_of_later_ones(rig: &Rig) {
     let (turn, script) = rig.turn("repeat").await;
     script.say("first").finish();
     assert_eq!(rig.follow(&turn).ending().await, completed("first"));
@@ -166,9 +173,7 @@ async fn ended_turn_is_read_back_from_behind_a_page_of_later_ones() {
     assert_eq!(script.requests().len(), 1);
 }
 
-#[tokio::test]
-async fn accepted_turn_of_which_there_is_no_trace_is_not_sent_again() {
-    let rig = Rig::shared().await;
+async fn accepted_turn_of_which_there_is_no_trace_is_not_sent_again(rig: &Rig) {
     let (turn, script) = rig.turn("lost").await;
 
     let ending = rig.follow(&Turn { delivery: Delivery::Accepted, ..turn }).ending().await;
@@ -177,9 +182,7 @@ async fn accepted_turn_of_which_there_is_no_trace_is_not_sent_again() {
     assert!(script.requests().is_empty());
 }
 
-#[tokio::test]
-async fn abort_stops_its_own_turn_and_no_other() {
-    let rig = Rig::shared().await;
+async fn abort_stops_its_own_turn_and_no_other(rig: &Rig) {
     let (turn, script) = rig.turn("abort").await;
     script.say("so far");
     let mut following = rig.follow(&turn);
@@ -199,9 +202,7 @@ async fn abort_stops_its_own_turn_and_no_other() {
     assert_eq!(rig.follow(&turn).ending().await, ending);
 }
 
-#[tokio::test]
-async fn abort_stops_a_running_tool() {
-    let rig = Rig::shared().await;
+async fn abort_stops_a_running_tool(rig: &Rig) {
     let (turn, script) = rig.turn("aborttool").await;
     script.call_tool("bash", wait_for_file("never"));
     let mut following = rig.follow(&turn);
@@ -212,9 +213,7 @@ async fn abort_stops_a_running_tool() {
     assert_eq!(following.ending().await.verdict, Verdict::Aborted);
 }
 
-#[tokio::test]
-async fn refusal_by_the_model_fails_the_turn_alone() {
-    let rig = Rig::shared().await;
+async fn refusal_by_the_model_fails_the_turn_alone(rig: &Rig) {
     let (turn, script) = rig.turn("refused").await;
     let (next, next_script) = rig.turn("refused").await;
     script.refuse(400, "no such thing");
@@ -227,9 +226,7 @@ async fn refusal_by_the_model_fails_the_turn_alone() {
     assert_eq!(rig.follow(&turn).ending().await, ending);
 }
 
-#[tokio::test]
-async fn unknown_model_fails_the_turn() {
-    let rig = Rig::shared().await;
+async fn unknown_model_fails_the_turn(rig: &Rig) {
     let (turn, _) = rig.turn("nomodel").await;
     let model = json!({ "providerID": "scripted", "modelID": "absent" });
     let choice = json!({ "noReply": true, "model": model, "parts": [{ "type": "text", "text": "note" }] });
@@ -240,9 +237,7 @@ async fn unknown_model_fails_the_turn() {
     assert!(matches!(&verdict, Verdict::Failed(reason) if reason.contains("absent")), "{verdict:?}");
 }
 
-#[tokio::test]
-async fn turn_goes_on_when_a_full_context_is_summarised() {
-    let rig = Rig::shared().await;
+async fn turn_goes_on_when_a_full_context_is_summarised(rig: &Rig) {
     let (turn, script) = rig.turn("overflow").await;
     script.say("Before.").call_tool("bash", json!({ "command": "true", "description": "Nothing" }));
     script.refuse(400, "prompt is too long").say("A summary.").finish();
@@ -254,18 +249,14 @@ async fn turn_goes_on_when_a_full_context_is_summarised() {
     assert_eq!(rig.follow(&turn).ending().await, whole);
 }
 
-#[tokio::test]
-async fn retry_of_the_model_is_still_work() {
-    let rig = Rig::shared().await;
+async fn retry_of_the_model_is_still_work(rig: &Rig) {
     let (turn, script) = rig.turn("retry").await;
     script.refuse(503, "overloaded").say("at last").finish();
 
     assert_eq!(rig.follow(&turn).ending().await, completed("at last"));
 }
 
-#[tokio::test]
-async fn sub_agent_neither_ends_the_turn_nor_adds_to_it() {
-    let rig = Rig::shared().await;
+async fn sub_agent_neither_ends_the_turn_nor_adds_to_it(rig: &Rig) {
     let (turn, script) = rig.turn("parent").await;
     let (errand, child) = rig.turn("parent").await;
     child.say("from the child").finish();
@@ -276,9 +267,7 @@ async fn sub_agent_neither_ends_the_turn_nor_adds_to_it() {
     assert_eq!(child.requests().len(), 1);
 }
 
-#[tokio::test]
-async fn prompt_waits_for_a_turn_that_someone_else_started() {
-    let rig = Rig::shared().await;
+async fn prompt_waits_for_a_turn_that_someone_else_started(rig: &Rig) {
     let (theirs, their_script) = rig.turn("shared").await;
     let (ours, our_script) = rig.turn("shared").await;
     rig.prompt_as_a_person(&theirs).await;
@@ -296,9 +285,7 @@ async fn prompt_waits_for_a_turn_that_someone_else_started() {
     assert_eq!(following.ending().await, completed("ours"));
 }
 
-#[tokio::test]
-async fn wrong_password_is_unauthorized() {
-    let rig = Rig::shared().await;
+async fn wrong_password_is_unauthorized(rig: &Rig) {
     let (turn, _) = rig.turn("password").await;
 
     for password in [None, Some("wrong")] {
