@@ -72,13 +72,16 @@ impl Server {
         struct Health {
             healthy: bool,
         }
-        let deadline = Instant::now() + READY_TIMEOUT;
+        let began = Instant::now();
         let (limit, pause) = if is_in_cloud(&self.root) {
             (CLOUD_PROBE_TIMEOUT, CLOUD_PROBE_PAUSE)
         } else {
             (PROBE_TIMEOUT, PROBE_PAUSE)
         };
         loop {
+            // Later probes wait longer, or a server that is only slow would never be heard.
+            let waited = began.elapsed();
+            let limit = limit.max((waited / 4).min(READY_TIMEOUT.saturating_sub(waited)));
             let reason = match timeout(limit, self.get(&["global", "health"]).json()).await {
                 Ok(Ok(Health { healthy: true })) => return Ok(self),
                 Ok(Ok(Health { healthy: false })) => "it says that it is not healthy".into(),
@@ -86,7 +89,7 @@ impl Server {
                 Ok(Err(error)) => return Err(error),
                 Err(_) => "it does not answer".into(),
             };
-            if Instant::now() >= deadline {
+            if began.elapsed() >= READY_TIMEOUT {
                 return Err(Error::Unreachable(reason));
             }
             sleep(pause).await;

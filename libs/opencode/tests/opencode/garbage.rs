@@ -18,6 +18,10 @@ fn ok(body: &str) -> String {
 
 /// A server that is busy with another turn, but answers `path` with `reply`. It hangs up on nobody.
 async fn serve(path: &'static str, reply: String) -> OpenCode {
+    serve_after(Duration::ZERO, path, reply).await
+}
+
+async fn serve_after(delay: Duration, path: &'static str, reply: String) -> OpenCode {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let agent = OpenCode::new(&listener.local_addr().unwrap().to_string(), None).unwrap();
     let reply = Arc::<str>::from(reply);
@@ -34,6 +38,7 @@ async fn serve(path: &'static str, reply: String) -> OpenCode {
                     "/session/status" => ok(r#"{"s":{"type":"busy"}}"#),
                     _ => "HTTP/1.1 404 Not Found\r\ncontent-length: 0\r\n\r\n".into(),
                 };
+                tokio::time::sleep(delay).await;
                 lines.get_mut().write_all(reply.as_bytes()).await.ok()?;
                 while lines.next_line().await.ok()?.is_some() {}
                 Some(())
@@ -93,6 +98,18 @@ async fn server_that_never_answers_is_given_up_on() {
 
     assert!(matches!(agent.conversation("s", None).await, Err(Error::Unreachable(_))));
     assert_eq!(began.elapsed().as_secs(), 20);
+}
+
+#[tokio::test]
+async fn server_that_is_slower_than_the_first_probe_is_heard() {
+    let agent = serve_after(Duration::from_millis(600), "/event", STREAM.into()).await;
+    let (turn, updates) = (turn(), Log::default());
+    let report = |update| updates.push(update);
+
+    tokio::select! {
+        ended = agent.follow(&turn, &report) => panic!("{ended:?}"),
+        () = updates.until(|all| all.contains(&Update::Contact)) => {}
+    }
 }
 
 #[test]
