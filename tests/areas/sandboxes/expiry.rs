@@ -1,15 +1,30 @@
 //! The end of a sandbox's lifetime.
 
-use holdfast_tests::{Answer, Engine, text, until};
+use holdfast_tests::{Answer, Counter, Engine, Stack, text};
 use reqwest::Method;
 use serde_json::json;
 
 use super::{names_on, start, timeline};
 
+const AN_HOUR: &str = "lifetime = '1h'\nidle_after = '10h'";
+
+/// Moves the sandbox's stored times back. Raising the epoch turns away a driver that has read the old ones.
+async fn minutes_pass(stack: &Stack, counter: &Counter, minutes: u32) {
+    let span = format!("interval '{minutes} minutes'");
+    let earlier = |field: &str| format!("'{field}', (state #>> '{{run,{field}}}')::timestamptz - {span}");
+    let (since, expires_at) = (earlier("since"), earlier("expires_at"));
+    let statement = format!(
+        "UPDATE sandboxes SET epoch = epoch + 1, due_at = due_at - {span},
+             state = jsonb_set(state, '{{run}}', (state -> 'run') || jsonb_build_object({since}, {expires_at}))
+         WHERE session_id = $1::uuid AND locked_until <= now()"
+    );
+    stack.update_row(&counter.session, &statement).await;
+}
+
 /// Defects 4 and 7 of the reference: input was dropped during a migration, and nothing really moved.
 #[tokio::test]
 async fn in_use_it_moves_to_a_new_sandbox_once_work_has_drained_and_drops_no_request() {
-    let (stack, counter) = start(&Engine::Process, "sandboxes.drain = '5m'", "lifetime = '12s'").await;
+    let (stack, counter) = start(&Engine::Process, "sandboxes.drain = '5m'", AN_HOUR).await;
     let hold = async |method| {
         Answer::to(counter.api.request(method, &format!("/sessions/{}/holds/agent", counter.session)))
             .await
@@ -17,6 +32,7 @@ async fn in_use_it_moves_to_a_new_sandbox_once_work_has_drained_and_drops_no_req
     };
     hold(Method::PUT).await;
     let mut link = counter.api.connect(&counter.session).await;
+    minutes_pass(&stack, &counter, 56).await;
     let old = counter.is("migrating").await["sandbox_id"].take();
 
     let finish_work = async {
@@ -33,14 +49,8 @@ async fn in_use_it_moves_to_a_new_sandbox_once_work_has_drained_and_drops_no_req
 /// Defect 8: an expiry job was lost if it reached the wrong process.
 #[tokio::test]
 async fn not_in_use_it_sleeps_even_if_no_controller_was_there_at_the_time() {
-    let (stack, counter) =
-        start(&Engine::Process, "redis.lease = '2s'", "lifetime = '12s'\nidle_after = '1h'").await;
-    let postgres = stack.postgres().await;
-    let expired = "SELECT FROM sandboxes WHERE (state #>> '{run,expires_at}')::timestamptz < now()";
-    let missed = until("the deadline to pass", async || {
-        sqlx::query(expired).fetch_optional(&postgres).await.unwrap().is_some()
-    });
-    stack.without("snapshot-controller", missed).await;
+    let (stack, counter) = start(&Engine::Process, "redis.lease = '2s'", AN_HOUR).await;
+    stack.without("snapshot-controller", minutes_pass(&stack, &counter, 61)).await;
 
     assert_eq!(counter.is("paused").await["pause_reason"], "inactivity");
     assert_eq!(counter.next().await, 2);

@@ -1,6 +1,6 @@
 //! The provider fails, or the sandbox dies.
 
-use std::{fs, net::TcpListener};
+use std::{fs, net::TcpListener, time::Duration};
 
 use holdfast_tests::{Answer, Engine, Signal, signal, text, until};
 use reqwest::Method;
@@ -55,24 +55,21 @@ async fn a_container_that_cannot_be_checkpointed_is_paused_instead() {
 #[tokio::test]
 async fn a_container_keeps_its_memory_through_failed_restores_and_is_restored_once() {
     let mut engine = Engine::container();
-    let (stack, counter) = start(&engine, "", "").await;
+    let (stack, counter) = start(&engine, "sandboxes.wake_timeout = '1h'", "").await;
     let Engine::Container(podman) = &mut engine else { unreachable!() };
     let address = podman.run(&["port", &podman.run(&["ps", "--quiet"]).unwrap(), "8080"]).unwrap();
     counter.ask("pause").await.ok();
 
     podman.kill().unwrap();
     assert_eq!(counter.get("next").await.refusal(), (503, "sandbox_failed"));
-    let asleep = counter.state().await;
-    assert!(asleep["method"] == "memory" && asleep["error"].is_string(), "{asleep}");
 
-    // Not to the end of the wake, which asks the engine 27 times before it gives up on a port.
     podman.serve(|_| {}).unwrap();
     let squatter = TcpListener::bind(address).unwrap();
-    let _link = counter.api.connect(&counter.session).await;
-    until("a restore to fail", async || {
-        counter.state().await["error"].to_string().contains("already in use")
-    })
-    .await;
+    // A wake gives up after a number of restores, however long they take, so this request has no limit of its own.
+    let request = counter.api.proxy(Method::GET, &counter.session, "next").timeout(Duration::from_hours(1));
+    assert_eq!(Answer::to(request).await.refusal(), (503, "sandbox_failed"));
+    let asleep = counter.state().await;
+    assert!(asleep["method"] == "memory" && text(&asleep["error"]).contains("already in use"), "{asleep}");
     drop(squatter);
     assert_eq!(counter.next().await, 2);
 

@@ -82,9 +82,12 @@ async fn a_link_holds_it_even_when_redis_is_emptied_or_killed() {
 async fn the_holds_of_a_dead_gateway_lapse() {
     let (stack, counter) = start(&Engine::Process, "redis.lease = '2s'", QUICK).await;
     let _link = counter.via(1).api.connect(&counter.session).await;
-    counter.next().await;
+    // Only a hold that has reached Redis can be left behind there.
+    until("the link's hold", async || names(&counter.state().await) == ["link"]).await;
+    stays_awake(&stack, &counter).await;
+
     stack.crash("ws-gateway", 1).await;
-    counter.is("paused").await;
+    assert_eq!(counter.is("paused").await["pause_reason"], "inactivity");
 }
 
 /// Defects 1 and 2 of the reference: signs of life counted as activity, and a viewer erased "known idle".

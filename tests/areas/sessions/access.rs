@@ -1,7 +1,7 @@
 //! Who may do what.
 
 use holdfast_client::protocol::routes::Operation;
-use holdfast_tests::{Answer, Api, Stack, binary, text, until};
+use holdfast_tests::{Answer, Api, Stack, binary, eventually, text, until};
 use reqwest::Method;
 use serde_json::json;
 
@@ -99,16 +99,14 @@ async fn roles_reach_as_far_as_they_should() {
 }
 
 #[tokio::test]
-async fn a_browser_gets_in_with_a_brief_ticket_for_one_session() {
-    let stack =
-        Stack::start(2, "auth.ticket_ttl = \"8s\"\ngateway.allowed_origins = [\"https://app.example\"]")
-            .await;
+async fn a_browser_gets_in_with_a_ticket_for_one_session() {
+    let stack = Stack::start(2, "gateway.allowed_origins = [\"https://app.example\"]").await;
     let ann = stack.user("ann").await;
     let (session, other) = (ann.new_session().await, ann.new_session().await);
     let ticket = text(&ann.post(&format!("/sessions/{session}/tickets"), json!({})).await.ok()["ticket"]);
     let (browser, query) = (ann.via(1).with_token(""), format!("ticket={ticket}"));
 
-    let mut socket = browser.connect_with(&session, &query).await.unwrap();
+    browser.connect_with(&session, &query).await.unwrap();
     for (origin, allowed) in [("https://app.example", true), ("https://evil.example", false)] {
         let url = format!("{}/api/v1/sessions/{session}/events?{query}", browser.url);
         let stream = Api::http().get(url).header("origin", origin).send().await.unwrap();
@@ -118,9 +116,21 @@ async fn a_browser_gets_in_with_a_brief_ticket_for_one_session() {
     assert_eq!(browser.connect_with(&other, &query).await.unwrap_err().refusal(), (401, "unauthorized"));
     let token_in_url = browser.connect_with(&session, &format!("ticket={}", ann.token)).await;
     assert_eq!(token_in_url.unwrap_err().refusal(), (401, "unauthorized"));
+}
 
-    let expired = |answer: Box<Answer>| answer.refusal() == (401, "token_expired");
-    until("the ticket to expire", async || browser.connect_with(&session, &query).await.is_err_and(expired))
+#[tokio::test]
+async fn a_ticket_expires_and_the_link_that_it_opened_goes_on() {
+    let stack = Stack::start(1, "auth.ticket_ttl = '2s'").await;
+    let ann = stack.user("ann").await;
+    let (session, browser) = (ann.new_session().await, ann.with_token(""));
+    let (query, mut socket) = eventually("a ticket to be used in time", async || {
+        let ticket = text(&ann.post(&format!("/sessions/{session}/tickets"), json!({})).await.ok()["ticket"]);
+        let query = format!("ticket={ticket}");
+        browser.connect_unless_expired(&session, &query).await.map(|socket| (query, socket))
+    })
+    .await;
+
+    until("the ticket to expire", async || browser.connect_unless_expired(&session, &query).await.is_none())
         .await;
     assert_eq!(socket.ask(json!({ "type": "publish", "id": "k", "data": 1 })).await["type"], "ack");
 }

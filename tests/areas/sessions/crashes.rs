@@ -10,7 +10,7 @@ use holdfast_client::{
     Client, LinkOptions, Update,
     protocol::{EventId, SessionId, api::Start},
 };
-use holdfast_tests::{Signal, Socket, Stack, signal, text, until, within};
+use holdfast_tests::{Api, Signal, Socket, Stack, signal, text, until, within};
 use serde_json::{Value, json};
 use tokio::task::JoinHandle;
 
@@ -231,7 +231,7 @@ async fn the_whole_stack_is_killed_and_then_stopped_and_nothing_is_lost() {
 
 #[tokio::test]
 async fn a_publish_is_acknowledged_only_if_stored() {
-    let stack = Stack::start(1, "gateway.publish_timeout = \"300ms\"").await;
+    let stack = Stack::start(1, "").await;
     let ann = stack.user("ann").await;
     let session = ann.new_session().await;
     let mut socket = ann.connect(&session).await;
@@ -239,9 +239,16 @@ async fn a_publish_is_acknowledged_only_if_stored() {
 
     let mut opened_meanwhile = stack
         .without("nats", async {
-            let refusal = socket.ask(publish("k1", Value::Null)).await;
+            // What is sent before the gateway has noticed may yet be stored when NATS is back.
+            let readiness = format!("{}/readyz", stack.info.url);
+            until("the gateway to miss NATS", async || {
+                Api::probe(&readiness).await.unwrap().body["nats"] == false
+            })
+            .await;
+            let events = format!("/sessions/{session}/events");
+            let (refusal, over_http) =
+                tokio::join!(socket.ask(publish("k1", Value::Null)), ann.post(&events, json!({ "data": 0 })));
             assert_eq!((&refusal["code"], &refusal["id"]), (&json!("unavailable"), &json!("k1")));
-            let over_http = ann.post(&format!("/sessions/{session}/events"), json!({ "data": 0 })).await;
             assert_eq!(over_http.refusal(), (503, "unavailable"));
             ann.connect(&session).await
         })
@@ -249,20 +256,13 @@ async fn a_publish_is_acknowledged_only_if_stored() {
 
     // Storing k2 now would put it ahead of k1.
     assert_eq!(socket.ask(publish("k2", json!("k1"))).await["code"], "unavailable");
-    // The timeout is so short that a NATS that is up can miss it too.
-    let mut store = async |id: &str, after: Value| {
-        until(&format!("{id} to be stored"), async || {
-            socket.ask(publish(id, after.clone())).await["type"] == "ack"
-        })
-        .await;
-    };
-    store("k1", Value::Null).await;
-    store("k2", json!("k1")).await;
+    assert_eq!(socket.ask(publish("k1", Value::Null)).await["type"], "ack");
+    assert_eq!(socket.ask(publish("k2", json!("k1"))).await["type"], "ack");
     assert_eq!([opened_meanwhile.data().await, opened_meanwhile.data().await], ["k1", "k2"]);
 
     // An open link needs neither Postgres nor Redis.
     for server in ["postgres", "redis"] {
-        stack.without(server, store(server, Value::Null)).await;
+        assert_eq!(stack.without(server, socket.ask(publish(server, Value::Null))).await["type"], "ack");
         assert_eq!(opened_meanwhile.data().await, server);
     }
     let refused = stack.without("postgres", ann.get(&format!("/sessions/{session}"))).await;

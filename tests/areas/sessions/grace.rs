@@ -3,10 +3,27 @@
 use holdfast_tests::{Api, Socket, Stack, until};
 use serde_json::json;
 
-const SETTINGS: &str = "heartbeat.session_grace = \"8s\"\nredis.lease = \"2s\"";
+/// Each grace begins an hour longer than its setting, so that none runs out before [`an_hour_passes`].
+async fn start(gateways: u16) -> Stack {
+    let stack = Stack::start(gateways, "heartbeat.session_grace = '1s'\nredis.lease = '2s'").await;
+    let trigger = "
+        CREATE FUNCTION prolong() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+            IF OLD.grace_until IS NULL THEN NEW.grace_until = NEW.grace_until + interval '1 hour'; END IF;
+            RETURN NEW;
+        END $$;
+        CREATE TRIGGER prolong BEFORE INSERT OR UPDATE ON sessions FOR EACH ROW EXECUTE FUNCTION prolong();";
+    sqlx::raw_sql(trigger).execute(&stack.postgres().await).await.unwrap();
+    stack
+}
 
 async fn reaches(api: &Api, session: &str, status: &str) {
     until(status, async || api.session(session).await["status"] == status).await;
+}
+
+async fn an_hour_passes(stack: &Stack, session: &str) {
+    let statement = "UPDATE sessions SET epoch = epoch + 1, grace_until = grace_until - interval '1 hour'
+                     WHERE id = $1::uuid AND status = 'grace'";
+    stack.update_row(session, statement).await;
 }
 
 async fn attached(api: &Api) -> (String, Socket) {
@@ -18,7 +35,7 @@ async fn attached(api: &Api) -> (String, Socket) {
 
 #[tokio::test]
 async fn a_session_survives_a_short_absence_and_ends_after_a_long_one() {
-    let stack = Stack::start(2, SETTINGS).await;
+    let stack = start(2).await;
     let ann = stack.user("ann").await;
     let (ordinary, unvisited) = (ann.new_session().await, ann.create(json!({ "end_when_gone": true })).await);
     drop(ann.connect(&ordinary).await);
@@ -32,6 +49,7 @@ async fn a_session_survives_a_short_absence_and_ends_after_a_long_one() {
     reaches(&ann, &session, "grace").await;
     // The deadline is stored, so it outlives the process that set it.
     stack.crash("heartbeat", 0).await;
+    an_hour_passes(&stack, &session).await;
     reaches(&ann, &session, "ended").await;
 
     let visit = ["link.opened", "session.active", "link.closed", "session.grace"];
@@ -44,12 +62,13 @@ async fn a_session_survives_a_short_absence_and_ends_after_a_long_one() {
         (410, "session_ended")
     );
     assert_eq!(ann.session(&ordinary).await["status"], "active");
+    an_hour_passes(&stack, &unvisited).await;
     reaches(&ann, &unvisited, "ended").await;
 }
 
 #[tokio::test]
 async fn the_late_close_of_a_replaced_link_changes_nothing() {
-    let stack = Stack::start(2, SETTINGS).await;
+    let stack = start(2).await;
     let ann = stack.user("ann").await;
     let (session, mut old) = attached(&ann).await;
 
@@ -66,7 +85,7 @@ async fn the_late_close_of_a_replaced_link_changes_nothing() {
 
 #[tokio::test]
 async fn a_user_who_came_back_unreported_keeps_the_session_even_if_redis_is_emptied() {
-    let stack = Stack::start(1, SETTINGS).await;
+    let stack = start(1).await;
     let ann = stack.user("ann").await;
     let (session, socket) = attached(&ann).await;
     let (abandoned, other) = attached(&ann).await;
@@ -80,6 +99,8 @@ async fn a_user_who_came_back_unreported_keeps_the_session_even_if_redis_is_empt
         .without("nats", async {
             let socket = ann.connect(&session).await;
             stack.empty_redis().await;
+            an_hour_passes(&stack, &session).await;
+            an_hour_passes(&stack, &abandoned).await;
             reaches(&ann, &abandoned, "ended").await;
             assert_eq!(ann.session(&session).await["status"], "grace");
             socket

@@ -129,8 +129,11 @@ async fn a_link_times_out_with_its_token() {
     let stack = Stack::start(1, "").await;
     let ann = stack.user("ann").await;
     let session = ann.new_session().await;
-    let brief = stack.caller(json!({ "user": "ann", "ttl": "6s" })).await;
-    let mut socket = brief.connect(&session).await;
+    let (brief, mut socket) = holdfast_tests::eventually("a token to be used in time", async || {
+        let brief = stack.caller(json!({ "user": "ann", "ttl": "2s" })).await;
+        brief.connect_unless_expired(&session, "").await.map(|socket| (brief, socket))
+    })
+    .await;
 
     assert_eq!(socket.closed().await, 4001);
     assert_eq!(ending(&ann, &session, &socket.link).await, json!(["timeout", 4001, "token_expired"]));

@@ -147,25 +147,19 @@ async fn a_runner_that_was_frozen_past_its_lock_changes_nothing() {
 
 #[tokio::test]
 async fn a_task_that_finished_while_no_runner_was_up_is_not_failed_for_its_deadline() {
-    let (double, stack, ann) = with_double("tasks.long_budget = '10s'").await;
+    let (double, stack, ann) = with_double("").await;
     let task = ann.submit(&ann.new_session().await, "job").await;
     agent_has(&double, "job").await;
     double.say("job", "begun");
     output_is(&ann, &task, "begun").await;
 
-    let deadline = text(&ann.task(&task).await["deadline_at"]);
-    let postgres = stack.postgres().await;
-    let is_past = async || {
-        sqlx::query_scalar("SELECT now() > $1::timestamptz")
-            .bind(&deadline)
-            .fetch_one(&postgres)
-            .await
-            .unwrap()
-    };
+    let a_day_passes =
+        "UPDATE tasks SET state = jsonb_set(state, '{run,accepted_at}', to_jsonb(now() - interval '1 day'))
+                        WHERE id = $1::uuid";
     stack
         .without("task-runner", async {
             double.finish("job");
-            until("the deadline", is_past).await;
+            stack.update_row(&task, a_day_passes).await;
         })
         .await;
     ann.task_ends(&task, "completed").await;
