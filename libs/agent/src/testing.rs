@@ -18,6 +18,14 @@ use tokio::{net::TcpListener, sync::watch, task::AbortHandle};
 /// What it answers to a request that has no script's marker.
 pub const UNSCRIPTED: &str = "ok";
 
+/// Stand-ins for the two halves of 😀, which a `str` cannot hold apart. [`with_halves`] puts the real ones in.
+pub const FIRST_HALF: char = '\u{f8fe}';
+pub const SECOND_HALF: char = '\u{f8ff}';
+
+pub fn with_halves(json: &str) -> String {
+    json.replace(FIRST_HALF, r"\ud83d").replace(SECOND_HALF, r"\ude00")
+}
+
 type Scripts = Arc<Mutex<Vec<(String, Script)>>>;
 
 pub struct Model {
@@ -170,7 +178,7 @@ fn encode(line: &Line, index: usize) -> String {
     };
     let end = |reason| chunk(json!({}), Some(reason)) + "data: [DONE]\n\n";
     match line {
-        Line::Say(text) => chunk(json!({ "role": "assistant", "content": text }), None),
+        Line::Say(text) => with_halves(&chunk(json!({ "role": "assistant", "content": text }), None)),
         Line::CallTool(name, arguments) => {
             let function = json!({ "name": name, "arguments": arguments.to_string() });
             let call = json!({ "index": 0, "id": format!("call_{index}"), "type": "function", "function": function });

@@ -90,12 +90,10 @@ impl Follower<'_> {
     }
 
     async fn send(&mut self) -> Result<Option<Ending>, Error> {
-        // A prompt is for the model. Left as it is, this one would run as a command, with our rights.
-        let looks_like_command = self.turn.prompt.trim_start().starts_with(['/', '!']);
         let params = json!({
             "sessionKey": self.turn.conversation,
             "idempotencyKey": self.turn.key,
-            "message": format!("{}{}", if looks_like_command { "Prompt: " } else { "" }, self.turn.prompt),
+            "message": as_message(&self.turn.prompt),
             // The longest that a JavaScript timer can wait.
             "timeoutMs": i32::try_from(self.turn.budget.as_millis()).unwrap_or(i32::MAX).max(1),
             // Someone else may have started a run since the look at the history.
@@ -118,7 +116,7 @@ impl Follower<'_> {
         while let Some(event) = self.link.event_before(next_look).await? {
             match event.news {
                 _ if event.run != self.progress.run => {}
-                News::Text(text) => self.progress.say(&text)?,
+                News::Text(text) => self.progress.say_so_far(&text)?,
                 News::Tool { id, name, state } => {
                     self.progress.tool(id, name, state);
                     // What was said before the call may be only in the history, and later text follows it.
@@ -144,4 +142,12 @@ impl Follower<'_> {
         self.progress.say(live.as_deref().unwrap_or_default())?;
         Ok(Ending { verdict, text: std::mem::take(&mut self.progress.text) })
     }
+}
+
+/// The gateway refuses a message with a NUL, and drops other control characters before it looks for a command.
+fn as_message(prompt: &str) -> String {
+    let prompt = prompt.replace('\0', "\u{fffd}");
+    let start = prompt.trim_start_matches(|letter: char| letter.is_whitespace() || letter.is_control());
+    // A prompt is for the model. Left as it is, this one would run as a command, with our rights.
+    if start.starts_with(['/', '!']) { format!("Prompt: {prompt}") } else { prompt }
 }

@@ -4,6 +4,7 @@ use std::{collections::VecDeque, fmt::Display, time::Duration};
 
 use futures_util::{SinkExt, StreamExt};
 use holdfast_agent::{Error, Update};
+use holdfast_protocol::json::parse_lossy;
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 use tokio::{
@@ -211,7 +212,7 @@ impl<'a> Link<'a> {
             self.last_heard = Instant::now();
             match message.transpose().map_err(socket_error)? {
                 Some(Message::Text(text)) => {
-                    return serde_json::from_str(&text).map_err(|_| garbled("a frame"));
+                    return parse_lossy(text.as_str()).map_err(|_| garbled("a frame"));
                 }
                 Some(Message::Binary(_)) => return Err(garbled("a frame")),
                 Some(Message::Close(_)) | None => return Err(lost("the gateway closed the connection")),

@@ -36,7 +36,7 @@ impl<'a> Progress<'a> {
             self.tool(call.id.clone(), call.name.clone(), state);
         }
         match &record.in_flight {
-            Some(live) if live.run_id == self.run && is_whole(&live.text) => self.say(&live.text),
+            Some(live) if live.run_id == self.run && is_whole(&live.text) => self.say_so_far(&live.text),
             _ => self.say(""),
         }
     }
@@ -45,6 +45,11 @@ impl<'a> Progress<'a> {
         if !std::mem::replace(&mut self.accepted, true) {
             (self.report)(Update::Accepted);
         }
+    }
+
+    /// A last U+FFFD waits for more: it may be the first half of a surrogate pair whose second is on its way.
+    pub fn say_so_far(&mut self, live: &str) -> Result<(), Error> {
+        self.say(live.strip_suffix(char::REPLACEMENT_CHARACTER).unwrap_or(live))
     }
 
     pub fn say(&mut self, live: &str) -> Result<(), Error> {

@@ -4,6 +4,7 @@ use std::{error::Error as _, iter, time::Duration};
 
 use bytes::{Bytes, BytesMut};
 use holdfast_agent::Error;
+use holdfast_protocol::json::parse_lossy;
 use reqwest::{
     Client, Method, RequestBuilder, Response, StatusCode, Url,
     header::{HeaderMap, HeaderName, HeaderValue},
@@ -184,11 +185,13 @@ pub async fn body(mut response: Response, limit: usize) -> Result<Option<Bytes>,
     timeout(SILENCE, read).await.map_err(|_| silent())?
 }
 
-pub fn parse<'a, T: Deserialize<'a>>(json: &'a [u8], what: &str) -> Result<T, Error> {
-    // The parser's own message quotes the input, which may hold a secret.
-    serde_json::from_slice(json).map_err(|error| {
-        Error::Unusable(format!("{what} is not the expected JSON, at column {}", error.column()))
-    })
+pub fn parse<T: DeserializeOwned>(json: &[u8], what: &str) -> Result<T, Error> {
+    parse_lossy(json).map_err(|error| unexpected(what, &error))
+}
+
+/// Leaves out the parser's own message, which quotes the input and so may hold a secret.
+pub fn unexpected(what: &str, error: &serde_json::Error) -> Error {
+    Error::Unusable(format!("{what} is not the expected JSON, at column {}", error.column()))
 }
 
 pub fn transport(error: reqwest::Error) -> Error {

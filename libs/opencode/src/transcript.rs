@@ -6,7 +6,9 @@
 use std::collections::{BTreeMap, HashMap};
 
 use holdfast_agent::{Error, MAX_TEXT_BYTES, ToolState, Verdict};
+use holdfast_protocol::json::PieceDecoder;
 
+use crate::http::unexpected;
 use crate::wire::{Content, Delta, Info, Message, Part};
 
 const TEXT_SEPARATOR: &str = "\n\n";
@@ -28,6 +30,7 @@ struct Entry {
     content: Content,
     /// Deltas are of use only if none was missed.
     heard_from_start: bool,
+    deltas: PieceDecoder,
 }
 
 /// What the agent has done about the prompt.
@@ -77,11 +80,13 @@ impl Transcript {
 
     pub fn add_delta(&mut self, delta: &Delta) -> Result<(), Error> {
         let entry = self.parts.get_mut(&delta.message).and_then(|parts| parts.get_mut(&delta.part));
-        if let Some(Entry { content: Content::Text { text, ended: false }, heard_from_start: true }) = entry
+        if let Some(Entry { content: Content::Text { text, ended: false }, heard_from_start: true, deltas }) =
+            entry
             && delta.field == "text"
         {
-            text.push_str(&delta.delta);
-            self.weigh(delta.delta.len())?;
+            let piece = deltas.decode(&delta.delta).map_err(|error| unexpected("a delta", &error))?;
+            text.push_str(&piece);
+            self.weigh(piece.len())?;
         }
         Ok(())
     }
@@ -114,7 +119,8 @@ impl Transcript {
                 Content::AutoCompaction | Content::Other => 0,
             };
             self.weigh(ENTRY_WEIGHT + part.message.len() + part.id.len() + size)?;
-            let entry = Entry { content: part.content, heard_from_start: is_event };
+            let entry =
+                Entry { content: part.content, heard_from_start: is_event, deltas: PieceDecoder::default() };
             self.parts.entry(part.message).or_default().insert(part.id, entry);
         }
         Ok(())

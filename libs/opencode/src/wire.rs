@@ -4,7 +4,7 @@ use holdfast_agent::{Error, ToolState, Verdict};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
-use crate::http::parse;
+use crate::http::{parse, unexpected};
 
 #[derive(Deserialize)]
 pub struct Session {
@@ -98,7 +98,8 @@ pub struct Delta {
     #[serde(rename = "partID")]
     pub part: String,
     pub field: String,
-    pub delta: String,
+    /// Not yet decoded, since it may begin or end with half a surrogate pair.
+    pub delta: Box<RawValue>,
 }
 
 pub enum Event {
@@ -168,12 +169,13 @@ impl Event {
             part: Part,
         }
 
-        let mut envelope: Envelope = parse(frame.as_bytes(), "an event")?;
+        let mut envelope: Envelope = parse_exact(frame, "an event")?;
         if let Some(payload) = envelope.payload {
-            envelope = parse(payload.get().as_bytes(), "an event")?;
+            envelope = parse_exact(payload.get(), "an event")?;
         }
         let kind = envelope.r#type.ok_or_else(|| Error::Unusable("an event has no type".into()))?;
-        let properties = envelope.properties.map_or("{}", RawValue::get).as_bytes();
+        let text = envelope.properties.map_or("{}", RawValue::get);
+        let properties = text.as_bytes();
         Ok(match kind.as_str() {
             "server.connected" => Self::Connected,
             "server.heartbeat" => Self::Heartbeat,
@@ -187,7 +189,7 @@ impl Event {
             }
             "message.updated" => Self::Message(parse::<MessageUpdated>(properties, &kind)?.info),
             "message.part.updated" => Self::Part(parse::<PartUpdated>(properties, &kind)?.part),
-            "message.part.delta" => Self::Delta(parse(properties, &kind)?),
+            "message.part.delta" => Self::Delta(parse_exact(text, &kind)?),
             _ => Self::Other,
         })
     }
@@ -202,6 +204,11 @@ impl Event {
             Self::Connected | Self::Heartbeat | Self::Other => None,
         }
     }
+}
+
+/// For what has its text in a [`RawValue`], which must not be repaired yet.
+fn parse_exact<'a, T: Deserialize<'a>>(json: &'a str, what: &str) -> Result<T, Error> {
+    serde_json::from_str(json).map_err(|error| unexpected(what, &error))
 }
 
 #[derive(Deserialize)]

@@ -1,7 +1,7 @@
 //! The payload of an event.
 
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::value::RawValue;
 
 use crate::{ErrorCode, Refusal};
@@ -34,6 +34,11 @@ impl Data {
 
     pub fn parse<'a, T: Deserialize<'a>>(&'a self) -> serde_json::Result<T> {
         serde_json::from_str(self.as_json())
+    }
+
+    /// Like [`Self::parse`], with U+FFFD for half a surrogate pair, which a `String` cannot hold.
+    pub fn parse_lossy<T: DeserializeOwned>(&self) -> serde_json::Result<T> {
+        crate::json::parse_lossy(self.as_json())
     }
 
     pub fn as_json(&self) -> &str {

@@ -11,6 +11,7 @@ mod error;
 mod event;
 pub mod frame;
 mod id;
+pub mod json;
 mod link;
 pub mod lobby;
 pub mod messages;

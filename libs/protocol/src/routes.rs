@@ -49,6 +49,13 @@ pub struct Route {
 }
 
 impl Route {
+    /// The names of its query parameters. The gateway refuses all others.
+    pub fn query_parameters(&self) -> Vec<String> {
+        let query = self.query.map(|schema| schema(&mut SchemaGenerator::default()).to_value());
+        let properties = query.iter().filter_map(|query| query["properties"].as_object());
+        properties.flat_map(|properties| properties.keys().cloned()).collect()
+    }
+
     const fn new(method: Method, path: &'static str, summary: &'static str) -> Self {
         let answer = Answer::Nothing;
         Self { method, path, summary, query: None, body: None, answer, takes_idempotency_key: false }

@@ -129,6 +129,7 @@ pub struct ProxyTicket {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
 pub struct ToolCall {
     /// A repeat of this id joins the call, or gets its result.
     #[schemars(with = "crate::EventId")]

@@ -57,7 +57,7 @@ pub async fn read_body(mut response: Response) -> Result<Vec<u8>, Trouble> {
 
 /// The parser's own message could quote a key.
 pub fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, Trouble> {
-    serde_json::from_slice(body).map_err(|error| {
+    holdfast_protocol::json::parse_lossy(body).map_err(|error| {
         let what = if error.is_data() { "JSON of another shape" } else { "not JSON" };
         Trouble::Garbled(format!("{what}, at column {}", error.column()))
     })

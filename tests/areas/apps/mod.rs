@@ -5,6 +5,7 @@ mod dialect;
 mod native;
 pub mod network;
 mod scenarios;
+mod text;
 mod traps;
 mod webhooks;
 

@@ -9,6 +9,7 @@ mod holds;
 mod proxy;
 mod requests;
 pub mod sweeper;
+mod text;
 
 use std::{fs, path::PathBuf};
 

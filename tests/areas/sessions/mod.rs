@@ -15,5 +15,7 @@ mod retention;
 mod revocation;
 mod standalone;
 mod telemetry;
+mod text;
 mod third_party;
+mod unknown_input;
 mod up;

@@ -7,6 +7,7 @@ mod opencode;
 mod passwords;
 mod queue;
 mod real_agents;
+mod text;
 mod xworkmate;
 
 use holdfast_openclaw::testing::Double;

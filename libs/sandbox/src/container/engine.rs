@@ -129,7 +129,7 @@ impl Engine {
 
     pub async fn json<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T, Fault> {
         // The parser's own message could quote a secret.
-        serde_json::from_slice(&self.read(request).await?)
+        holdfast_protocol::json::parse_lossy(self.read(request).await?)
             .map_err(|error| Fault::Garbled(format!("unexpected JSON at column {}", error.column())))
     }
 

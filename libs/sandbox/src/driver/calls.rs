@@ -115,7 +115,7 @@ impl Driver {
         {
             Ok((status, _)) if status.is_success() => Outcome::Done,
             Ok((status, body)) if matches!(status.as_u16(), 402 | 403) => {
-                let why = serde_json::from_slice(&body).map(|Explanation { message }| message);
+                let why = holdfast_protocol::json::parse_lossy(&body).map(|Explanation { message }| message);
                 Outcome::Failed(Fault::Lasting, why.unwrap_or_else(|_| "the resume gate said no".into()))
             }
             Ok((status, _)) => Outcome::Failed(Fault::Passing, format!("it answered {status}")),

@@ -87,7 +87,7 @@ pub async fn json<T: DeserializeOwned>(what: &str, mut response: Response) -> Re
 /// The request may well have worked, so this is not a lasting fault.
 pub fn parse<T: DeserializeOwned>(what: &str, json: &[u8]) -> Result<T> {
     // The parser's own message could quote a token.
-    serde_json::from_slice(json).map_err(|error| {
+    holdfast_protocol::json::parse_lossy(json).map_err(|error| {
         Error::Unavailable(format!("E2B's answer to {what} is not understood, at column {}", error.column()))
     })
 }

@@ -62,7 +62,7 @@ pub fn opening(kind: MoonlightKind, credentials: &str, request: &StreamRequest) 
 
 pub fn interpret(kind: MoonlightKind, text: &str) -> Result<Said, Fault> {
     use FaultCode::*;
-    let message: Value = serde_json::from_str(text).unwrap_or_default();
+    let message: Value = holdfast_protocol::json::parse_lossy(text).unwrap_or_default();
     let named =
         message.as_object().and_then(|object| object.iter().next()).map(|(name, body)| (name.as_str(), body));
     let Some((name, body)) = named.or(message.as_str().map(|name| (name, &Value::Null))) else {

@@ -1,3 +1,5 @@
+use std::ffi::OsString;
+
 use anyhow::ensure;
 use clap::Subcommand;
 use holdfast_protocol::{
@@ -10,6 +12,7 @@ use super::{
     Target, print,
     progress::waiting,
     table::{show, time},
+    text::argument_or_stdin,
 };
 
 #[derive(clap::Args)]
@@ -51,7 +54,8 @@ enum Verb {
     Send {
         session: SessionId,
         package: PackageName,
-        data: String,
+        /// The message, or - to read it from standard input
+        data: OsString,
         /// A stream that the app subscribes to; without it, the app gets a custom message
         #[arg(long)]
         stream: Option<String>,
@@ -83,6 +87,7 @@ pub async fn run(Args { verb, json, target }: Args) -> anyhow::Result<()> {
             show_apps(&[waiting("Stopping", client.stop_app(session, &package)).await?], json)
         }
         Verb::Send { session, package, data, stream } => {
+            let data = argument_or_stdin(&data).await?;
             let data = serde_json::from_str(&data).map_or_else(|_| Data::from_value(&data), Data::check)?;
             Ok(client.message_app(session, &package, &AppMessage { stream, data }).await?)
         }

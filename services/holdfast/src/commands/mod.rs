@@ -15,6 +15,7 @@ pub mod sweep;
 mod table;
 pub mod tail;
 pub mod tasks;
+mod text;
 pub mod token;
 pub mod upkeep;
 

@@ -1,4 +1,4 @@
-use std::io::Write;
+use std::{ffi::OsString, io::Write};
 
 use anyhow::bail;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
@@ -10,14 +10,15 @@ use holdfast_protocol::{
 };
 use holdfast_service::shutdown;
 
-use super::Target;
+use super::{Target, text::argument_or_stdin};
 
 #[derive(clap::Args)]
 pub struct Args {
+    /// What to ask, or - to read it from standard input
     #[arg(required_unless_present = "attach")]
-    prompt: Option<String>,
+    prompt: Option<OsString>,
     /// Follow a task that was started before, from the beginning of its answer
-    #[arg(long, value_name = "TASK", conflicts_with_all = ["prompt", "session", "sandbox", "agent"])]
+    #[arg(long, value_name = "TASK", conflicts_with_all = ["prompt", "session", "sandbox", "agent", "budget", "artifacts"])]
     attach: Option<TaskId>,
     /// Continue this session's conversation, rather than start one
     #[arg(long, conflicts_with = "sandbox")]
@@ -50,12 +51,14 @@ fn budget_parser() -> impl TypedValueParser<Value = Budget> {
 pub async fn run(
     Args { prompt, attach, session, sandbox, agent, budget, artifacts, json, target }: Args,
 ) -> anyhow::Result<()> {
-    let (client, interrupted) = (target.client()?, shutdown::on_signal()?);
+    let client = target.client()?;
+    // Before Ctrl-C is caught, so that it still ends a wait for input.
+    let prompt = argument_or_stdin(&prompt.unwrap_or_default()).await?;
+    let interrupted = shutdown::on_signal()?;
     let id = match attach {
         Some(id) => id,
         None => {
-            let request =
-                NewTask { prompt: prompt.unwrap_or_default(), agent, budget: Some(budget), artifacts };
+            let request = NewTask { prompt, agent, budget: Some(budget), artifacts };
             submit(&client, session, sandbox, &request).await?
         }
     };

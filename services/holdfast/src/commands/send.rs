@@ -1,16 +1,21 @@
+use std::ffi::OsString;
+
 use holdfast_client::Client;
 use holdfast_protocol::{EventId, SessionId};
 use serde_json::value::RawValue;
-use tokio::io::{AsyncBufReadExt, BufReader};
+use tokio::io::BufReader;
 
-use super::{Target, print};
+use super::{
+    Target, print,
+    text::{argument_or_stdin, next_line},
+};
 
 #[derive(clap::Args)]
 pub struct Args {
     session: SessionId,
-    /// JSON, or else text. Without it, each line of standard input is one event
+    /// JSON, or else text; - for all of standard input. Without it, each line of standard input is one event
     #[arg(allow_negative_numbers = true)]
-    data: Option<String>,
+    data: Option<OsString>,
     /// Store it once, however often this id is sent
     #[arg(long, requires = "data")]
     id: Option<EventId>,
@@ -25,10 +30,10 @@ pub struct Args {
 pub async fn run(Args { session, data, id, text, target }: Args) -> anyhow::Result<()> {
     let client = target.client()?;
     if let Some(data) = data {
-        return send(&client, session, &data, text, id).await;
+        return send(&client, session, &argument_or_stdin(&data).await?, text, id).await;
     }
-    let mut lines = BufReader::new(tokio::io::stdin()).lines();
-    while let Some(line) = lines.next_line().await? {
+    let mut stdin = BufReader::new(tokio::io::stdin());
+    while let Some(line) = next_line(&mut stdin).await? {
         send(&client, session, &line, text, None).await?;
     }
     Ok(())

@@ -3,7 +3,7 @@ use chrono::Utc;
 use holdfast_bus::Appended;
 use holdfast_protocol::{
     Cursor, Data, Event, EventId,
-    api::{HistoryPage, HistoryQuery, NewEvent, Published, Start},
+    api::{HistoryPage, HistoryQuery, Published, Start},
     frame::{EventFrame, Reset},
 };
 
@@ -11,7 +11,7 @@ use holdfast_store::SessionRow;
 
 use super::{
     App,
-    extract::{Access, JsonBody, Query, page_size},
+    extract::{Access, EventBody, Query, page_size},
     idempotency::Idempotency,
 };
 use crate::{
@@ -27,7 +27,7 @@ pub async fn publish(
     State(gateway): App,
     access: Access,
     idempotency: Idempotency,
-    JsonBody(request): JsonBody<NewEvent>,
+    EventBody(request): EventBody,
 ) -> Result<Json<Published>> {
     let &SessionRow { id: session, has_sandbox, .. } = access.open()?;
     let id = match request.id {

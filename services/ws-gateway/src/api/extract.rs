@@ -10,8 +10,9 @@ use axum::{
 use holdfast_machines::session::State;
 use holdfast_protocol::{
     ErrorCode, EventId, LinkId, SessionId,
-    api::{DEFAULT_PAGE, MAX_PAGE, Role},
+    api::{DEFAULT_PAGE, MAX_PAGE, NewEvent, Role},
     frame::parse_object,
+    json::replace_lone_surrogates,
 };
 use holdfast_store::SessionRow;
 use http_body_util::BodyExt;
@@ -186,27 +187,70 @@ pub fn cut_page<T>(rows: &mut Vec<T>, limit: u32) -> Option<&T> {
 }
 
 /// A JSON object, whatever the `Content-Type` says, since `curl -d` says otherwise. Empty means `{}`.
+/// What is not text becomes U+FFFD.
 pub struct JsonBody<T>(pub T);
 
 impl<T: DeserializeOwned> FromRequest<Arc<Gateway>> for JsonBody<T> {
     type Rejection = Failure;
 
     async fn from_request(request: Request, gateway: &Arc<Gateway>) -> Result<Self> {
-        let text = read_text(gateway, request.into_body()).await?;
-        let text = text.trim_start_matches('\u{feff}');
-        Ok(Self(parse_object(if text.is_empty() { "{}" } else { text })?))
+        parse_body(&read_message(gateway, request.into_body()).await?).map(Self)
     }
 }
 
-pub async fn read_text(gateway: &Gateway, body: Body) -> Result<String> {
-    let reading = read_body(body, gateway.settings().gateway.max_message_bytes());
-    let late =
-        |_| Failure::new(ErrorCode::RequestTimeout, format!("the body must arrive within {BODY_TIMEOUT:?}"));
-    let bytes = tokio::time::timeout(BODY_TIMEOUT, reading).await.map_err(late)??;
-    String::from_utf8(bytes).map_err(|_| Failure::new(ErrorCode::InvalidJson, "the body is not UTF-8"))
+/// Like [`JsonBody`], for an event, whose `data` is never altered.
+pub struct EventBody(pub NewEvent);
+
+impl FromRequest<Arc<Gateway>> for EventBody {
+    type Rejection = Failure;
+
+    async fn from_request(request: Request, gateway: &Arc<Gateway>) -> Result<Self> {
+        let bytes = read_message(gateway, request.into_body()).await?;
+        let not_utf8 = |_| Failure::new(ErrorCode::InvalidJson, "an event must be UTF-8");
+        let exact = parse_fields(str::from_utf8(&bytes).map_err(not_utf8)?);
+        // Outside `data`, half a pair is in an unknown field's name or in the id. The refusal should say which.
+        exact.map(Self).or_else(|failure| {
+            let repaired: NewEvent = parse_body(&bytes)?;
+            repaired.id.as_deref().map(str::parse::<EventId>).transpose()?;
+            Err(failure)
+        })
+    }
 }
 
-async fn read_body(mut body: Body, limit: usize) -> Result<Vec<u8>> {
+pub fn parse_body<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    parse_fields(&replace_lone_surrogates(&String::from_utf8_lossy(bytes)))
+}
+
+fn parse_fields<T: DeserializeOwned>(text: &str) -> Result<T> {
+    let text = Some(text.trim_start_matches('\u{feff}')).filter(|text| !text.is_empty()).unwrap_or("{}");
+    parse_object(text).map_err(|refusal| {
+        // serde names a field that is missing or unknown, but not one whose value is wrong.
+        let traced = serde_path_to_error::deserialize::<_, T>(&mut serde_json::Deserializer::from_str(text));
+        match traced.err().filter(|error| error.inner().is_data() && error.path().iter().len() > 0) {
+            Some(error) => {
+                Failure::new(refusal.code, format!("`{:.64}`: {}", error.path().to_string(), refusal.message))
+            }
+            None => refusal.into(),
+        }
+    })
+}
+
+/// The body as JSON text, with U+FFFD for whatever is not text.
+pub async fn read_text(gateway: &Gateway, body: Body) -> Result<String> {
+    Ok(replace_lone_surrogates(&String::from_utf8_lossy(&read_message(gateway, body).await?)).into_owned())
+}
+
+async fn read_message(gateway: &Gateway, body: Body) -> Result<Vec<u8>> {
+    read_body(body, gateway.settings().gateway.max_message_bytes()).await
+}
+
+pub async fn read_body(body: Body, limit: usize) -> Result<Vec<u8>> {
+    let late =
+        |_| Failure::new(ErrorCode::RequestTimeout, format!("the body must arrive within {BODY_TIMEOUT:?}"));
+    tokio::time::timeout(BODY_TIMEOUT, collect(body, limit)).await.map_err(late)?
+}
+
+async fn collect(mut body: Body, limit: usize) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     while let Some(frame) = body.frame().await {
         let frame = frame.map_err(|_| Failure::new(ErrorCode::InvalidRequest, "the body was cut short"))?;

@@ -16,6 +16,7 @@ mod slow_calls;
 mod tasks;
 mod throttle;
 mod tokens;
+mod unknown_input;
 
 use std::{sync::Arc, time::Duration};
 
@@ -58,7 +59,10 @@ type App = State<Arc<Gateway>>;
 pub fn router(gateway: &Arc<Gateway>) -> Router {
     let mut router = Router::new();
     for &operation in Operation::ALL {
-        router = router.route(&format!("{BASE_PATH}{}", operation.route().path), handler(operation));
+        let route = operation.route();
+        let accepted = unknown_input::Accepted::by(route, gateway);
+        let strict = middleware::from_fn_with_state(accepted, unknown_input::refuse);
+        router = router.route(&format!("{BASE_PATH}{}", route.path), handler(operation).route_layer(strict));
     }
     router
         .method_not_allowed_fallback(async || {

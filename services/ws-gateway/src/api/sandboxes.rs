@@ -24,7 +24,7 @@ use crate::{
     sandbox::{tools, view::describe},
 };
 
-const SANDBOX_TOKEN_PREFIX: &str = "hfs_";
+pub const SANDBOX_TOKEN_PREFIX: &str = "hfs_";
 const DEFAULT_HOLD: Duration = Duration::from_mins(10);
 const LONGEST_HOLD: Duration = Duration::from_hours(24);
 const MAX_HOLDS: usize = 64;

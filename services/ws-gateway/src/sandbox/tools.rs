@@ -6,6 +6,7 @@ use std::{sync::Arc, time::Duration};
 use holdfast_machines::{holds, sandbox::Request};
 use holdfast_protocol::{
     Change, Data, ErrorCode, EventId,
+    json::parse_lossy,
     sandbox::{Completion, ForwardedToolCall, SandboxStatus, ToolCall, ToolResult},
 };
 use holdfast_service::{renewal::while_locked, requests::poll_pause};
@@ -124,7 +125,7 @@ async fn forward(
         let url = settings.tools.get(&key.tool).ok_or_else(|| anyhow::anyhow!("it has no URL"))?;
         let (status, body) = gateway.callbacks.post(url, &forwarded, settings.answer_timeout).await?;
         anyhow::ensure!(status.is_success(), "it answered {status}");
-        Ok(serde_json::from_slice(&body)?)
+        Ok(parse_lossy(&body)?)
     };
     answer.await.map_err(|error: anyhow::Error| {
         tracing::warn!(%session, tool = key.tool, "a tool failed: {error:#}");

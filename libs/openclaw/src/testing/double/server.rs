@@ -3,6 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use futures_util::{SinkExt, StreamExt};
+use holdfast_agent::testing::with_halves;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::{
@@ -78,7 +79,7 @@ fn response(request: &Value, reply: Reply) -> Value {
 }
 
 async fn send(socket: &mut Socket, frame: Value) -> Option<()> {
-    socket.send(Message::text(frame.to_string())).await.ok()
+    socket.send(Message::text(with_halves(&frame.to_string()))).await.ok()
 }
 
 async fn receive(socket: &mut Socket) -> Option<Value> {

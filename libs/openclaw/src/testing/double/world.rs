@@ -76,6 +76,9 @@ impl World {
     pub fn answer(&mut self, device: &str, method: &str, params: &Value) -> Reply {
         let param = |name: &str| params[name].as_str().ok_or_else(|| refusal(&format!("{name} is required")));
         match method {
+            "chat.send" if param("message")?.contains('\0') => {
+                Err(refusal("message must not contain null bytes"))
+            }
             "chat.send" => Ok(self.send(Run {
                 prompt: param("message")?.into(),
                 id: param("idempotencyKey")?.into(),

@@ -10,6 +10,7 @@ use holdfast_protocol::{
     Data,
     app::{App, AppFrame, AppMessage, AppReason, AppStatus, subscribes_to},
     frame::ServerFrame,
+    json::replace_lone_surrogates,
     to_json,
 };
 use holdfast_service::reconcile::until_it_works;
@@ -162,6 +163,7 @@ impl Dialect for AppLink {
     /// Whatever session or package a frame names, it counts for this link's.
     fn hear<'a>(&'a self, link: &'a Link, text: &'a str) -> BoxFuture<'a, ()> {
         Box::pin(async move {
+            let text = &*replace_lone_surrogates(text);
             let Ok(frame) = serde_json::from_str::<Frame>(text) else {
                 return Refusal::Malformed
                     .farewell(false)

@@ -10,7 +10,7 @@ use axum::{
 use chrono::Utc;
 use futures_util::StreamExt;
 use holdfast_bus::trace;
-use holdfast_protocol::{LinkId, LinkOpening, Name, Peer, Transport, app::PackageName};
+use holdfast_protocol::{LinkId, LinkOpening, Name, Peer, Transport, app::PackageName, json::parse_lossy};
 use holdfast_service::apps::Errand;
 use holdfast_store::AppKey;
 use serde::Deserialize;
@@ -109,7 +109,7 @@ async fn first_frame(socket: &mut Socket) -> Option<FirstFrame> {
     loop {
         match socket.next().await?.ok()? {
             Message::Ping(_) | Message::Pong(_) => {}
-            message => return serde_json::from_str(message.to_text().ok()?).ok(),
+            message => return parse_lossy(message.into_data()).ok(),
         }
     }
 }

@@ -16,6 +16,7 @@ use holdfast_protocol::{
     Data, LinkId, LinkOpening, Peer, SessionId, Transport,
     app::{App, AppFrame, AppMessage, AppStatus, PackageName, subscribes_to},
     frame::{EventFrame, ServerFrame},
+    json::replace_lone_surrogates,
 };
 use holdfast_store::{AppKey, SessionRow};
 use parking_lot::Mutex;
@@ -193,7 +194,7 @@ impl Phone {
 
     /// It goes as it is, except that an app cannot sign with another's name.
     fn show(&self, link: &Link, AppFrame { package_name, data }: AppFrame) -> Option<()> {
-        let mut display: serde_json::Map<String, Value> = data.parse().ok()?;
+        let mut display: serde_json::Map<String, Value> = data.parse_lossy().ok()?;
         display.insert("packageName".into(), package_name.as_str().into());
         if display.entry("view").or_insert("main".into()) == "main" {
             self.state.lock().showing = Some(package_name);
@@ -234,7 +235,7 @@ impl Phone {
 impl Dialect for Phone {
     fn hear<'a>(&'a self, link: &'a Link, text: &'a str) -> BoxFuture<'a, ()> {
         Box::pin(async move {
-            if let Err(Failure(refusal)) = self.handle(link, text).await {
+            if let Err(Failure(refusal)) = self.handle(link, &replace_lone_surrogates(text)).await {
                 link.push_text(error(&refusal.message));
             }
         })

@@ -5,7 +5,7 @@ use axum::{
     http::StatusCode,
     response::{IntoResponse, Response},
 };
-use holdfast_protocol::ErrorCode;
+use holdfast_protocol::{ErrorCode, frame::parse_object, json::replace_lone_surrogates};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -30,7 +30,7 @@ pub struct Call {
 
 impl Call {
     pub fn parse(text: &str) -> Result<Self, Fault> {
-        holdfast_protocol::frame::parse_object(text)
+        parse_object(&replace_lone_surrogates(text))
             .map_err(|refusal| Fault::new(PARSE_ERROR, refusal.message))
     }
 }
