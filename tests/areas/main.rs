@@ -9,3 +9,4 @@ mod providers;
 mod sandboxes;
 mod sessions;
 mod tasks;
+mod upgrade;
