@@ -2,7 +2,10 @@
 
 use std::time::{Duration, Instant};
 
-use holdfast_agent::{Agent, Artifact, Delivery, Error, ToolState, Update, Verdict, testing::Model};
+use holdfast_agent::{
+    Agent, Artifact, Delivery, Error, ToolState, Update, Verdict,
+    testing::{FIRST_HALF, Model, SECOND_HALF},
+};
 use holdfast_openclaw::testing::Gateway;
 use serde_json::json;
 
@@ -25,6 +28,7 @@ async fn passes_every_case() {
         tools_and_their_files_are_reported,
         tool_call_reaches_a_later_connection,
         turn_longer_than_a_page_of_history_is_whole,
+        what_is_not_text_fails_nothing,
         budget_is_enforced,
         stop_word_fails_the_turn
     );
@@ -52,6 +56,13 @@ async fn tools_and_their_files_are_reported(stage: &Stage<'_>) {
     let absent = Artifact { path: "absent.pdf".into(), content: Err("workspace file not found".into()) };
     let notes = Artifact { path: "out/notes.md".into(), content: Ok("# Notes".into()) };
     assert_eq!(play.agent().artifacts(&play.turn, &["absent.pdf".into()]).await, Ok(vec![absent, notes]));
+}
+
+async fn what_is_not_text_fails_nothing(stage: &Stage<'_>) {
+    let mut play = stage.play().await;
+    play.turn.prompt.push('\0');
+    play.say(&format!("one {FIRST_HALF}")).say(&format!("{SECOND_HALF} two {FIRST_HALF} three")).finish();
+    assert_eq!(play.follow(Delivery::NeverSent).ending().await, completed("one 😀 two \u{fffd} three"));
 }
 
 async fn tool_call_reaches_a_later_connection(stage: &Stage<'_>) {
