@@ -2,6 +2,7 @@
 /** @import { ClientOptions, Request } from "./http.js" */
 /** @import { Store } from "./journal.js" */
 /** @import { LinkOptions } from "./link.js" */
+/** @import { Stored } from "./pending.js" */
 /** @import { TaskHandlers } from "./follower.js" */
 import { followTask } from "./follower.js";
 import { Http, route } from "./http.js";
@@ -72,8 +73,18 @@ export class Client {
    * Stores one event, and gives its cursor. Pass an `id` to make a repeat by another page harmless too.
    * @type {(session: string, data: unknown, id?: string) => Promise<string>}
    */
-  publish = async (session, data, id = newId()) =>
-    (await this.call("POST", route`/sessions/${session}/events`, { body: { id, data } })).cursor;
+  publish = async (session, data, id) => (await this.publishDetailed(session, data, id)).cursor;
+
+  /**
+   * Like `publish`, and says whether the id had been stored before, perhaps by an earlier try of this call.
+   * @type {(session: string, data: unknown, id?: string) => Promise<Stored>}
+   */
+  publishDetailed = async (session, data, id = newId()) => {
+    const { cursor, repeat } = await this.call("POST", route`/sessions/${session}/events`, {
+      body: { id, data },
+    });
+    return { cursor, repeat: repeat === true };
+  };
 
   /** @type {(session: string, query?: { cursor?: string, limit?: number, links?: boolean }) => Promise<P.HistoryPage>} */
   history = (session, query) => this.call("GET", route`/sessions/${session}/history`, { query });

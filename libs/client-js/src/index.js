@@ -11,3 +11,4 @@ export { Link } from "./link.js";
 /** @typedef {import("./link.js").LinkOptions} LinkOptions */
 /** @typedef {import("./link.js").LinkStatus} LinkStatus */
 /** @typedef {import("./link.js").SessionEvent} SessionEvent */
+/** @typedef {import("./pending.js").Stored} Stored */

@@ -79,7 +79,15 @@ export class Link {
    * the order of the calls.
    * @param {unknown} data
    */
-  publish(data, id = newId()) {
+  async publish(data, id = newId()) {
+    return (await this.publishDetailed(data, id)).cursor;
+  }
+
+  /**
+   * Like `publish`, and says whether the id had been stored before it was last sent, perhaps on a connection that was lost.
+   * @param {unknown} data
+   */
+  publishDetailed(data, id = newId()) {
     if (this.#closing.signal.aborted) return Promise.reject(closedError());
     const stored = this.#pending.add(id, data);
     this.#flush();
@@ -198,7 +206,7 @@ export class Link {
       case "reset":
         return this.#reset(frame);
       case "ack":
-        this.#pending.take(frame.id)?.resolve(frame.cursor);
+        this.#pending.take(frame.id)?.resolve({ cursor: frame.cursor, repeat: frame.repeat === true });
         break;
       case "error":
         this.#refused(frame.id, new HoldfastError(frame.code, frame.message));
@@ -228,7 +236,7 @@ export class Link {
 
   /** @param {SessionEvent} event */
   #deliver(event) {
-    this.#pending.take(event.id)?.resolve(event.cursor);
+    this.#pending.settleByEvent(event);
     this.#options.onEvent?.(event);
     // Only now, so that a page that dies in its handler gets the event again.
     this.#advance(event.cursor);

@@ -1,6 +1,7 @@
 import { HoldfastError } from "./error.js";
 
-/** @typedef {{ id: string, json: string, resolve: (cursor: string) => void, reject: (error: unknown) => void }} Unacked */
+/** @typedef {{ cursor: string, repeat: boolean }} Stored `repeat` says that an event with its id was stored before. */
+/** @typedef {{ id: string, json: string, resolve: (stored: Stored) => void, reject: (error: unknown) => void }} Unacked */
 
 const WINDOW = 128;
 const MAX_WAITING = 10_000;
@@ -16,7 +17,7 @@ export class Pending {
     return this.#queue.length === 0;
   }
 
-  /** @type {(id: string, data: unknown) => Promise<string>} */
+  /** @type {(id: string, data: unknown) => Promise<Stored>} */
   add(id, data) {
     return new Promise((resolve, reject) => {
       const json = JSON.stringify(data);
@@ -48,6 +49,15 @@ export class Pending {
     if (!this.isOldest(id)) return undefined;
     this.#sent = Math.max(this.#sent - 1, 0);
     return this.#queue.shift();
+  }
+
+  /**
+   * An event with the id of a publish settles it too. If that has yet to be sent, it was stored before.
+   * @param {{ id: string, cursor: string }} event
+   */
+  settleByEvent({ id, cursor }) {
+    const repeat = this.#sent === 0;
+    this.take(id)?.resolve({ cursor, repeat });
   }
 
   /** @param {unknown} error */

@@ -33,8 +33,8 @@ export function overEventStream({ attempt, session, query, signal, heard, lost }
   async function publish(frame) {
     const { id, data } = JSON.parse(frame);
     try {
-      const { cursor } = await send(attempt, "POST", events, { body: { id, data }, signal });
-      heard({ type: "ack", id, cursor });
+      const { cursor, repeat } = await send(attempt, "POST", events, { body: { id, data }, signal });
+      heard({ type: "ack", id, cursor, repeat });
     } catch (error) {
       // Losing the connection keeps those behind this one from overtaking it.
       if (!(error instanceof HoldfastError) || error.passing || codeOf(error) === "token_expired")
@@ -48,7 +48,7 @@ export function overEventStream({ attempt, session, query, signal, heard, lost }
     for (let page = { cursor: start, more: true, events: [] }; page.more; ) {
       const request = { query: { cursor: page.cursor, limit: 1000 }, signal };
       page = await send(attempt, "GET", route`/sessions/${session}/history`, request);
-      for (const { id, cursor } of page.events) heard({ type: "ack", id, cursor });
+      for (const { id, cursor } of page.events) heard({ type: "ack", id, cursor, repeat: true });
     }
     heard({ type: "pong" });
   }

@@ -51,11 +51,21 @@ impl Client {
         data: &impl Serialize,
         id: Option<EventId>,
     ) -> Result<Cursor, Error> {
+        Ok(self.publish_detailed(session, data, id).await?.cursor)
+    }
+
+    /// Like [`Self::publish`], and says whether the id had been stored before, perhaps by an earlier try of this call.
+    pub async fn publish_detailed(
+        &self,
+        session: SessionId,
+        data: &impl Serialize,
+        id: Option<EventId>,
+    ) -> Result<Published, Error> {
         let data = serde_json::value::to_raw_value(data).map_err(Refusal::from)?;
         let event = NewEvent { data, id: Some(id.unwrap_or_else(EventId::generate).to_string()) };
         let answer =
             self.call(Method::POST, &format!("/sessions/{session}/events"), |call| call.json(&event)).await?;
-        parse(answer).map(|Published { cursor }| cursor)
+        parse(answer)
     }
 
     pub async fn history(&self, session: SessionId, query: &HistoryQuery) -> Result<HistoryPage, Error> {

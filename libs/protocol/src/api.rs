@@ -152,9 +152,12 @@ pub struct NewEvent {
     pub id: Option<String>,
 }
 
-#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Published {
     pub cursor: Cursor,
+    /// An event with this id was stored before, at `cursor`, and this one's `data` was dropped.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub repeat: bool,
 }
 
 /// Where reading begins: the `cursor` parameter.

@@ -94,6 +94,9 @@ pub struct Reset {
 pub struct Ack {
     pub id: EventId,
     pub cursor: Cursor,
+    /// An event with this id was stored before, at `cursor`, and this one's `data` was dropped.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub repeat: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

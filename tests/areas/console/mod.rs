@@ -29,6 +29,11 @@ async fn the_client_renews_its_links() {
 }
 
 #[tokio::test]
+async fn the_client_says_when_a_publish_is_a_repeat() {
+    run("client/repeats.js", 1, "").await;
+}
+
+#[tokio::test]
 async fn markup_stays_text_and_the_sign_in_reaches_only_its_own() {
     run("browser/isolation.js", 1, "").await;
 }

@@ -11,6 +11,7 @@ mod links;
 mod manual;
 mod overload;
 mod renewal;
+mod repeats;
 mod retention;
 mod revocation;
 mod standalone;

@@ -6,9 +6,9 @@ use bytes::Bytes;
 use futures_util::{SinkExt, StreamExt};
 use holdfast_protocol::{
     Cursor, LinkId, SessionId,
-    api::Start,
+    api::{Published, Start},
     close_code,
-    frame::{ClientFrame, ErrorFrame, Hello, Renew, ServerFrame},
+    frame::{Ack, ClientFrame, ErrorFrame, Hello, Renew, ServerFrame},
     to_json,
 };
 use tokio::{
@@ -222,12 +222,14 @@ impl Driver {
     async fn handle_frame(&mut self, frame: ServerFrame) {
         match frame {
             ServerFrame::Event(event) => {
-                self.pending.settle(event.id.as_str(), Ok(event.cursor));
+                self.pending.settle_by_event(event.id.as_str(), event.cursor);
                 let cursor = event.cursor;
                 self.deliver(Update::Event(event), Some(cursor)).await;
             }
             ServerFrame::Reset(reset) => self.deliver(Update::Reset(reset), Some(reset.cursor)).await,
-            ServerFrame::Ack(ack) => self.pending.settle(ack.id.as_str(), Ok(ack.cursor)),
+            ServerFrame::Ack(Ack { id, cursor, repeat }) => {
+                self.pending.settle(id.as_str(), Ok(Published { cursor, repeat }))
+            }
             ServerFrame::Error(ErrorFrame { refusal, id: Some(id) }) => {
                 if !refusal.code.is_passing() {
                     self.pending.settle(&id, Err(refusal.into()));

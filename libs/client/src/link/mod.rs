@@ -15,7 +15,7 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use holdfast_protocol::{
     Cursor, Data, EventId, SessionId,
-    api::Start,
+    api::{Published, Start},
     frame::{EventFrame, Hello, Reset},
 };
 use serde::Serialize;
@@ -134,12 +134,19 @@ impl Writer {
 }
 
 /// Resolves to the cursor of a submitted event, once that is stored.
-pub struct Receipt(oneshot::Receiver<Result<Cursor, Error>>);
+pub struct Receipt(oneshot::Receiver<Result<Published, Error>>);
+
+impl Receipt {
+    /// Also says whether the id had been stored before it was last sent, perhaps on a connection that was lost.
+    pub async fn detailed(self) -> Result<Published, Error> {
+        self.0.await.unwrap_or(Err(Error::Closed))
+    }
+}
 
 impl Future for Receipt {
     type Output = Result<Cursor, Error>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        self.0.poll_unpin(context).map(|outcome| outcome.unwrap_or(Err(Error::Closed)))
+        self.0.poll_unpin(context).map(|outcome| Ok(outcome.unwrap_or(Err(Error::Closed))?.cursor))
     }
 }

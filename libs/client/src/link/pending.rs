@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use holdfast_protocol::{
     Cursor, Data, ErrorCode, EventId, Refusal,
+    api::Published,
     frame::{ClientFrame, Publish},
     to_json,
 };
@@ -16,7 +17,7 @@ const WINDOW: usize = 128;
 pub struct Unacked {
     pub id: EventId,
     pub data: Data,
-    pub done: oneshot::Sender<Result<Cursor, Error>>,
+    pub done: oneshot::Sender<Result<Published, Error>>,
 }
 
 #[derive(Default)]
@@ -44,11 +45,16 @@ impl Pending {
     }
 
     /// Anything but the oldest is an echo of an answer that we have had.
-    pub fn settle(&mut self, id: &str, outcome: Result<Cursor, Error>) {
+    pub fn settle(&mut self, id: &str, outcome: Result<Published, Error>) {
         if let Some(oldest) = self.queue.pop_front_if(|oldest| oldest.id.as_str() == id) {
             self.sent = self.sent.saturating_sub(1);
             let _ = oldest.done.send(outcome);
         }
+    }
+
+    /// An event with the id of a publish settles it too. If that has yet to be sent, it was stored before.
+    pub fn settle_by_event(&mut self, id: &str, cursor: Cursor) {
+        self.settle(id, Ok(Published { cursor, repeat: self.sent == 0 }));
     }
 
     pub fn fail_all(self, error: &Error) {

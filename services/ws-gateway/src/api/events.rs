@@ -35,13 +35,13 @@ pub async fn publish(
         None => idempotency.as_event_id(&access.caller).unwrap_or_else(EventId::generate),
     };
     let event = Event::message(id, access.caller.user, Utc::now(), Data::check(&request.data)?);
-    let Appended { position, .. } =
+    let Appended { position, repeat } =
         gateway.backends.log.append(session, &event, gateway.settings().gateway.publish_timeout).await?;
     gateway.metrics.publishes.add(1, &[]);
     if has_sandbox {
         gateway.stir_sandbox(session);
     }
-    Ok(Json(Published { cursor: Cursor::new(session, position) }))
+    Ok(Json(Published { cursor: Cursor::new(session, position), repeat }))
 }
 
 pub async fn history(

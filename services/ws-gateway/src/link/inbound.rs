@@ -150,9 +150,10 @@ impl<'a> Inbound<'a> {
         self.stir_sandbox();
         let event = Event::message(id, self.link.opening.user.clone(), Utc::now(), data);
         match self.link.while_storing(self.append(&event)).await {
-            Ok(Appended { position, .. }) => {
+            Ok(Appended { position, repeat }) => {
                 self.gateway.metrics.publishes.add(1, &[]);
-                let ack = Ack { id: event.id, cursor: Cursor::new(self.link.opening.session, position) };
+                let ack =
+                    Ack { id: event.id, cursor: Cursor::new(self.link.opening.session, position), repeat };
                 self.gateway.hub.acknowledge(self.link, ack, position);
             }
             Err(error) => self.refuse_publish(event.id, Failure::from(error).0),
