@@ -30,13 +30,15 @@ pub async fn within<T>(what: &str, work: impl Future<Output = T>) -> T {
 
 /// Polls until `probe` finds something.
 pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>) -> T {
-    let deadline = tokio::time::Instant::now() + PATIENCE;
+    let began = tokio::time::Instant::now();
     loop {
         if let Some(found) = within(what, probe()).await {
             return found;
         }
-        assert!(tokio::time::Instant::now() < deadline, "timed out waiting for {what}");
-        tokio::time::sleep(Duration::from_millis(25)).await;
+        assert!(began.elapsed() < PATIENCE, "timed out waiting for {what}");
+        // A probe costs milliseconds of processor time, which the tests beside this one need.
+        let pause = (began.elapsed() / 16).clamp(Duration::from_millis(25), Duration::from_millis(150));
+        tokio::time::sleep(pause).await;
     }
 }
 

@@ -17,83 +17,6 @@ use super::{
 };
 use crate::apps::network::Valve;
 
-#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-async fn the_compose_file_serves_traces_scales_rolls_and_restores() {
-    let mut podman = holdfast_sandbox::testing::Podman::start().unwrap();
-    podman.serve(|service| _ = service.env("DISABLE_HC_SYSTEMD", "true")).unwrap();
-    let engine = Engine::Container(podman);
-    let Engine::Container(podman) = &engine else { unreachable!() };
-    let (collector, double, agent) =
-        (Collector::start("0.0.0.0").await, Arc::new(Double::start().await), Valve::on("0.0.0.0").await);
-    agent.lead_to(double.url().trim_start_matches("ws://"));
-    let (_model, template) = engine.opencode("", "methods = ['pause']").await;
-    let template = &template[template.find("[sandboxes.templates").unwrap()..];
-    let claw =
-        format!("agents.claw = {{ url = 'ws://{HOST}:{}', token = '{}' }}", agent.port, double.token());
-    let settings = format!("{claw}\ntasks.reconnect_after = '200ms'\nSHIPPED\n{template}");
-    let deployment = Deployment::prepare(podman, collector.port, &settings);
-
-    deployment.compose("up --detach");
-    deployment.healthy().await;
-    is_closed_and_unprivileged(&deployment);
-    let admin = deployment.admin();
-    let ann = admin.with_token(&text(&admin.post("/tokens", json!({ "user": "ann" })).await.ok()["token"]));
-    assert_eq!(deployment.compose("run --rm -T holdfast doctor").matches("ok   ").count(), 16);
-
-    let (session, task) = a_task_wakes_a_sandbox(&ann, &collector).await;
-    let app_key = an_app_is_resurrected(&deployment, &admin, &ann, &collector).await;
-    let logs = String::from_iter(SERVICES.map(|service| deployment.logs(service) + "\n"));
-    let mut lines = logs.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok());
-    assert!(lines.any(|line| line["session"] == session && line["trace_id"].is_string()), "{logs}");
-    let told = String::from_utf8_lossy(&collector.received.lock().raw).into_owned() + &logs;
-    for secret in deployment.secrets().into_iter().chain([
-        ann.token.clone(),
-        app_key,
-        double.token(),
-        "private words".into(),
-    ]) {
-        assert!(!told.contains(&secret));
-    }
-
-    let traffic = Traffic::start(&ann, double);
-    for replicas in [1, 3, 1] {
-        deployment.compose(&format!("up --detach --no-recreate --scale ws-gateway={replicas} --scale task-runner={replicas} ws-gateway task-runner"));
-        assert_eq!(
-            [deployment.ids_of("ws-gateway").len(), deployment.ids_of("task-runner").len()],
-            [replicas; 2]
-        );
-        deployment.healthy().await;
-    }
-    let before = SERVICES.map(|service| deployment.ids_of(service));
-    deployment.manage("roll");
-    for (service, before) in SERVICES.into_iter().zip(before) {
-        let after = deployment.ids_of(service);
-        assert!(after.len() == 1 && after != before, "{service}");
-    }
-    traffic.finish().await;
-    admin.post("/sweeps", json!({})).await.ok();
-    assert!(!deployment.logs("nats").contains("Violation"), "{}", deployment.logs("nats"));
-
-    let contents =
-        |events: Vec<Value>| Vec::from_iter(events.iter().map(|it| (it["id"].clone(), it["data"].clone())));
-    ann.delete(&format!("/sessions/{session}/sandbox")).await.ok();
-    ann.publish(&session, json!("the last")).await;
-    let (sessions, log, outcome) =
-        (ann.get("/sessions").await.ok(), contents(ann.history(&session).await), ann.task(&task).await);
-    deployment.manage("backup saved");
-    deployment.compose("down --volumes --timeout 0");
-    deployment.manage("restore saved");
-    deployment.healthy().await;
-    until("the edge", async || {
-        Api::probe(&format!("{}/readyz", ann.url)).await.is_some_and(|answer| answer.status == 200)
-    })
-    .await;
-    assert_eq!((ann.get("/sessions").await.ok(), ann.task(&task).await), (sessions, outcome));
-    assert_eq!(contents(ann.history(&session).await)[..log.len()], log);
-
-    unready_gateways_answer_for_themselves(&deployment).await;
-}
-
 async fn unready_gateways_answer_for_themselves(deployment: &Deployment<'_>) {
     let postgres = &deployment.ids_of("postgres")[0];
     deployment.podman.run(&["pause", postgres]).unwrap();
@@ -169,4 +92,87 @@ async fn an_app_is_resurrected(
         [("heartbeat", "record links"), ("app-lifecycle", "webhook"), ("ws-gateway", "app connected")];
     collector.gets_trace_with(&spans).await;
     key
+}
+
+mod long {
+    use super::*;
+
+    #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+    async fn the_compose_file_serves_traces_scales_rolls_and_restores() {
+        let mut podman = holdfast_sandbox::testing::Podman::start().unwrap();
+        podman.serve(|service| _ = service.env("DISABLE_HC_SYSTEMD", "true")).unwrap();
+        let engine = Engine::Container(podman);
+        let Engine::Container(podman) = &engine else { unreachable!() };
+        let (collector, double, agent) =
+            (Collector::start("0.0.0.0").await, Arc::new(Double::start().await), Valve::on("0.0.0.0").await);
+        agent.lead_to(double.url().trim_start_matches("ws://"));
+        let (_model, template) = engine.opencode("", "methods = ['pause']").await;
+        let template = &template[template.find("[sandboxes.templates").unwrap()..];
+        let claw =
+            format!("agents.claw = {{ url = 'ws://{HOST}:{}', token = '{}' }}", agent.port, double.token());
+        let settings = format!("{claw}\ntasks.reconnect_after = '200ms'\nSHIPPED\n{template}");
+        let deployment = Deployment::prepare(podman, collector.port, &settings);
+
+        deployment.compose("up --detach");
+        deployment.healthy().await;
+        is_closed_and_unprivileged(&deployment);
+        let admin = deployment.admin();
+        let ann =
+            admin.with_token(&text(&admin.post("/tokens", json!({ "user": "ann" })).await.ok()["token"]));
+        assert_eq!(deployment.compose("run --rm -T holdfast doctor").matches("ok   ").count(), 16);
+
+        let (session, task) = a_task_wakes_a_sandbox(&ann, &collector).await;
+        let app_key = an_app_is_resurrected(&deployment, &admin, &ann, &collector).await;
+        let logs = String::from_iter(SERVICES.map(|service| deployment.logs(service) + "\n"));
+        let mut lines = logs.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok());
+        assert!(lines.any(|line| line["session"] == session && line["trace_id"].is_string()), "{logs}");
+        let told = String::from_utf8_lossy(&collector.received.lock().raw).into_owned() + &logs;
+        for secret in deployment.secrets().into_iter().chain([
+            ann.token.clone(),
+            app_key,
+            double.token(),
+            "private words".into(),
+        ]) {
+            assert!(!told.contains(&secret));
+        }
+
+        let traffic = Traffic::start(&ann, double);
+        for replicas in [1, 3, 1] {
+            deployment.compose(&format!("up --detach --no-recreate --scale ws-gateway={replicas} --scale task-runner={replicas} ws-gateway task-runner"));
+            assert_eq!(
+                [deployment.ids_of("ws-gateway").len(), deployment.ids_of("task-runner").len()],
+                [replicas; 2]
+            );
+            deployment.healthy().await;
+        }
+        let before = SERVICES.map(|service| deployment.ids_of(service));
+        deployment.manage("roll");
+        for (service, before) in SERVICES.into_iter().zip(before) {
+            let after = deployment.ids_of(service);
+            assert!(after.len() == 1 && after != before, "{service}");
+        }
+        traffic.finish().await;
+        admin.post("/sweeps", json!({})).await.ok();
+        assert!(!deployment.logs("nats").contains("Violation"), "{}", deployment.logs("nats"));
+
+        let contents = |events: Vec<Value>| {
+            Vec::from_iter(events.iter().map(|it| (it["id"].clone(), it["data"].clone())))
+        };
+        ann.delete(&format!("/sessions/{session}/sandbox")).await.ok();
+        ann.publish(&session, json!("the last")).await;
+        let (sessions, log, outcome) =
+            (ann.get("/sessions").await.ok(), contents(ann.history(&session).await), ann.task(&task).await);
+        deployment.manage("backup saved");
+        deployment.compose("down --volumes --timeout 0");
+        deployment.manage("restore saved");
+        deployment.healthy().await;
+        until("the edge", async || {
+            Api::probe(&format!("{}/readyz", ann.url)).await.is_some_and(|answer| answer.status == 200)
+        })
+        .await;
+        assert_eq!((ann.get("/sessions").await.ok(), ann.task(&task).await), (sessions, outcome));
+        assert_eq!(contents(ann.history(&session).await)[..log.len()], log);
+
+        unready_gateways_answer_for_themselves(&deployment).await;
+    }
 }

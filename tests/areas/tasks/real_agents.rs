@@ -115,36 +115,42 @@ async fn opencode_loses_nothing_to_any_crash() {
 }
 
 #[tokio::test]
-async fn openclaw_loses_nothing_to_any_crash() {
-    let model = Model::start(([127, 0, 0, 1], 0).into()).await.unwrap();
-    let mut openclaw = Gateway::start(model.address).await;
-    let stack = Stack::start(1, &format!("{QUICK}\n{}", agent(&openclaw.url(), &openclaw.token()))).await;
-    let ann = stack.user("ann").await;
-    let session = ann.new_session().await;
-    let scene = Scene { stack: &stack, model: &model, ann: ann.clone(), session: session.clone() };
-    scene.everything_is_killed_mid_answer().await;
-    scene.a_model_error_is_stored_clean_and_a_cancel_frees_the_conversation().await;
-
-    scene.the_next_task_works("/new is only text").await;
-
-    // OpenClaw takes an interrupted turn up again by itself, under another id.
-    let script = model.script("be killed");
-    script.say("I am");
-    let task = ann.submit(&session, "be killed").await;
-    output_is(&ann, &task, "I am").await;
-    openclaw.kill();
-    until("the loss to show", async || ann.task(&task).await["degraded"] == true).await;
-    script.say(" back.").finish();
-    openclaw.restart().await;
-    assert_eq!(ann.task_ends(&task, "completed").await["output"], "I am back.");
-    scene.the_next_task_works("after the kill").await;
-
-    let scripts: Vec<_> = (0..30).map(|n| model.script(&format!("job {n:02}"))).collect();
-    thirty_tasks(&stack, async |n| _ = scripts[n].say("done").finish()).await;
-    assert!(scripts.iter().map(|script| script.requests().len()).eq((0..30).map(|n| usize::from(n < 25))));
-}
-
-#[tokio::test]
 async fn the_headline_opencode_sleeps_in_a_container_and_carries_on() {
     assert_eq!(holdfast_tests::headline::headline(&Engine::container(), drop).await, "memory");
+}
+
+mod long {
+    use super::*;
+
+    #[tokio::test]
+    async fn openclaw_loses_nothing_to_any_crash() {
+        let model = Model::start(([127, 0, 0, 1], 0).into()).await.unwrap();
+        let mut openclaw = Gateway::start(model.address).await;
+        let stack = Stack::start(1, &format!("{QUICK}\n{}", agent(&openclaw.url(), &openclaw.token()))).await;
+        let ann = stack.user("ann").await;
+        let session = ann.new_session().await;
+        let scene = Scene { stack: &stack, model: &model, ann: ann.clone(), session: session.clone() };
+        scene.everything_is_killed_mid_answer().await;
+        scene.a_model_error_is_stored_clean_and_a_cancel_frees_the_conversation().await;
+
+        scene.the_next_task_works("/new is only text").await;
+
+        // OpenClaw takes an interrupted turn up again by itself, under another id.
+        let script = model.script("be killed");
+        script.say("I am");
+        let task = ann.submit(&session, "be killed").await;
+        output_is(&ann, &task, "I am").await;
+        openclaw.kill();
+        until("the loss to show", async || ann.task(&task).await["degraded"] == true).await;
+        script.say(" back.").finish();
+        openclaw.restart().await;
+        assert_eq!(ann.task_ends(&task, "completed").await["output"], "I am back.");
+        scene.the_next_task_works("after the kill").await;
+
+        let scripts: Vec<_> = (0..30).map(|n| model.script(&format!("job {n:02}"))).collect();
+        thirty_tasks(&stack, async |n| _ = scripts[n].say("done").finish()).await;
+        assert!(
+            scripts.iter().map(|script| script.requests().len()).eq((0..30).map(|n| usize::from(n < 25)))
+        );
+    }
 }

@@ -155,13 +155,6 @@ async fn generations_of_snapshots_keep_the_whole_filesystem_in_few_layers_and_no
     generations(Fixture::container_with(|config, _| config.max_layers = 2)).await;
 }
 
-#[tokio::test]
-async fn generations_of_snapshots_keep_them_on_docker_too() {
-    for store in [ImageStore::Classic, ImageStore::Containerd] {
-        generations(Fixture::docker_with(store, |config| config.max_layers = 2)).await;
-    }
-}
-
 async fn generations(mut fixture: Fixture) {
     fixture.spec.env.insert("TOKEN".into(), "hunter2".into());
     let mut counter = fixture.start(&sandbox("0"), None).await;
@@ -196,11 +189,6 @@ async fn generations(mut fixture: Fixture) {
 #[tokio::test]
 async fn the_user_of_an_image_can_write_to_its_mounts_in_every_generation() {
     a_user_can_write(Fixture::container()).await;
-}
-
-#[tokio::test]
-async fn the_user_of_an_image_can_write_on_docker_too() {
-    a_user_can_write(Fixture::docker()).await;
 }
 
 async fn a_user_can_write(mut fixture: Fixture) {
@@ -240,32 +228,47 @@ async fn sockets_and_fifos_do_not_cut_a_snapshot_short() {
     }
 }
 
-#[tokio::test]
-async fn odd_names_links_and_large_files_come_through_a_snapshot_on_docker() {
-    let (fixture, saved) = (Fixture::docker(), snapshot("a"));
-    let home_of = |name: &str| {
-        let format =
-            r#"--format={{range .Mounts}}{{if eq .Destination "/home/sandbox"}}{{.Source}}{{end}}{{end}}"#;
-        PathBuf::from(fixture.engine(&["inspect", format, &format!("holdfast.test.sandbox.{name}")]))
-    };
-    let (long, large) = ("é\n=".repeat(50), Vec::from_iter((0..200_001_u32).map(|n| (n % 251) as u8)));
-    let (not_utf8, outside) = (OsStr::from_bytes(b"\xff"), format!("../../workspace/.//{long}/"));
-    fixture.start(&sandbox("a"), None).await;
-    let home = home_of("a");
-    fs::write(home.join(&long), &large).unwrap();
-    fs::write(home.join(not_utf8), "kept").unwrap();
-    fs::hard_link(home.join(&long), home.join("ü")).unwrap();
-    std::os::unix::fs::symlink(&outside, home.join("outside")).unwrap();
-    std::os::unix::fs::chown(home.join(not_utf8), Some(3_000_000), None).unwrap();
-    rustix::fs::mkfifoat(rustix::fs::CWD, home.join("fifo"), 0o600.into()).unwrap();
+mod long {
+    use super::*;
 
-    fixture.provider.snapshot(&sandbox("a"), &saved).await.unwrap();
-    fixture.start(&sandbox("b"), Some(&saved)).await;
+    #[tokio::test]
+    async fn generations_of_snapshots_keep_them_on_docker_too() {
+        for store in [ImageStore::Classic, ImageStore::Containerd] {
+            generations(Fixture::docker_with(store, |config| config.max_layers = 2)).await;
+        }
+    }
 
-    let home = home_of("b");
-    assert!(fs::read(home.join(&long)).unwrap() == large);
-    assert_eq!(fs::read(home.join(not_utf8)).unwrap(), b"kept");
-    assert_eq!(home.join(not_utf8).metadata().unwrap().uid(), 3_000_000);
-    assert_eq!(home.join("ü").metadata().unwrap().nlink(), 2);
-    assert_eq!(home.join("outside").read_link().unwrap().as_os_str(), &*outside);
+    #[tokio::test]
+    async fn the_user_of_an_image_can_write_on_docker_too() {
+        a_user_can_write(Fixture::docker()).await;
+    }
+
+    #[tokio::test]
+    async fn odd_names_links_and_large_files_come_through_a_snapshot_on_docker() {
+        let (fixture, saved) = (Fixture::docker(), snapshot("a"));
+        let home_of = |name: &str| {
+            let format = r#"--format={{range .Mounts}}{{if eq .Destination "/home/sandbox"}}{{.Source}}{{end}}{{end}}"#;
+            PathBuf::from(fixture.engine(&["inspect", format, &format!("holdfast.test.sandbox.{name}")]))
+        };
+        let (long, large) = ("é\n=".repeat(50), Vec::from_iter((0..200_001_u32).map(|n| (n % 251) as u8)));
+        let (not_utf8, outside) = (OsStr::from_bytes(b"\xff"), format!("../../workspace/.//{long}/"));
+        fixture.start(&sandbox("a"), None).await;
+        let home = home_of("a");
+        fs::write(home.join(&long), &large).unwrap();
+        fs::write(home.join(not_utf8), "kept").unwrap();
+        fs::hard_link(home.join(&long), home.join("ü")).unwrap();
+        std::os::unix::fs::symlink(&outside, home.join("outside")).unwrap();
+        std::os::unix::fs::chown(home.join(not_utf8), Some(3_000_000), None).unwrap();
+        rustix::fs::mkfifoat(rustix::fs::CWD, home.join("fifo"), 0o600.into()).unwrap();
+
+        fixture.provider.snapshot(&sandbox("a"), &saved).await.unwrap();
+        fixture.start(&sandbox("b"), Some(&saved)).await;
+
+        let home = home_of("b");
+        assert!(fs::read(home.join(&long)).unwrap() == large);
+        assert_eq!(fs::read(home.join(not_utf8)).unwrap(), b"kept");
+        assert_eq!(home.join(not_utf8).metadata().unwrap().uid(), 3_000_000);
+        assert_eq!(home.join("ü").metadata().unwrap().nlink(), 2);
+        assert_eq!(home.join("outside").read_link().unwrap().as_os_str(), &*outside);
+    }
 }

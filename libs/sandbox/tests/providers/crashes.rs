@@ -171,9 +171,13 @@ async fn containers_survive_their_callers() {
     survive("crashes::containers_survive_their_callers", Fixture::container, fates).await;
 }
 
-/// None is frozen: Docker locks a container while its files are copied, so the successor would wait for the victim.
-#[tokio::test]
-async fn docker_containers_survive_their_callers() {
-    let fates = [Fate::Killed(0.15), Fate::Killed(0.4), Fate::Killed(0.7)];
-    survive("crashes::docker_containers_survive_their_callers", Fixture::docker, fates).await;
+mod long {
+    use super::*;
+
+    /// None is frozen: Docker locks a container while its files are copied, so the successor would wait for the victim.
+    #[tokio::test]
+    async fn docker_containers_survive_their_callers() {
+        let fates = [Fate::Killed(0.15), Fate::Killed(0.4), Fate::Killed(0.7)];
+        survive("crashes::long::docker_containers_survive_their_callers", Fixture::docker, fates).await;
+    }
 }
