@@ -84,11 +84,9 @@ struct Rig {
     double: Double,
     app: AppServer,
     counter: Counter,
-    traffic: Vec<Traffic>,
+    traffic: [Traffic; 2],
     /// A session, and the cursor of each of its events, as the gateway that stored it gave it.
     cursors: (String, Vec<String>),
-    /// A cursor may get a reset, and then events that it has had already.
-    may_reset: bool,
     rounds: usize,
 }
 
@@ -114,24 +112,6 @@ impl Rig {
         self.stack.recovered(name, old).await;
         for traffic in &mut self.traffic {
             traffic.flows().await;
-        }
-    }
-
-    /// Publishes through one gateway, and gives the other every cursor so far.
-    async fn check_cursors(&mut self, gateway: usize) {
-        let (session, cursors) = &mut self.cursors;
-        cursors.push(self.ann.via(gateway).publish(session, json!(cursors.len())).await);
-        for (index, cursor) in cursors.iter().enumerate() {
-            let path = format!("/sessions/{session}/history?cursor={cursor}");
-            let page = self.ann.via(1 - gateway).get(&path).await.ok();
-            let events = page["events"].as_array().unwrap();
-            let found = Vec::from_iter(events.iter().map(|event| event["data"].clone()));
-            let missed = Vec::from_iter((index + 1..cursors.len()).map(Value::from));
-            if self.may_reset && page["reset"].is_object() {
-                assert!(found.ends_with(&missed), "{missed:?} are not all in {page}");
-            } else {
-                assert_eq!((&page["reset"], found), (&Value::Null, missed));
-            }
         }
     }
 
@@ -165,7 +145,18 @@ impl Rig {
                 .await;
             self.stack.admin().via(gateway).post("/sweeps", json!({})).await.ok();
 
-            self.check_cursors(gateway).await;
+            let (session, cursors) = &mut self.cursors;
+            cursors.push(ann.publish(session, json!(cursors.len())).await);
+            for (index, cursor) in cursors.iter().enumerate() {
+                let page = ann
+                    .via(1 - gateway)
+                    .get(&format!("/sessions/{session}/history?cursor={cursor}"))
+                    .await
+                    .ok();
+                let found: Value =
+                    page["events"].as_array().unwrap().iter().map(|event| event["data"].clone()).collect();
+                assert_eq!((&page["reset"], found), (&Value::Null, (index + 1..cursors.len()).collect()));
+            }
         }
         self.double.say("throughout", &format!("{stage};"));
     }
@@ -198,17 +189,7 @@ async fn old_and_new_services_run_side_by_side_and_nothing_is_lost() {
         Traffic::start(&sessions[first], &stack.client(&ann, first), &stack.client(&ann, 1 - first))
     });
     let (app, cursors) = (AppServer::register(&stack).await, (ann.new_session().await, Vec::new()));
-    let mut rig = Rig {
-        stack,
-        ann: ann.clone(),
-        double,
-        app,
-        counter,
-        traffic: traffic.into(),
-        cursors,
-        may_reset: false,
-        rounds: 0,
-    };
+    let mut rig = Rig { stack, ann: ann.clone(), double, app, counter, traffic, cursors, rounds: 0 };
 
     rig.exercise("all old").await;
     rig.replace(GATEWAY, 0, &new).await;
@@ -218,29 +199,25 @@ async fn old_and_new_services_run_side_by_side_and_nothing_is_lost() {
     rig.exercise("old services started on the migrated database").await;
     rig.replace_workers(&new).await;
     rig.exercise("new workers").await;
+    rig.restart("nats", 0).await;
+    rig.exercise("NATS restarted under both versions").await;
     rig.replace(GATEWAY, 1, &new).await;
     rig.exercise("all new").await;
     rig.replace(GATEWAY, 0, &old).await;
     rig.replace(GATEWAY, 1, &old).await;
     rig.replace_workers(&old).await;
     rig.exercise("rolled back").await;
-    for (traffic, session) in std::mem::take(&mut rig.traffic).into_iter().zip(&sessions) {
-        let written = traffic.finish().await;
-        let stored = ann.kinds(session).await.iter().filter(|kind| *kind == "message").count();
-        assert_eq!(stored as u64, written);
-        println!("{written} events");
-    }
-
-    // The release does not know that a restart of NATS begins an epoch, so the versions' cursors then differ.
-    rig.replace(GATEWAY, 0, &new).await;
-    rig.restart("nats", 0).await;
-    rig.may_reset = true;
-    rig.exercise("NATS restarted under both versions").await;
 
     rig.double.finish("throughout");
     let output = text(&ann.task_ends(&long_task, "completed").await["output"]);
     assert_eq!(output.matches(';').count(), rig.rounds / 2, "{output}");
     assert_eq!(rig.double.prompts().len(), 1 + rig.rounds, "a prompt was sent twice");
+    for (traffic, session) in rig.traffic.into_iter().zip(&sessions) {
+        let written = traffic.finish().await;
+        let stored = ann.kinds(session).await.iter().filter(|kind| *kind == "message").count();
+        assert_eq!(stored as u64, written);
+        println!("{written} events");
+    }
     let session = &rig.counter.session;
     until("each sleep to be in the log once", async || {
         ann.kinds(session).await.iter().filter(|kind| *kind == "sandbox.paused").count() == rig.rounds
