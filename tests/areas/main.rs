@@ -3,6 +3,7 @@
 mod apps;
 mod console;
 mod deploy;
+mod durability;
 mod faults;
 mod lobbies;
 mod providers;

@@ -2,4 +2,7 @@
 //!
 //! Races are staged: the test plays the rival, or writes the rows that a crash would have left.
 
+mod bus;
+mod log_file;
+mod outbox;
 mod servers;

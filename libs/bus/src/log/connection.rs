@@ -2,23 +2,19 @@
 //!
 //! NATS cannot lose entries without going away, so the epochs hold for as long as the connection does.
 
-use std::{
-    ops::RangeInclusive,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering},
-    },
-};
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use async_nats::jetstream::stream;
 use holdfast_machines::{epochs::Epochs, resume::Extent};
 use holdfast_protocol::Position;
 use tokio::sync::SetOnce;
 
-use super::{STREAM, Scope, Usage, id_of, subject};
+use super::{
+    STREAM, Scope, Usage,
+    holes::{self, Holes},
+    id_of, subject,
+};
 use crate::{Bus, Error};
-
-type Holes = Arc<[RangeInclusive<u64>]>;
 
 pub(super) struct Connection {
     pub bus: Bus,
@@ -72,23 +68,16 @@ impl Connection {
     pub async fn usage(&self) -> Result<Usage, Error> {
         let mut state = self.state(false).await?;
         let mut holes = self.holes.lock().clone();
-        // The count is free and the list is not, so the list is fetched only when the count is news.
-        if missing(&state) != entries_after(&holes, dropped_through(&state)) {
+        if !holes.account_for(&state) {
             state = self.state(true).await?;
-            let before = entries_after(&holes, dropped_through(&state));
-            holes = ranges(state.deleted.take().unwrap_or_default());
-            if missing(&state) > before {
-                tracing::error!(
-                    missing = missing(&state),
-                    "NATS has lost entries from the middle of the log"
-                );
-            }
+            holes = self.find_holes(&state).await?;
             self.holes.lock().clone_from(&holes);
+            if let missing @ 1.. = holes::missing(&state) {
+                tracing::error!(missing, "NATS has lost entries from the middle of the log");
+            }
         }
-        let (dropped_through, last) = (dropped_through(&state), state.last_sequence);
-        if holes.first().is_some_and(|hole| *hole.end() <= dropped_through) {
-            holes = holes.iter().filter(|hole| *hole.end() > dropped_through).cloned().collect();
-        }
+        let (dropped_through, last, holes) =
+            (holes::dropped_through(&state), state.last_sequence, holes.kept(&state));
         self.recent_end.store(last, Ordering::Relaxed);
         let extent = Extent { epochs: self.epochs.clone(), dropped_through, last, holes };
         Ok(Usage { extent, bytes: state.bytes, oldest_stored_at: state.first_timestamp })
@@ -100,22 +89,4 @@ impl Connection {
             _ => Err(self.give_up("the log was deleted or replaced")),
         }
     }
-}
-
-fn dropped_through(state: &stream::State) -> u64 {
-    if state.messages == 0 { state.last_sequence } else { state.first_sequence.saturating_sub(1) }
-}
-
-fn missing(state: &stream::State) -> u64 {
-    state.last_sequence.saturating_sub(dropped_through(state)).saturating_sub(state.messages)
-}
-
-fn entries_after(holes: &[RangeInclusive<u64>], sequence: u64) -> u64 {
-    holes.iter().map(|hole| hole.end().saturating_sub(sequence.max(hole.start().saturating_sub(1)))).sum()
-}
-
-fn ranges(mut sequences: Vec<u64>) -> Holes {
-    sequences.sort_unstable();
-    let runs = sequences.chunk_by(|one, next| next - one <= 1);
-    runs.filter_map(|run| Some(*run.first()?..=*run.last()?)).collect()
 }

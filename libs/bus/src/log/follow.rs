@@ -21,6 +21,8 @@ use super::{Connection, Log, STREAM, Scope, Stored, epoch, read::delivered};
 use crate::{Error, connection::TIMEOUT};
 
 const IDLE_HEARTBEAT: Duration = Duration::from_secs(1);
+/// On the heartbeats of a consumer that waits for flow control, with the subject to answer on.
+const STALLED: &str = "Nats-Consumer-Stalled";
 
 pub struct Follower {
     connection: Arc<Connection>,
@@ -78,7 +80,7 @@ impl Follower {
                     return Ok(stored);
                 }
                 Some(StatusCode::IDLE_HEARTBEAT) => {
-                    let is_idle = message.reply.is_none();
+                    let is_idle = message.reply.is_none() && header(&message, STALLED).is_none();
                     self.handle_control(message).await?;
                     // Twice, because the first look may see an entry that is on its way.
                     if is_idle && was_behind {
@@ -109,15 +111,18 @@ impl Follower {
 
     /// Heartbeats and flow control share one status code.
     async fn handle_control(&self, message: Message) -> Result<(), Error> {
-        let header = |name: &str| Some(message.headers.as_ref()?.get(name)?.as_str().to_owned());
         // Without this, the loss of the last delivery before a lull would go unnoticed.
-        if header("Nats-Last-Consumer").is_some_and(|sent| sent.parse() != Ok(self.delivered)) {
+        if header(&message, "Nats-Last-Consumer").is_some_and(|sent| sent.parse() != Ok(self.delivered)) {
             return Err(Error::unavailable("a delivery was lost"));
         }
         let bus = &self.connection.bus;
-        match header("Nats-Consumer-Stalled").map(Into::into).or(message.reply) {
+        match header(&message, STALLED).map(Into::into).or(message.reply) {
             Some(go_on) => bus.bounded(bus.client.publish(go_on, Bytes::new())).await,
             None => Ok(()),
         }
     }
+}
+
+fn header<'a>(message: &'a Message, name: &str) -> Option<&'a str> {
+    Some(message.headers.as_ref()?.get(name)?.as_str())
 }

@@ -11,6 +11,7 @@ mod connection;
 mod epoch;
 mod follow;
 mod health;
+mod holes;
 mod open;
 mod read;
 
