@@ -35,7 +35,10 @@ impl Contender {
         if kind == Kind::SocketIo {
             return Self::SocketIo(SocketIo::start(nodes).await);
         }
-        let stack = Stack::start(2, UNTHROTTLED).await;
+        Self::on(Stack::start(2, UNTHROTTLED).await).await
+    }
+
+    pub async fn on(stack: Stack) -> Self {
         let api = stack.user("ann@example.com").await;
         Self::Holdfast(stack, api)
     }

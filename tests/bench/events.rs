@@ -32,7 +32,10 @@ struct Session {
 
 pub async fn run() {
     let both = [Kind::Holdfast, Kind::SocketIo];
-    let [[ours], [theirs]] = by_turns(both, async |kind| [top_rate(kind).await]).await;
+    let [[ours], [theirs]] = by_turns(both, async |kind| {
+        [top_rate_of(Contender::start(kind, 2).await, &format!("{kind:?}")).await]
+    })
+    .await;
     compare("events delivered a second", ours, "Socket.IO", theirs);
 
     let rate = theirs / 2.0;
@@ -41,15 +44,14 @@ pub async fn run() {
     compare(&format!("p99 ms at {rate:.0} a second"), ours[1], "Socket.IO", theirs[1]);
 }
 
-async fn start(kind: Kind) -> (Contender, Vec<Session>) {
-    let contender = Contender::start(kind, 2).await;
+async fn open_sessions(contender: &Contender) -> Vec<Session> {
     let names = contender.sessions(SESSIONS).await;
     let (writers, readers) = (contender.open_all(0, &names).await, contender.open_all(1, &names).await);
-    (contender, writers.into_iter().zip(readers).map(|(writer, reader)| Session { writer, reader }).collect())
+    writers.into_iter().zip(readers).map(|(writer, reader)| Session { writer, reader }).collect()
 }
 
-async fn top_rate(kind: Kind) -> f64 {
-    let ((contender, mut sessions), mut top) = (start(kind).await, 0f64);
+pub async fn top_rate_of(contender: Contender, name: &str) -> f64 {
+    let (mut sessions, mut top) = (open_sessions(&contender).await, 0f64);
     for window in WINDOWS {
         let meter = contender.meter();
         let metered = async {
@@ -61,7 +63,7 @@ async fn top_rate(kind: Kind) -> f64 {
         let (latencies, (before, after)) = tokio::join!(load(&mut sessions, Pace::Window(window)), metered);
         let rate = latencies.len() as f64 / MEASURED.as_secs_f64();
         println!(
-            "  {kind:?}, window {window}: {rate:.0} a second, µs each {}",
+            "  {name}, window {window}: {rate:.0} a second, µs each {}",
             after.each(&before, latencies.len())
         );
         top = top.max(rate);
@@ -70,7 +72,8 @@ async fn top_rate(kind: Kind) -> f64 {
 }
 
 async fn latency(kind: Kind, rate: f64) -> [f64; 2] {
-    let (_contender, mut sessions) = start(kind).await;
+    let contender = Contender::start(kind, 2).await;
+    let mut sessions = open_sessions(&contender).await;
     // A first pass lets Node compile its hot paths.
     load(&mut sessions, Pace::Rate(rate)).await;
     let latencies = load(&mut sessions, Pace::Rate(rate)).await;

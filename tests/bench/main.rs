@@ -14,6 +14,7 @@ mod relay;
 mod resume;
 mod sleeping;
 mod socket_io;
+mod sync;
 mod wake;
 
 use std::process::ExitCode;
@@ -22,9 +23,10 @@ use futures_util::future::LocalBoxFuture;
 
 type Benchmark = fn() -> LocalBoxFuture<'static, ()>;
 
-const BENCHMARKS: [(&str, Benchmark); 11] = [
+const BENCHMARKS: [(&str, Benchmark); 12] = [
     ("idle-links", || Box::pin(idle_links::run())),
     ("events", || Box::pin(events::run())),
+    ("sync", || Box::pin(sync::run())),
     ("fan-out", || Box::pin(fan_out::run())),
     ("relay", || Box::pin(relay::run())),
     ("resume", || Box::pin(resume::run())),

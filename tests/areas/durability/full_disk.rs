@@ -3,7 +3,7 @@
 use std::{
     fs::{self, File},
     io::{self, Read},
-    path::PathBuf,
+    path::{Path, PathBuf},
 };
 
 use holdfast_tests::{Api, Process, Stack, binary, eventually, until};
@@ -26,7 +26,7 @@ async fn start_on_small_disk(server: &'static str, size: &'static str) -> (Stack
     (stack, ballast.into())
 }
 
-fn fill(ballast: &PathBuf) {
+fn fill(ballast: &Path) {
     let error = io::copy(&mut io::repeat(0).take(1 << 30), &mut File::create(ballast).unwrap()).unwrap_err();
     assert_eq!(error.kind(), io::ErrorKind::StorageFull);
 }

@@ -17,7 +17,8 @@ fn copy(from: &Path, to: &Path) {
 }
 
 fn put_back(copy: &Path, place: &Path) {
-    fs::remove_dir_all(place).and_then(|()| fs::rename(copy, place)).unwrap();
+    let _ = fs::remove_dir_all(place);
+    fs::create_dir_all(place.parent().unwrap()).and_then(|()| fs::rename(copy, place)).unwrap();
 }
 
 /// Returns the last one's cursor.

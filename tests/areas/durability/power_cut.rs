@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use holdfast_tests::{Signal, Stack, signal};
-use serde_json::json;
+use holdfast_tests::{Signal, Socket, Stack, servers::Nats, signal};
+use serde_json::{Value, json};
 
 use super::{after_a_reset, copy, numbers, publish_all, put_back, read_from, summary};
 
@@ -77,33 +77,70 @@ async fn cursors_stay_right_when_no_process_saw_the_loss_and_then_postgres_goes_
     assert_eq!(ann.get(&format!("/sessions/{forgotten}")).await.status, 404);
 }
 
-/// The link reads nothing, so its replay stands still once the socket's buffers are full.
-#[tokio::test]
-async fn a_link_in_mid_replay_is_told_of_a_rewind() {
-    const LARGE: u64 = 48;
+/// Far more than a socket's buffers take, so the replay stands still while the link reads nothing.
+const LARGE_EVENTS: u64 = 48;
+
+/// Also returns what loses all that the link is being sent.
+async fn link_in_mid_replay() -> (Stack, String, Socket, impl FnOnce()) {
     let stack = Stack::start(1, "gateway = { cache_size = 0, max_queue_size = '2MiB' }").await;
     let ann = stack.user("ann").await;
     let session = ann.new_session().await;
     let start = ann.publish(&session, json!("start")).await;
     let lose_the_rest = copy_nats(&stack);
-    for _ in 0..LARGE {
+    for _ in 0..LARGE_EVENTS {
         ann.publish(&session, json!("x".repeat(400 << 10))).await;
     }
     let mut link = ann.resume(&session, &start).await;
     assert!(link.data().await.is_string());
+    (stack, session, link, lose_the_rest)
+}
 
+async fn frame_after_the_large_events(link: &mut Socket) -> Value {
+    for _ in 1..LARGE_EVENTS {
+        match link.frame().await {
+            large if large["data"].is_string() => {}
+            other => return other,
+        }
+    }
+    panic!("the replay was over before the rewind")
+}
+
+#[tokio::test]
+async fn a_link_in_mid_replay_is_told_of_a_rewind() {
+    let (stack, session, mut link, lose_the_rest) = link_in_mid_replay().await;
     stack.without("nats", async { lose_the_rest() }).await;
-    publish_all(&ann, &session, 0..2 * LARGE).await;
+    publish_all(&stack.user("ann").await, &session, 0..2 * LARGE_EVENTS).await;
 
-    let (mut frame, mut large) = (link.frame().await, 1);
-    while frame["data"].is_string() {
-        (frame, large) = (link.frame().await, large + 1);
+    assert_eq!(frame_after_the_large_events(&mut link).await["reason"], "log_rewound");
+    for number in 0..2 * LARGE_EVENTS {
+        assert_eq!(link.data().await, number);
     }
-    assert!(large < LARGE, "the replay was over before the rewind");
-    for expected in after_a_reset(0..2 * LARGE - 1) {
-        assert_eq!(summary(&frame), expected);
-        frame = link.frame().await;
-    }
+}
+
+/// A service of an older release knows no epochs, and may write past the loss before one begins.
+#[tokio::test]
+async fn and_also_of_a_rewind_that_no_epoch_shows() {
+    let (stack, session, mut link, lose_the_rest) = link_in_mid_replay().await;
+    let write_without_an_epoch = async {
+        lose_the_rest();
+        let (folder, mut nats) = (stack.dir().join("nats/jetstream"), Nats::start().await);
+        nats.stop().await;
+        put_back(&folder, &nats.folder().join("jetstream"));
+        nats.start_again().await;
+        let jetstream = async_nats::jetstream::new(nats.client().await);
+        let log = jetstream.get_stream("HOLDFAST_LOG").await.unwrap();
+        let subject = log.cached_info().config.subjects[0].replace('*', "marker");
+        for _ in 0..2 * LARGE_EVENTS {
+            jetstream.publish(subject.clone(), "".into()).await.unwrap().await.unwrap();
+        }
+        nats.stop().await;
+        copy(&nats.folder().join("jetstream"), &folder);
+    };
+    stack.without("nats", write_without_an_epoch).await;
+
+    assert_eq!(frame_after_the_large_events(&mut link).await["reason"], "log_rewound");
+    stack.user("ann").await.publish(&session, json!(1)).await;
+    assert_eq!(link.data().await, 1);
 }
 
 #[tokio::test]
