@@ -16,14 +16,14 @@ pub fn median(figures: Vec<f64>) -> f64 {
     percentile(figures, 50)
 }
 
-/// Measures the two by turns. Returns the median of each of their figures.
-pub async fn by_turns<T: Copy, const N: usize>(
-    both: [T; 2],
+/// Measures the contenders by turns. Returns the median of each of their figures.
+pub async fn by_turns<T: Copy, const C: usize, const N: usize>(
+    contenders: [T; C],
     mut measure: impl AsyncFnMut(T) -> [f64; N],
-) -> [[f64; N]; 2] {
-    let mut figures = [Vec::new(), Vec::new()];
+) -> [[f64; N]; C] {
+    let mut figures = contenders.map(|_| Vec::new());
     for _ in 0..runs() {
-        for (one, figures) in both.into_iter().zip(&mut figures) {
+        for (one, figures) in contenders.into_iter().zip(&mut figures) {
             figures.push(measure(one).await);
         }
     }

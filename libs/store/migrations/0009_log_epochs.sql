@@ -7,6 +7,7 @@ CREATE TABLE log_epochs (
     first_sequence bigint NOT NULL,
     -- NATS lost the marker, and all that followed it.
     lost           boolean NOT NULL,
+    stored_at      timestamptz NOT NULL DEFAULT now(),
     PRIMARY KEY (log, ordinal)
 );
 

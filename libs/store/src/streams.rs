@@ -34,6 +34,17 @@ impl StreamLock {
         Ok((!rows.is_empty()).then(|| Epochs::new(log, later)))
     }
 
+    /// Whether a gateway of release 0.1.0, which knows only a log's first epoch, serves beside newer services.
+    pub async fn has_gateway_without_epochs(&mut self, log: LogEpoch) -> Result<bool> {
+        let query = sqlx::query_scalar(
+            "SELECT EXISTS (
+                 SELECT FROM replicas, log_epochs
+                 WHERE log = $1 AND ordinal = 0 AND service = 'ws-gateway' AND version = '0.1.0'
+                   AND heard_at > greatest(stored_at, now() - interval '1 minute'))",
+        );
+        Ok(query.bind(log.0.cast_signed()).fetch_one(&mut *self.0.inner).await?)
+    }
+
     /// Stores the epochs, of which the first `known` later ones were stored before, and lets go of the lock.
     pub async fn epochs_put(mut self, epochs: &Epochs, known: usize) -> Result<()> {
         let first = Epoch { id: epochs.log(), first: 0, lost: false };

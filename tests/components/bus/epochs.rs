@@ -31,6 +31,21 @@ async fn a_restart_of_nats_begins_one_epoch_and_the_start_of_a_service_none() {
     }
 }
 
+#[tokio::test]
+async fn no_epoch_begins_while_a_gateway_that_knows_none_is_serving() {
+    let (mut nats, postgres) = tokio::join!(Nats::start(), Postgres::start());
+    let log = open(nats.url(), &postgres).await;
+    let first = append(&log, "first").await;
+    postgres.execute("INSERT INTO replicas VALUES ('old', 'ws-gateway', 'host', '0.1.0')").await;
+
+    for (heard, begins_one) in [("now() + interval '1h'", false), ("now() - interval '2 minutes'", true)] {
+        postgres.execute(&format!("UPDATE replicas SET heard_at = {heard}")).await;
+        nats.kill().await;
+        nats.start_again().await;
+        assert_eq!(append(&log, begins_one).await.epoch != first.epoch, begins_one);
+    }
+}
+
 /// More is sent to a frozen server than its socket takes, so the rest waits in the client when the server dies.
 #[tokio::test]
 async fn nothing_that_was_meant_for_a_dead_server_lands_before_the_next_epoch() {

@@ -49,8 +49,10 @@ impl Connection {
         let stored = stored.unwrap_or_else(|| Epochs::new(log, []));
         let mut epochs = stored.reconcile(&markers, is_gone);
         if witnessed != Some(epochs.current()) {
-            // A log's first epoch has the log's id, as do the cursors of releases that knew no other.
-            let id = if is_first_opening { log } else { LogEpoch(rand::random()) };
+            // In a rolling upgrade the first epoch goes on, or each version would reset the other's cursors.
+            let is_first = is_first_opening
+                || (epochs.later().is_empty() && lock.has_gateway_without_epochs(log).await?);
+            let id = if is_first { log } else { LogEpoch(rand::random()) };
             markers.push(self.begin_epoch(id).await?);
             epochs = stored.reconcile(&markers, is_gone);
         }
