@@ -9,6 +9,7 @@ use holdfast_protocol::{
 };
 use holdfast_sandbox::driver::{Driver, Standing, leases};
 use holdfast_store::SandboxRow;
+use tokio::time::Instant;
 
 use crate::{PAGE, Report};
 
@@ -26,12 +27,16 @@ pub async fn settle(driver: &Driver, report: &mut Report) -> anyhow::Result<()> 
         let Some(&last) = page.last() else { break };
         after = Some(last);
     }
-    if suspects.is_empty() {
-        return Ok(());
-    }
+    let Some(&first) = suspects.first() else { return Ok(()) };
 
     // A sandbox that has just woken, or whose controller has just started, has no lease yet.
-    tokio::time::sleep(driver.backends.settings.redis.lease).await;
+    let (fencing, lease) = (&driver.backends.fencing, driver.backends.settings.redis.lease);
+    let began = Instant::now();
+    while began.elapsed() < lease {
+        tokio::time::sleep(fencing.renew_every()).await;
+        // Redis is sure of an absence only after a lease of unbroken use, and no other service may be up.
+        fencing.presence(&leases::runtime(first)).await;
+    }
     for session in suspects {
         if let Some(row) = store.sandbox_get(session).await?.filter(|row| !row.locked) {
             settle_one(driver, row, report).await?;
