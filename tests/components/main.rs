@@ -3,6 +3,10 @@
 //! Races are staged: the test plays the rival, or writes the rows that a crash would have left.
 
 mod bus;
+mod fencing;
 mod log_file;
 mod outbox;
 mod servers;
+mod stage;
+mod store;
+mod workers;

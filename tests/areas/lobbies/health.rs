@@ -4,7 +4,7 @@ use std::fs;
 
 use holdfast_tests::{
     Api, Stack,
-    lobbies::{Site, forgiving, settings, wolf_shows},
+    lobbies::{Site, forgiving, settings},
     until,
 };
 use holdfast_wolf::testing::{Build, Misbehaviour, Options, Order, Port};
@@ -73,40 +73,4 @@ async fn errors_are_not_crashes_and_each_kind_of_hang_brings_one_restart() {
     }
     assert_eq!(asked(&site), 2);
     logs(&admin, &sessions[0], &["wolf.down", "wolf.restarted", "wolf.down", "wolf.restarted"]).await;
-}
-
-#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
-async fn restarts_stop_at_the_cap_across_replicas_and_one_that_nobody_saw_is_noticed() {
-    let (mut dead, mut quiet) =
-        (Site::start(forgiving(), Build::Helix), Site::start(Options::default(), Build::Helix));
-    let more = "redis.lease = '2s'
-                wolf.probe_interval = '100ms'
-                wolf.restart_backoff = '50ms'
-                wolf.start_timeout = '100ms'
-                wolf.max_restarts = 3";
-    let stack = Stack::start(1, &settings(&[&counted("dead", &dead), &counted("quiet", &quiet), more])).await;
-    let (admin, wolf) = (stack.admin(), quiet.wolf.remote.clone());
-    let sessions = admin.create_lobbies("quiet", 1).await;
-    admin.all_kept(&wolf, &sessions).await;
-    shows(&admin, "dead", "healthy", "").await;
-    shows(&admin, "quiet", "healthy", "").await;
-
-    dead.wolf.crash().await;
-    let capped = shows(&admin, "dead", "failed", "wolf_unreachable").await;
-    assert!(capped["restarts"] == 3 && capped["next_restart_at"].is_string(), "{capped}");
-
-    // No probe sees this Wolf down. The next watcher knows only what was stored.
-    let unseen = async {
-        quiet.wolf.restart().await;
-        wolf_shows(&wolf, "the lobby again", |snapshot| snapshot.lobbies.len() == 1).await;
-    };
-    stack.without("wolf-health", unseen).await;
-    admin.wolf_host_where("quiet", "the restart", |it| it["restarts_seen"] == 1).await;
-    logs(&admin, &sessions[0], &["wolf.restarted"]).await;
-
-    let last = shows(&admin, "dead", "failed", "wolf_unreachable").await["failed_probes"].as_u64().unwrap();
-    admin.wolf_host_where("dead", "more probes", |it| it["failed_probes"].as_u64() > Some(last + 3)).await;
-    assert_eq!((asked(&dead), asked(&quiet)), (3, 0));
-    dead.wolf.restart().await;
-    shows(&admin, "dead", "healthy", "").await;
 }

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use holdfast_tests::{
     Signal, Stack,
-    lobbies::{Site, forgiving, fragile, settings, web_settings, wolf_shows},
+    lobbies::{Site, forgiving, fragile, settings, wolf_shows},
     signal, until,
 };
-use holdfast_wolf::testing::{Build, MoonlightDouble, Order};
+use holdfast_wolf::testing::{Build, Order};
 use serde_json::Value;
 
 use super::logs;
@@ -58,30 +58,6 @@ async fn the_status_follows_moonlight_web_down_and_up_with_no_timer() {
         .await;
 }
 
-#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
-async fn a_killed_manager_does_not_leave_the_status_active_and_two_replicas_keep_one_keepalive() {
-    let site = Site::start(forgiving(), Build::Helix);
-    let stack =
-        Stack::start(1, &settings(&[&site.settings("desk"), &format!("redis.lease = '{LEASE:?}'")])).await;
-    let (admin, wolf) = (stack.admin(), &site.wolf.remote);
-    let sessions = admin.create_lobbies("desk", 4).await;
-    let before = admin.all_kept(wolf, &sessions).await;
-
-    let while_dead = async {
-        for session in &sessions {
-            assert_eq!(admin.keepalive_meets(session, "unattended").await, "reconnecting");
-        }
-        assert_eq!(admin.get("/lobbies/summary").await.ok()["keepalives"]["active"], 0);
-    };
-    stack.without("keepalive-manager", while_dead).await;
-    admin.all_kept(wolf, &sessions).await;
-
-    let _second = stack.replica("keepalive-manager", "lobbies").await;
-    stack.crash("keepalive-manager", 0).await;
-    let after = admin.all_kept(wolf, &sessions).await;
-    assert_eq!(all(&after, "lobby_id"), all(&before, "lobby_id"));
-}
-
 /// This Wolf crashes if a lobby is empty for an instant.
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 async fn no_lobby_is_emptied_by_a_handover_a_frozen_replica_or_the_loss_of_a_server() {
@@ -116,24 +92,4 @@ async fn no_lobby_is_emptied_by_a_handover_a_frozen_replica_or_the_loss_of_a_ser
         admin.delete(&format!("/sessions/{session}")).await.ok();
     }
     admin.all_kept(wolf, &[]).await;
-}
-
-#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
-async fn instances_of_moonlight_web_share_the_load_and_take_over_from_each_other() {
-    let mut site = Site::start(forgiving(), Build::Helix);
-    let mut other = MoonlightDouble::start(Build::HelixKickoff, &site.wolf.remote);
-    let stack =
-        Stack::start(1, &settings(&[&site.settings("desk"), &web_settings("other", "desk", &other)])).await;
-    let (admin, wolf) = (stack.admin(), site.wolf.remote.clone());
-    let sessions = admin.create_lobbies("desk", 6).await;
-    let on_other = async || {
-        all(&admin.all_kept(&wolf, &sessions).await, "moonlight").iter().filter(|it| **it == "other").count()
-    };
-    assert!((2..=4).contains(&on_other().await));
-
-    site.web.kill().await;
-    until("the other to take all", async || on_other().await == 6).await;
-    site.web.revive();
-    other.kill().await;
-    until("the first to take all", async || on_other().await == 0).await;
 }

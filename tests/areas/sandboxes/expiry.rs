@@ -45,13 +45,3 @@ async fn in_use_it_moves_to_a_new_sandbox_once_work_has_drained_and_drops_no_req
     assert!(!names_on(&stack, "sandbox").contains(&text(&old)));
     assert_eq!(timeline(&counter).await[..5], ["starting", "running", "migrating", "waking", "running"]);
 }
-
-/// Defect 8: an expiry job was lost if it reached the wrong process.
-#[tokio::test]
-async fn not_in_use_it_sleeps_even_if_no_controller_was_there_at_the_time() {
-    let (stack, counter) = start(&Engine::Process, "redis.lease = '2s'", AN_HOUR).await;
-    stack.without("snapshot-controller", minutes_pass(&stack, &counter, 61)).await;
-
-    assert_eq!(counter.is("paused").await["pause_reason"], "inactivity");
-    assert_eq!(counter.next().await, 2);
-}

@@ -7,7 +7,7 @@ use holdfast_sandbox::{
 use holdfast_tests::{Engine, Stack, text, until};
 use serde_json::{Value, json};
 
-use super::{another, shelf, start, timeline};
+use super::{shelf, start, timeline};
 
 const SHORT_LEASE: &str = "redis.lease = '2s'";
 
@@ -33,42 +33,6 @@ async fn leases_are_gone(stack: &Stack) {
     .await;
 }
 
-/// Defect 9 of the reference: a dead orphan failed at every sweep, and stayed `running`.
-#[tokio::test]
-async fn orphans_are_paused_unless_in_use_and_a_dead_one_is_settled_for_good() {
-    let (stack, orphan) = start(&Engine::Process, SHORT_LEASE, "idle_after = '1h'").await;
-    let (in_use, dead) = (another(&stack).await, another(&stack).await);
-    let _link = in_use.api.connect(&in_use.session).await;
-    assert_eq!(sweep(&stack, false).await, [""; 0]);
-    assert_eq!(orphan.api.post("/sweeps", json!({})).await.refusal(), (403, "forbidden"));
-
-    stack
-        .without("snapshot-controller", async {
-            let name = text(&dead.state().await["sandbox_id"]);
-            process_provider(&stack, None).terminate(&name.parse().unwrap()).await.unwrap();
-            leases_are_gone(&stack).await;
-
-            let left = format!("leave_in_use {}", in_use.session);
-            let found = [
-                left.clone(),
-                format!("pause_orphan {}", orphan.session),
-                format!("pause_orphan {}", dead.session),
-            ];
-            assert_eq!(sweep(&stack, true).await, found);
-            assert_eq!(orphan.state().await["status"], "running");
-            assert_eq!(sweep(&stack, false).await, found);
-            assert_eq!(sweep(&stack, false).await, [left]);
-        })
-        .await;
-
-    assert_eq!(
-        [&orphan.state().await["pause_reason"], &dead.state().await["pause_reason"]],
-        ["orphaned", "lost"]
-    );
-    assert_eq!(timeline(&in_use).await, ["starting", "running"]);
-    assert_eq!(orphan.next().await, 2);
-}
-
 #[tokio::test]
 async fn it_sweeps_at_start_and_an_emptied_redis_makes_no_orphans() {
     let (stack, counter) = start(&Engine::Process, SHORT_LEASE, "idle_after = '1h'").await;
@@ -86,23 +50,6 @@ async fn it_sweeps_at_start_and_an_emptied_redis_makes_no_orphans() {
             assert_eq!(counter.is("paused").await["pause_reason"], "orphaned");
         })
         .await;
-}
-
-#[tokio::test]
-async fn a_row_with_an_owner_and_no_runtime_lease_goes_to_that_owner() {
-    let (stack, counter) = start(&Engine::Process, SHORT_LEASE, "idle_after = '1h'").await;
-    let mut redis = stack.redis().await;
-    let found = stack
-        .without("snapshot-controller", async {
-            leases_are_gone(&stack).await;
-            let mut own = redis::cmd("SET");
-            own.arg(format!("holdfast:lease:owner:{}", counter.session)).arg("another controller");
-            own.exec_async(&mut redis).await.unwrap();
-            sweep(&stack, false).await
-        })
-        .await;
-    assert_eq!(found, [format!("ask_owner {}", counter.session)]);
-    assert_eq!(timeline(&counter).await, ["starting", "running"]);
 }
 
 pub async fn deployment(stack: &Stack) -> String {
@@ -139,6 +86,7 @@ async fn leaks_are_removed(
     let found = [format!("remove_sandbox {leak}"), "remove_snapshot stray".into()];
     let dry_run = String::from_utf8(stack.cli(&["sweep", "--dry-run"]).output().unwrap().stdout).unwrap();
     assert!(dry_run.contains(&leak) && dry_run.contains("Findings: 2; nothing was changed"), "{dry_run}");
+    assert_eq!(counter.api.post("/sweeps", json!({})).await.refusal(), (403, "forbidden"));
     assert_eq!(sweep(stack, false).await, found);
     assert_eq!((ours.list().await.unwrap(), theirs.list().await.unwrap()), (wanted, foreign));
     assert_eq!(counter.next().await, 2);

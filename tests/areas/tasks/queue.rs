@@ -1,10 +1,10 @@
 //! One admission queue for all replicas.
 
-use holdfast_tests::{Answer, Signal, Stack, eventually, signal, text, until};
+use holdfast_tests::{Answer, Signal, Stack, eventually, text, until};
 use reqwest::Method;
 use serde_json::{Value, json};
 
-use super::{agent_has, events_of, output_is, with_double};
+use super::{events_of, with_double};
 
 /// `finish` lets the agent finish the task whose prompt is `job NN`.
 pub async fn thirty_tasks(stack: &Stack, finish: impl AsyncFn(usize)) {
@@ -87,80 +87,4 @@ async fn a_burst_over_two_gateways_fills_the_lane_exactly() {
     let mut positions: Vec<u64> = taken.iter().map(|it| it.body["position"].as_u64().unwrap_or(0)).collect();
     positions.sort_unstable();
     assert_eq!(positions, Vec::from_iter([0; 5].into_iter().chain(1..=20)));
-}
-
-#[tokio::test]
-async fn a_session_runs_one_task_at_a_time_and_holds_up_no_other() {
-    let (double, _stack, ann) = with_double("").await;
-    let session = ann.new_session().await;
-    let [first, second, third] = [
-        ann.submit(&session, "first").await,
-        ann.submit(&session, "second").await,
-        ann.submit(&session, "third").await,
-    ];
-    ann.submit(&ann.new_session().await, "elsewhere").await;
-    agent_has(&double, "elsewhere").await;
-    agent_has(&double, "first").await;
-    assert_eq!(ann.task(&second).await["status"], "queued");
-
-    double.finish("first");
-    ann.task_ends(&first, "completed").await;
-    agent_has(&double, "second").await;
-    assert_eq!((&ann.task(&third).await["status"], double.prompts().len()), (&json!("queued"), 3));
-}
-
-#[tokio::test]
-async fn a_task_that_waits_too_long_fails_and_never_reaches_the_agent() {
-    let (double, _stack, ann) = with_double("tasks.queue_wait = '1s'").await;
-    let session = ann.new_session().await;
-    let (_endless, waiting) = (ann.submit(&session, "endless").await, ann.submit(&session, "waiting").await);
-    agent_has(&double, "endless").await;
-    assert_eq!(ann.task_ends(&waiting, "failed").await["code"], "queue_timeout");
-    assert_eq!(double.prompts(), ["endless"]);
-}
-
-#[tokio::test]
-async fn a_runner_that_was_frozen_past_its_lock_changes_nothing() {
-    let (double, stack, ann) = with_double("").await;
-    let task = ann.submit(&ann.new_session().await, "job").await;
-    agent_has(&double, "job").await;
-    double.say("job", "one");
-    output_is(&ann, &task, "one").await;
-
-    let stale = stack.pids("task-runner")[0];
-    signal(stale, Signal::STOP);
-    double.say("job", " two");
-    let _successor = stack.replica("task-runner", "tasks").await;
-    output_is(&ann, &task, "one two").await;
-    signal(stale, Signal::CONT);
-    double.say("job", " three");
-    double.finish("job");
-
-    assert_eq!(ann.task_ends(&task, "completed").await["output"], "one two three");
-    let events = events_of(&ann, &task).await;
-    assert_eq!(
-        events.iter().filter_map(|event| event["data"]["text"].as_str()).collect::<String>(),
-        "one two three"
-    );
-    assert_eq!(double.prompts(), ["job"]);
-}
-
-#[tokio::test]
-async fn a_task_that_finished_while_no_runner_was_up_is_not_failed_for_its_deadline() {
-    let (double, stack, ann) = with_double("").await;
-    let task = ann.submit(&ann.new_session().await, "job").await;
-    agent_has(&double, "job").await;
-    double.say("job", "begun");
-    output_is(&ann, &task, "begun").await;
-
-    let a_day_passes =
-        "UPDATE tasks SET state = jsonb_set(state, '{run,accepted_at}', to_jsonb(now() - interval '1 day'))
-                        WHERE id = $1::uuid";
-    stack
-        .without("task-runner", async {
-            double.finish("job");
-            stack.update_row(&task, a_day_passes).await;
-        })
-        .await;
-    ann.task_ends(&task, "completed").await;
 }

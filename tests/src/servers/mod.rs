@@ -7,6 +7,7 @@ mod nats;
 mod postgres;
 mod redis;
 mod server;
+mod trap;
 mod worker;
 
 use std::{fs, path::PathBuf};
@@ -22,6 +23,7 @@ pub use self::{
     postgres::Postgres,
     redis::Redis,
     server::Folder,
+    trap::{Moment, Trap},
     worker::Worker,
 };
 
