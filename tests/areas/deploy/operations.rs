@@ -81,6 +81,9 @@ async fn an_outside_issuers_tokens_work_through_its_rotation_and_only_for_us() {
             "role": "admin", "iat": now - 1, "exp": now + 600,
         });
         claims.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
+        // A claim that is not ours to read, with half of an emoji in it.
+        let claims = claims.to_string().replacen('{', r#"{"name":"Ann \ud83d","#, 1);
+        let claims = serde_json::value::RawValue::from_string(claims).unwrap();
         let header = Header { kid: public.common.key_id.clone(), ..Header::new(Algorithm::ES256) };
         stack.admin().with_token(&jsonwebtoken::encode(&header, &claims, key).unwrap())
     };

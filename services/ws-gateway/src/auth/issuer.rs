@@ -14,7 +14,7 @@ use holdfast_service::{
 };
 use jsonwebtoken::{AlgorithmFamily, DecodingKey, Header, Validation, jwk::Jwk};
 use parking_lot::RwLock;
-use serde_json::Value;
+use serde_json::{Value, value::RawValue};
 use tokio::sync::Notify;
 
 use super::Caller;
@@ -24,6 +24,9 @@ const REFRESH_EVERY: Duration = Duration::from_mins(5);
 const REFRESH_AT_MOST_EVERY: Duration = Duration::from_secs(5);
 const FETCH_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_BYTES: usize = 1 << 20;
+
+/// Left unparsed, so that a claim that we do not read, such as a name cut inside an emoji, cannot fail the token.
+type Claims = HashMap<String, Box<RawValue>>;
 
 pub struct Issuer {
     settings: settings::Issuer,
@@ -56,13 +59,14 @@ impl Issuer {
         validation.set_required_spec_claims(&["exp", "iss", "aud"]);
         // The caller checks expiry, to say so in its own words.
         (validation.validate_exp, validation.validate_nbf) = (false, true);
-        let claims = jsonwebtoken::decode::<Value>(token, key, &validation).ok();
+        let claims = jsonwebtoken::decode::<Claims>(token, key, &validation).ok();
         Ok(claims.and_then(|data| self.caller(&data.claims)))
     }
 
-    fn caller(&self, claims: &Value) -> Option<Caller> {
-        let name = |claim: &str| claims.get(claim)?.as_str()?.parse::<Name>().ok();
-        let time = |claim: &str| Timestamp::from_timestamp(claims.get(claim)?.as_f64()? as i64, 0);
+    fn caller(&self, claims: &Claims) -> Option<Caller> {
+        let read = |claim: &str| serde_json::from_str::<Value>(claims.get(claim)?.get()).ok();
+        let name = |claim: &str| read(claim)?.as_str()?.parse::<Name>().ok();
+        let time = |claim: &str| Timestamp::from_timestamp(read(claim)?.as_f64()? as i64, 0);
         Some(Caller {
             user: name(&self.settings.user_claim)?,
             tenant: self.settings.tenant_claim.as_deref().map_or(Some(Name::default_tenant()), name)?,
