@@ -1,4 +1,4 @@
-//! The shipped HAProxy settings, at a moment that a deployment passes through too quickly to aim at.
+//! The shipped HAProxy settings, at moments that a deployment passes through too quickly to aim at.
 
 use std::fs;
 
@@ -6,16 +6,9 @@ use holdfast_tests::{Api, Process, Stack, free_port, until};
 
 use super::{images::library_path, installed, repository};
 
-/// HAProxy takes a new gateway for ready until its first check, and prefers it for having no connections.
-#[tokio::test]
-async fn a_request_gets_past_new_gateways_that_do_not_listen_yet() {
-    let stack = Stack::start(1, "").await;
-    let ann = stack.user("ann").await;
+/// HAProxy in front of these gateways, and its URL.
+async fn start_edge(stack: &Stack, addresses: &[String]) -> (Process, String) {
     let ((_edge, edge), (_status, status)) = (free_port(), free_port());
-    let newcomers: [_; 15] = std::array::from_fn(|_| free_port());
-    let mut addresses = vec![ann.url.replace("http://", "")];
-    addresses.extend(newcomers.iter().map(|(_, port)| format!("127.0.0.1:{port}")));
-
     let shipped = fs::read_to_string(repository().join("deploy/compose/haproxy.cfg")).unwrap();
     let settings = String::from_iter(shipped.lines().map(|line| match line.trim() {
         "parse-resolv-conf" => "nameserver unused 127.0.0.1:53\n".into(),
@@ -32,11 +25,40 @@ async fn a_request_gets_past_new_gateways_that_do_not_listen_yet() {
     fs::write(stack.scratch("haproxy.cfg"), settings).unwrap();
     let mut command = Process::command(installed("debian/usr/sbin/haproxy"));
     command.env("LD_LIBRARY_PATH", library_path()).args(["-db", "-f"]).arg(stack.scratch("haproxy.cfg"));
-    let _haproxy = Process::start(&mut command, stack.scratch("haproxy.log"));
+    let haproxy = Process::start(&mut command, stack.scratch("haproxy.log"));
     until("the edge", async || Api::probe(&format!("http://127.0.0.1:{status}")).await.is_some()).await;
+    (haproxy, format!("http://127.0.0.1:{edge}"))
+}
+
+/// HAProxy takes a new gateway for ready until its first check, and prefers it for having no connections.
+#[tokio::test]
+async fn a_request_gets_past_new_gateways_that_do_not_listen_yet() {
+    let stack = Stack::start(1, "").await;
+    let ann = stack.user("ann").await;
+    let newcomers: [_; 15] = std::array::from_fn(|_| free_port());
+    let mut addresses = vec![ann.url.replace("http://", "")];
+    addresses.extend(newcomers.iter().map(|(_, port)| format!("127.0.0.1:{port}")));
+    let (_haproxy, edge) = start_edge(&stack, &addresses).await;
 
     let session = ann.new_session().await;
-    let through_edge = Api::new(vec![format!("http://127.0.0.1:{edge}")], &ann.token);
+    let through_edge = Api::new(vec![edge], &ann.token);
     let _busy = through_edge.connect(&session).await;
     assert_eq!(through_edge.get("/identity").await.ok()["user"], "ann");
+}
+
+#[tokio::test]
+async fn with_no_gateway_an_event_source_gets_what_makes_it_try_again_and_others_the_error() {
+    let stack = Stack::start(1, "").await;
+    let (_nobody, port) = free_port();
+    let (_haproxy, edge) = start_edge(&stack, &[format!("127.0.0.1:{port}")]).await;
+    let ask = || Api::http().get(format!("{edge}/api/v1/sessions/any/events?ticket=any"));
+    let as_stream = || ask().header("accept", "text/event-stream");
+
+    let answer = as_stream().send().await.unwrap();
+    assert_eq!(answer.status(), 200);
+    assert_eq!(answer.headers()["content-type"], "text/event-stream");
+    assert!(!answer.text().await.unwrap().lines().any(|line| line.starts_with("data")));
+    for other in [ask(), as_stream().bearer_auth("a token")] {
+        assert_eq!(other.send().await.unwrap().status(), 503);
+    }
 }
