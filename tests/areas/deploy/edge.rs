@@ -1,13 +1,13 @@
 //! The shipped HAProxy settings, at moments that a deployment passes through too quickly to aim at.
 
-use std::fs;
+use std::{fs, path::Path};
 
-use holdfast_tests::{Api, Process, Stack, free_port, until};
+use holdfast_tests::{Api, Process, Stack, free_port, servers::Folder, until};
 
 use super::{images::library_path, installed, repository};
 
 /// HAProxy in front of these gateways, and its URL.
-async fn start_edge(stack: &Stack, addresses: &[String]) -> (Process, String) {
+async fn start_edge(folder: &Path, addresses: &[String]) -> (Process, String) {
     let ((_edge, edge), (_status, status)) = (free_port(), free_port());
     let shipped = fs::read_to_string(repository().join("deploy/compose/haproxy.cfg")).unwrap();
     let settings = String::from_iter(shipped.lines().map(|line| match line.trim() {
@@ -22,10 +22,10 @@ async fn start_edge(stack: &Stack, addresses: &[String]) -> (Process, String) {
             None => format!("{line}\n"),
         },
     }));
-    fs::write(stack.scratch("haproxy.cfg"), settings).unwrap();
+    fs::write(folder.join("haproxy.cfg"), settings).unwrap();
     let mut command = Process::command(installed("debian/usr/sbin/haproxy"));
-    command.env("LD_LIBRARY_PATH", library_path()).args(["-db", "-f"]).arg(stack.scratch("haproxy.cfg"));
-    let haproxy = Process::start(&mut command, stack.scratch("haproxy.log"));
+    command.env("LD_LIBRARY_PATH", library_path()).args(["-db", "-f"]).arg(folder.join("haproxy.cfg"));
+    let haproxy = Process::start(&mut command, folder.join("haproxy.log"));
     until("the edge", async || Api::probe(&format!("http://127.0.0.1:{status}")).await.is_some()).await;
     (haproxy, format!("http://127.0.0.1:{edge}"))
 }
@@ -38,7 +38,7 @@ async fn a_request_gets_past_new_gateways_that_do_not_listen_yet() {
     let newcomers: [_; 15] = std::array::from_fn(|_| free_port());
     let mut addresses = vec![ann.url.replace("http://", "")];
     addresses.extend(newcomers.iter().map(|(_, port)| format!("127.0.0.1:{port}")));
-    let (_haproxy, edge) = start_edge(&stack, &addresses).await;
+    let (_haproxy, edge) = start_edge(&stack.scratch(""), &addresses).await;
 
     let session = ann.new_session().await;
     let through_edge = Api::new(vec![edge], &ann.token);
@@ -48,17 +48,16 @@ async fn a_request_gets_past_new_gateways_that_do_not_listen_yet() {
 
 #[tokio::test]
 async fn with_no_gateway_an_event_source_gets_what_makes_it_try_again_and_others_the_error() {
-    let stack = Stack::start(1, "").await;
-    let (_nobody, port) = free_port();
-    let (_haproxy, edge) = start_edge(&stack, &[format!("127.0.0.1:{port}")]).await;
+    let (folder, (_nobody, port)) = (Folder::new("edge"), free_port());
+    let (_haproxy, edge) = start_edge(folder.path(), &[format!("127.0.0.1:{port}")]).await;
     let ask = || Api::http().get(format!("{edge}/api/v1/sessions/any/events?ticket=any"));
     let as_stream = || ask().header("accept", "text/event-stream");
 
-    let answer = as_stream().send().await.unwrap();
-    assert_eq!(answer.status(), 200);
-    assert_eq!(answer.headers()["content-type"], "text/event-stream");
-    assert!(!answer.text().await.unwrap().lines().any(|line| line.starts_with("data")));
-    for other in [ask(), as_stream().bearer_auth("a token")] {
-        assert_eq!(other.send().await.unwrap().status(), 503);
-    }
+    // At once, since HAProxy tries each for 16 s.
+    let (stream, plain, with_token) =
+        tokio::join!(as_stream().send(), ask().send(), as_stream().bearer_auth("a token").send());
+    let stream = stream.unwrap();
+    assert_eq!([stream.status(), plain.unwrap().status(), with_token.unwrap().status()], [200, 503, 503]);
+    assert_eq!(stream.headers()["content-type"], "text/event-stream");
+    assert!(!stream.text().await.unwrap().lines().any(|line| line.starts_with("data")));
 }

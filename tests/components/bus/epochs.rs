@@ -102,11 +102,11 @@ mod long {
         is_open(&log).await;
         let first = append(&log, "first").await;
 
-        for index in 0..3 {
-            nodes[index].kill().await;
+        for (index, node) in nodes.iter_mut().enumerate() {
+            node.kill().await;
             assert_eq!(append(&log, index).await.epoch, first.epoch);
-            nodes[index].start_again().await;
-            let jetstream = async_nats::jetstream::new(nodes[index].client().await);
+            node.start_again().await;
+            let jetstream = async_nats::jetstream::new(node.client().await);
             until("the node to catch up", async || {
                 let all_current = |cluster: Option<async_nats::jetstream::stream::ClusterInfo>| {
                     cluster.is_some_and(|it| it.replicas.iter().filter(|peer| peer.current).count() == 2)

@@ -4,5 +4,7 @@
 
 mod common;
 mod double;
-mod real;
+mod long {
+    mod real;
+}
 mod stage;
