@@ -263,5 +263,8 @@ async fn an_ack_with_no_event_to_travel_with_goes_alone() {
     assert_eq!(one["cursor"], other["cursor"]);
 
     link.send(publish).await;
-    assert_eq!(link.frame().await, json!({ "type": "ack", "id": "k1", "cursor": one["cursor"] }));
+    assert_eq!(
+        link.frame().await,
+        json!({ "type": "ack", "id": "k1", "cursor": one["cursor"], "repeat": true })
+    );
 }

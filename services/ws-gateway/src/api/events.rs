@@ -30,6 +30,8 @@ pub async fn publish(
     EventBody(request): EventBody,
 ) -> Result<Json<Published>> {
     let &SessionRow { id: session, has_sandbox, .. } = access.open()?;
+    // A call that is repeated under an `Idempotency-Key` gets the very same answer.
+    let tells_repeats = request.id.is_some();
     let id = match request.id {
         Some(id) => id.parse()?,
         None => idempotency.as_event_id(&access.caller).unwrap_or_else(EventId::generate),
@@ -41,7 +43,7 @@ pub async fn publish(
     if has_sandbox {
         gateway.stir_sandbox(session);
     }
-    Ok(Json(Published { cursor: Cursor::new(session, position), repeat }))
+    Ok(Json(Published { cursor: Cursor::new(session, position), repeat: repeat && tells_repeats }))
 }
 
 pub async fn history(
