@@ -39,17 +39,12 @@ async fn markup_stays_text_and_the_sign_in_reaches_only_its_own() {
 }
 
 #[tokio::test]
-async fn the_overview_and_a_long_list_work_by_keyboard() {
-    run("browser/views.js", 2, "heartbeat.sample_interval = '1s'\nheartbeat.ping_interval = '300ms'").await;
-}
-
-#[tokio::test]
 async fn the_client_resumes_and_resends() {
     run("client/link.js", 2, "heartbeat.session_grace = '300ms'").await;
 }
 
 #[tokio::test]
-async fn the_client_follows_and_recovers_tasks_and_works_from_its_tarball() {
+async fn the_client_follows_and_recovers_tasks() {
     run("client/tasks.js", 1, "").await;
 }
 
@@ -84,4 +79,19 @@ async fn the_binary_serves_every_file_of_the_console_under_its_policy() {
         served += 1;
     }
     assert!(served > 1);
+}
+
+mod long {
+    use super::*;
+
+    #[tokio::test]
+    async fn the_overview_and_a_long_list_work_by_keyboard() {
+        run("browser/views.js", 2, "heartbeat.sample_interval = '1s'\nheartbeat.ping_interval = '300ms'")
+            .await;
+    }
+
+    #[tokio::test]
+    async fn the_client_works_from_its_tarball() {
+        run("client/tarball.js", 1, "").await;
+    }
 }

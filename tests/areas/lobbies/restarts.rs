@@ -39,79 +39,6 @@ fn run_runner(podman: &Podman, name: &str, lobby: &str) {
     podman.run(&["run", "--detach", "--network=none", &name, &env, Podman::COUNTER_IMAGE]).unwrap();
 }
 
-#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
-async fn fifty_lobbies_come_back_after_one_restart_of_the_container_whatever_befell_wolf() {
-    let (folder, podman) = (tempfile::tempdir().unwrap(), Podman::start().unwrap());
-    podman.run(&words(&wolf_in(folder.path()))).unwrap();
-    let wolf = Remote::new(folder.path());
-    let mut web = MoonlightDouble::start(Build::Helix, &wolf);
-    wolf_shows(&wolf, "Wolf to start", |_| true).await;
-    let more = format!(
-        "wolf.hosts.gpu.engine = {:?}
-         wolf.hosts.gpu.container = 'wolf'
-         wolf.probe_interval = '500ms'
-         wolf.probe_timeout = '2s'
-         wolf.stop_timeout = '1s'
-         wolf.restart_backoff = '1ms'",
-        podman.socket()
-    );
-    let stack = Stack::start(1, &settings(&[&site_settings("gpu", &wolf, &web), &more])).await;
-    let (admin, _second) = (stack.admin(), stack.replica("wolf-health", "wolf").await);
-    let sessions = admin.create_lobbies("gpu", 50).await;
-    let lobby = text(&admin.all_kept(&wolf, &sessions).await[0]["lobby_id"]);
-    let recipe = async || {
-        let mut lobbies = wolf.snapshot().await.unwrap().lobbies;
-        lobbies.iter_mut().for_each(|lobby| (lobby["id"], lobby["connected_sessions"]) = Default::default());
-        lobbies.sort_by_key(|lobby| text(&lobby["name"]));
-        lobbies
-    };
-    let first = recipe().await;
-    let come_back = async |restarts: usize| {
-        let is_back =
-            |host: &serde_json::Value| host["restarts_seen"] == restarts && host["status"] == "healthy";
-        let host = admin.wolf_host_where("gpu", "Wolf to be back", is_back).await;
-        admin.all_kept(&wolf, &sessions).await;
-        assert_eq!((&host["restarts"], wolf.starts()), (&json!(restarts), restarts + 1));
-        assert!(recipe().await == first, "the lobbies differ from the first ones");
-    };
-
-    let another_wolfs = "desk_11111111-2222-4333-8444-555555555555";
-    run_runner(&podman, &format!("gpu_{lobby}"), &lobby);
-    run_runner(&podman, another_wolfs, &another_wolfs[5..]);
-    wolf.order(Order::Crash).await;
-    come_back(1).await;
-    let containers = || podman.run(&["ps", "--all", "--sort=names", "--format={{.Names}}"]).unwrap();
-    until("the runner to be removed", async || containers() == format!("{another_wolfs}\nwolf")).await;
-
-    wolf.order(Order::Hang).await;
-    come_back(2).await;
-
-    wolf.order(Order::Crash).await;
-    web.kill().await;
-    until("Wolf to be restarted", async || wolf.starts() == 4).await;
-    web.revive();
-    come_back(3).await;
-
-    wolf.order(Order::Log("gst_mini_object_unref: assertion 'REFCOUNT > 0' failed\n".into())).await;
-    admin
-        .wolf_host_where("gpu", "the warning", |it| {
-            it["error"]["code"] == "log_warning" && it["restarts"] == 3
-        })
-        .await;
-    wolf.order(Order::Log("malloc(): unaligned tcache chunk detected\n".into())).await;
-    come_back(4).await;
-
-    logs(&admin, &sessions[0], &["wolf.down", "wolf.restarted"].repeat(4)).await;
-    let history = admin.history(&sessions[0]).await;
-    let causes = history
-        .iter()
-        .filter(|event| event["kind"] == "wolf.down")
-        .map(|event| text(&event["data"]["cause"]["code"]));
-    // On a busy machine, three probes can fail before the engine has the exit code.
-    let causes = Vec::from_iter(causes.map(|cause| cause.replace("wolf_unreachable", "wolf_crashed")));
-    assert_eq!(causes, ["wolf_crashed", "wolf_timeout", "wolf_crashed", "fatal_log"]);
-}
-
 #[tokio::test]
 async fn a_containers_log_shows_a_line_that_came_in_pieces_and_the_last_words_after_a_flood() {
     let (podman, docker) = (Podman::start().unwrap(), Docker::start().unwrap());
@@ -139,5 +66,84 @@ async fn a_containers_log_shows_a_line_that_came_in_pieces_and_the_last_words_af
         write(&format!("{}\n", "x".repeat(4000)).repeat(4500)).await;
         write("last words\n").await;
         until("the last words", async || log(since).await.ends_with("x\nlast words\n")).await;
+    }
+}
+
+mod long {
+    use super::*;
+
+    #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+    async fn fifty_lobbies_come_back_after_one_restart_of_the_container_whatever_befell_wolf() {
+        let (folder, podman) = (tempfile::tempdir().unwrap(), Podman::start().unwrap());
+        podman.run(&words(&wolf_in(folder.path()))).unwrap();
+        let wolf = Remote::new(folder.path());
+        let mut web = MoonlightDouble::start(Build::Helix, &wolf);
+        wolf_shows(&wolf, "Wolf to start", |_| true).await;
+        let more = format!(
+            "wolf.hosts.gpu.engine = {:?}
+             wolf.hosts.gpu.container = 'wolf'
+             wolf.probe_interval = '500ms'
+             wolf.probe_timeout = '2s'
+             wolf.stop_timeout = '1s'
+             wolf.restart_backoff = '1ms'",
+            podman.socket()
+        );
+        let stack = Stack::start(1, &settings(&[&site_settings("gpu", &wolf, &web), &more])).await;
+        let (admin, _second) = (stack.admin(), stack.replica("wolf-health", "wolf").await);
+        let sessions = admin.create_lobbies("gpu", 50).await;
+        let lobby = text(&admin.all_kept(&wolf, &sessions).await[0]["lobby_id"]);
+        let recipe = async || {
+            let mut lobbies = wolf.snapshot().await.unwrap().lobbies;
+            lobbies
+                .iter_mut()
+                .for_each(|lobby| (lobby["id"], lobby["connected_sessions"]) = Default::default());
+            lobbies.sort_by_key(|lobby| text(&lobby["name"]));
+            lobbies
+        };
+        let first = recipe().await;
+        let come_back = async |restarts: usize| {
+            let is_back =
+                |host: &serde_json::Value| host["restarts_seen"] == restarts && host["status"] == "healthy";
+            let host = admin.wolf_host_where("gpu", "Wolf to be back", is_back).await;
+            admin.all_kept(&wolf, &sessions).await;
+            assert_eq!((&host["restarts"], wolf.starts()), (&json!(restarts), restarts + 1));
+            assert!(recipe().await == first, "the lobbies differ from the first ones");
+        };
+
+        let another_wolfs = "desk_11111111-2222-4333-8444-555555555555";
+        run_runner(&podman, &format!("gpu_{lobby}"), &lobby);
+        run_runner(&podman, another_wolfs, &another_wolfs[5..]);
+        wolf.order(Order::Crash).await;
+        come_back(1).await;
+        let containers = || podman.run(&["ps", "--all", "--sort=names", "--format={{.Names}}"]).unwrap();
+        until("the runner to be removed", async || containers() == format!("{another_wolfs}\nwolf")).await;
+
+        wolf.order(Order::Hang).await;
+        come_back(2).await;
+
+        wolf.order(Order::Crash).await;
+        web.kill().await;
+        until("Wolf to be restarted", async || wolf.starts() == 4).await;
+        web.revive();
+        come_back(3).await;
+
+        wolf.order(Order::Log("gst_mini_object_unref: assertion 'REFCOUNT > 0' failed\n".into())).await;
+        admin
+            .wolf_host_where("gpu", "the warning", |it| {
+                it["error"]["code"] == "log_warning" && it["restarts"] == 3
+            })
+            .await;
+        wolf.order(Order::Log("malloc(): unaligned tcache chunk detected\n".into())).await;
+        come_back(4).await;
+
+        logs(&admin, &sessions[0], &["wolf.down", "wolf.restarted"].repeat(4)).await;
+        let history = admin.history(&sessions[0]).await;
+        let causes = history
+            .iter()
+            .filter(|event| event["kind"] == "wolf.down")
+            .map(|event| text(&event["data"]["cause"]["code"]));
+        // On a busy machine, three probes can fail before the engine has the exit code.
+        let causes = Vec::from_iter(causes.map(|cause| cause.replace("wolf_unreachable", "wolf_crashed")));
+        assert_eq!(causes, ["wolf_crashed", "wolf_timeout", "wolf_crashed", "fatal_log"]);
     }
 }

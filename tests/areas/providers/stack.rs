@@ -160,17 +160,21 @@ async fn a_sweep_finds_leaks_on_every_page_and_leaves_all_else() {
     assert_eq!(doubles.ask("holdings"), json!({ "sandboxes": 2, "snapshots": 2 }));
 }
 
-#[tokio::test]
-async fn task_runner_reaches_opencode_over_tls_with_the_traffic_token() {
-    let doubles = Doubles::start();
-    let template = format!("provider = 'e2b'\nimage = '{}'", Clouds::IMAGE);
-    let (_model, settings) = Engine::Process.opencode(&doubles.0.settings(KEY), &template).await;
-    let stack = Stack::start(1, &settings).await;
-    let ann = stack.user("ann").await;
-    let session = ann.create(json!({ "sandbox": "opencode" })).await;
-    for prompt in ["first", "after a pause"] {
-        let task = ann.task_ends(&ann.submit(&session, prompt).await, "completed").await;
-        assert_eq!(task["output"], holdfast_agent::testing::UNSCRIPTED);
-        assert_eq!(ann.ask(&session, "pause").await.ok()["method"], "pause");
+mod long {
+    use super::*;
+
+    #[tokio::test]
+    async fn task_runner_reaches_opencode_over_tls_with_the_traffic_token() {
+        let doubles = Doubles::start();
+        let template = format!("provider = 'e2b'\nimage = '{}'", Clouds::IMAGE);
+        let (_model, settings) = Engine::Process.opencode(&doubles.0.settings(KEY), &template).await;
+        let stack = Stack::start(1, &settings).await;
+        let ann = stack.user("ann").await;
+        let session = ann.create(json!({ "sandbox": "opencode" })).await;
+        for prompt in ["first", "after a pause"] {
+            let task = ann.task_ends(&ann.submit(&session, prompt).await, "completed").await;
+            assert_eq!(task["output"], holdfast_agent::testing::UNSCRIPTED);
+            assert_eq!(ann.ask(&session, "pause").await.ok()["method"], "pause");
+        }
     }
 }

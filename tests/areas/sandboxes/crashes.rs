@@ -55,14 +55,6 @@ async fn killed_at_each_step(engine: &Engine, method: &str, sleep_phases: &[&str
 }
 
 #[tokio::test]
-async fn at_each_step_of_a_containers_memory_snapshot() {
-    let engine = Engine::container();
-    let _running = killed_at_each_step(&engine, "memory", &["confirming", "capturing", "resting"]).await;
-    let Engine::Container(podman) = &engine else { unreachable!() };
-    assert_eq!(podman.run(&["ps", "--all", "--quiet"]).unwrap().lines().count(), 1);
-}
-
-#[tokio::test]
 async fn a_hold_that_comes_between_the_two_idle_checks_is_seen() {
     let (stack, counter) = start(&Engine::Process, "", "idle_after = '1s'\nmethods = ['filesystem']").await;
     let link = counter.api.connect(&counter.session).await;
@@ -81,4 +73,16 @@ async fn a_hold_that_comes_between_the_two_idle_checks_is_seen() {
     until("the sleep to be called off", async || timeline(&counter).await[seen..] == ["pausing", "running"])
         .await;
     assert_eq!((counter.next().await, &counter.state().await["sandbox_id"]), (count + 2, &id));
+}
+
+mod long {
+    use super::*;
+
+    #[tokio::test]
+    async fn at_each_step_of_a_containers_memory_snapshot() {
+        let engine = Engine::container();
+        let _running = killed_at_each_step(&engine, "memory", &["confirming", "capturing", "resting"]).await;
+        let Engine::Container(podman) = &engine else { unreachable!() };
+        assert_eq!(podman.run(&["ps", "--all", "--quiet"]).unwrap().lines().count(), 1);
+    }
 }

@@ -42,11 +42,6 @@ async fn a_container_is_paused_and_counts_on() {
     five_cycles(Engine::container(), "pause").await;
 }
 
-#[tokio::test]
-async fn a_container_keeps_its_files_in_a_filesystem_snapshot() {
-    five_cycles(Engine::container(), "filesystem").await;
-}
-
 /// Docker accepts a connection to a published port at once, and drops it if nothing listens yet.
 #[tokio::test]
 async fn a_request_waits_for_the_server_of_a_docker_container_at_every_start() {
@@ -115,11 +110,6 @@ async fn aimed_at_falling_asleep(engine: Engine, rounds: u32) {
 }
 
 #[tokio::test]
-async fn requests_aimed_at_a_container_falling_asleep_all_succeed() {
-    aimed_at_falling_asleep(Engine::container(), 12).await;
-}
-
-#[tokio::test]
 async fn requests_aimed_at_a_process_falling_asleep_all_succeed() {
     aimed_at_falling_asleep(Engine::Process, 24).await;
 }
@@ -150,4 +140,18 @@ async fn a_process_outlives_the_whole_stack_until_holdfast_down() {
     counter.api = stack.user("ann").await;
     assert_eq!((counter.next().await, counter.read("note").await), (1, "kept".into()));
     assert_eq!(text(&counter.state().await["restored"]), "files");
+}
+
+mod long {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_container_keeps_its_files_in_a_filesystem_snapshot() {
+        five_cycles(Engine::container(), "filesystem").await;
+    }
+
+    #[tokio::test]
+    async fn requests_aimed_at_a_container_falling_asleep_all_succeed() {
+        aimed_at_falling_asleep(Engine::container(), 12).await;
+    }
 }

@@ -51,34 +51,6 @@ async fn a_container_that_cannot_be_checkpointed_is_paused_instead() {
     assert_eq!(counter.next().await, 2);
 }
 
-/// Defects 10 and 11: a passing error erased the snapshot, and a reconnect restored a used one again.
-#[tokio::test]
-async fn a_container_keeps_its_memory_through_failed_restores_and_is_restored_once() {
-    let mut engine = Engine::container();
-    let (stack, counter) = start(&engine, "sandboxes.wake_timeout = '1h'", "").await;
-    let Engine::Container(podman) = &mut engine else { unreachable!() };
-    let address = podman.run(&["port", &podman.run(&["ps", "--quiet"]).unwrap(), "8080"]).unwrap();
-    counter.ask("pause").await.ok();
-
-    podman.kill().unwrap();
-    assert_eq!(counter.get("next").await.refusal(), (503, "sandbox_failed"));
-
-    podman.serve(|_| {}).unwrap();
-    let squatter = TcpListener::bind(address).unwrap();
-    // A wake gives up after a number of restores, however long they take, so this request has no limit of its own.
-    let request = counter.api.proxy(Method::GET, &counter.session, "next").timeout(Duration::from_hours(1));
-    assert_eq!(Answer::to(request).await.refusal(), (503, "sandbox_failed"));
-    let asleep = counter.state().await;
-    assert!(asleep["method"] == "memory" && text(&asleep["error"]).contains("already in use"), "{asleep}");
-    drop(squatter);
-    assert_eq!(counter.next().await, 2);
-
-    stack.crash("snapshot-controller", 0).await;
-    counter.api.connect(&counter.session).await;
-    counter.ask("resume").await.ok();
-    assert_eq!(counter.next().await, 3);
-}
-
 #[tokio::test]
 async fn a_sandbox_that_dies_is_started_again_on_its_files() {
     for probe_interval in ["100ms", "1h"] {
@@ -105,4 +77,40 @@ async fn a_lost_snapshot_is_never_passed_off_as_the_old_sandbox() {
     assert_eq!(counter.get("next").await.refusal(), (503, "sandbox_failed"));
     assert_eq!(counter.get("next").await.refusal(), (409, "sandbox_stopped"));
     assert_eq!((&counter.state().await["pause_reason"], counter.processes()), (&"lost".into(), vec![]));
+}
+
+mod long {
+    use super::*;
+
+    /// Defects 10 and 11: a passing error erased the snapshot, and a reconnect restored a used one again.
+    #[tokio::test]
+    async fn a_container_keeps_its_memory_through_failed_restores_and_is_restored_once() {
+        let mut engine = Engine::container();
+        let (stack, counter) = start(&engine, "sandboxes.wake_timeout = '1h'", "").await;
+        let Engine::Container(podman) = &mut engine else { unreachable!() };
+        let address = podman.run(&["port", &podman.run(&["ps", "--quiet"]).unwrap(), "8080"]).unwrap();
+        counter.ask("pause").await.ok();
+
+        podman.kill().unwrap();
+        assert_eq!(counter.get("next").await.refusal(), (503, "sandbox_failed"));
+
+        podman.serve(|_| {}).unwrap();
+        let squatter = TcpListener::bind(address).unwrap();
+        // A wake gives up after a number of restores, however long they take, so this request has no limit of its own.
+        let request =
+            counter.api.proxy(Method::GET, &counter.session, "next").timeout(Duration::from_hours(1));
+        assert_eq!(Answer::to(request).await.refusal(), (503, "sandbox_failed"));
+        let asleep = counter.state().await;
+        assert!(
+            asleep["method"] == "memory" && text(&asleep["error"]).contains("already in use"),
+            "{asleep}"
+        );
+        drop(squatter);
+        assert_eq!(counter.next().await, 2);
+
+        stack.crash("snapshot-controller", 0).await;
+        counter.api.connect(&counter.session).await;
+        counter.ask("resume").await.ok();
+        assert_eq!(counter.next().await, 3);
+    }
 }

@@ -99,13 +99,17 @@ async fn leaked_processes_and_snapshots_are_removed_and_nobody_elses() {
     leaks_are_removed(&stack, &counter, [&ours, &theirs], &process_counter().unwrap()).await;
 }
 
-#[tokio::test]
-async fn leaked_containers_and_snapshots_are_removed_and_nobody_elses() {
-    let engine = Engine::container();
-    let (stack, counter) = start(&engine, "", "").await;
-    let Engine::Container(podman) = &engine else { unreachable!() };
-    let deployment = deployment(&stack).await;
-    let [ours, theirs] = [&deployment, "other"]
-        .map(|id| ContainerProvider::new(id.parse().unwrap(), podman.config()).unwrap());
-    leaks_are_removed(&stack, &counter, [&ours, &theirs], &Podman::counter()).await;
+mod long {
+    use super::*;
+
+    #[tokio::test]
+    async fn leaked_containers_and_snapshots_are_removed_and_nobody_elses() {
+        let engine = Engine::container();
+        let (stack, counter) = start(&engine, "", "").await;
+        let Engine::Container(podman) = &engine else { unreachable!() };
+        let deployment = deployment(&stack).await;
+        let [ours, theirs] = [&deployment, "other"]
+            .map(|id| ContainerProvider::new(id.parse().unwrap(), podman.config()).unwrap());
+        leaks_are_removed(&stack, &counter, [&ours, &theirs], &Podman::counter()).await;
+    }
 }

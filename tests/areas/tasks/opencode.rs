@@ -59,85 +59,90 @@ async fn a_turn_started_through_the_proxy_holds_the_sandbox_and_heartbeats_do_no
     assert_eq!(woken["output"], holdfast_agent::testing::UNSCRIPTED);
 }
 
-#[tokio::test]
-async fn a_task_waits_out_a_migration_and_its_tools_and_artifacts_are_recorded() {
-    let (model, settings) = Engine::Process.opencode(QUICK, "").await;
-    let stack = Stack::start(1, &settings).await;
-    let ann = stack.user("ann").await;
-    let session = ann.create(json!({ "sandbox": "opencode" })).await;
-    ann.task_ends(&ann.submit(&session, "the first prompt").await, "completed").await;
-    let script = model.script("write the report");
-    script
-        .call_tool("bash", json!({ "command": r"printf 'a\0\377' > report.bin", "description": "write" }))
-        .say("Written.")
-        .finish();
+mod long {
+    use super::*;
 
-    let old = ann.sandbox(&session).await["sandbox_id"].take();
-    let submit_meanwhile = async {
-        until("the migration", async || ann.kinds(&session).await.contains(&"sandbox.migrating".into()))
-            .await;
-        let request = json!({ "prompt": "write the report", "artifacts": ["report.bin", "absent.pdf"] });
-        text(&ann.post(&format!("/sessions/{session}/tasks"), request).await.ok()["id"])
-    };
-    let (moved, task) = tokio::join!(ann.ask(&session, "restart"), submit_meanwhile);
-    assert_ne!(moved.ok()["sandbox_id"], old);
+    #[tokio::test]
+    async fn a_task_waits_out_a_migration_and_its_tools_and_artifacts_are_recorded() {
+        let (model, settings) = Engine::Process.opencode(QUICK, "").await;
+        let stack = Stack::start(1, &settings).await;
+        let ann = stack.user("ann").await;
+        let session = ann.create(json!({ "sandbox": "opencode" })).await;
+        ann.task_ends(&ann.submit(&session, "the first prompt").await, "completed").await;
+        let script = model.script("write the report");
+        script
+            .call_tool("bash", json!({ "command": r"printf 'a\0\377' > report.bin", "description": "write" }))
+            .say("Written.")
+            .finish();
 
-    let done = ann.task_ends(&task, "completed").await;
-    assert!(
-        script.requests()[0]["messages"].to_string().contains("the first prompt"),
-        "the conversation did not move with it"
-    );
-    let artifact = |path: &str| {
-        done["artifacts"].as_array().unwrap().iter().find(|it| it["path"] == path).unwrap().clone()
-    };
-    assert!(artifact("absent.pdf")["missing"].is_string());
-    let download = stack
-        .cli(&["tasks", "artifact", &task, &artifact("report.bin")["number"].to_string()])
-        .output()
-        .unwrap();
-    assert_eq!(download.stdout, b"a\0\xff");
-    let tools: Vec<Value> = events_of(&ann, &task)
-        .await
-        .iter()
-        .filter(|event| event["kind"] == "task.tool")
-        .map(|event| event["data"].clone())
-        .collect();
-    assert!(
-        tools.len() <= 2
-            && tools.iter().all(|tool| tool["tool"] == "bash")
-            && tools.last().unwrap()["state"] == "completed",
-        "{tools:?}"
-    );
-}
+        let old = ann.sandbox(&session).await["sandbox_id"].take();
+        let submit_meanwhile = async {
+            until("the migration", async || ann.kinds(&session).await.contains(&"sandbox.migrating".into()))
+                .await;
+            let request = json!({ "prompt": "write the report", "artifacts": ["report.bin", "absent.pdf"] });
+            text(&ann.post(&format!("/sessions/{session}/tasks"), request).await.ok()["id"])
+        };
+        let (moved, task) = tokio::join!(ann.ask(&session, "restart"), submit_meanwhile);
+        assert_ne!(moved.ok()["sandbox_id"], old);
 
-#[tokio::test]
-async fn a_templates_sandboxes_share_a_lane_and_a_waiting_task_is_a_hold() {
-    let (model, settings) =
-        Engine::Process.opencode(QUICK, "idle_after = '1s'\nmax_active = 1\nmax_waiting = 1").await;
-    let stack = Stack::start(1, &settings).await;
-    let ann = stack.user("ann").await;
-    let (first, second) = (
-        ann.create(json!({ "sandbox": "opencode" })).await,
-        ann.create(json!({ "sandbox": "opencode" })).await,
-    );
-    let script = model.script("go first");
-    let (running, waiting) = (ann.submit(&first, "go first").await, ann.submit(&second, "go second").await);
-    assert_eq!(
-        ann.post(&format!("/sessions/{first}/tasks"), json!({ "prompt": "third" })).await.refusal(),
-        (429, "queue_full")
-    );
-    // Its short grace may have ended before its task came, and a waiting task wakes nothing.
-    ann.ask(&second, "resume").await.ok();
+        let done = ann.task_ends(&task, "completed").await;
+        assert!(
+            script.requests()[0]["messages"].to_string().contains("the first prompt"),
+            "the conversation did not move with it"
+        );
+        let artifact = |path: &str| {
+            done["artifacts"].as_array().unwrap().iter().find(|it| it["path"] == path).unwrap().clone()
+        };
+        assert!(artifact("absent.pdf")["missing"].is_string());
+        let download = stack
+            .cli(&["tasks", "artifact", &task, &artifact("report.bin")["number"].to_string()])
+            .output()
+            .unwrap();
+        assert_eq!(download.stdout, b"a\0\xff");
+        let tools: Vec<Value> = events_of(&ann, &task)
+            .await
+            .iter()
+            .filter(|event| event["kind"] == "task.tool")
+            .map(|event| event["data"].clone())
+            .collect();
+        assert!(
+            tools.len() <= 2
+                && tools.iter().all(|tool| tool["tool"] == "bash")
+                && tools.last().unwrap()["state"] == "completed",
+            "{tools:?}"
+        );
+    }
 
-    script.asked(1).await;
-    assert!(holds(&ann, &first).await.contains(&format!("task:{running}")));
-    assert_eq!(
-        (holds(&ann, &second).await, &ann.task(&waiting).await["position"]),
-        (vec![format!("waiting:{waiting}")], &json!(1))
-    );
-    script.say("ok").finish();
-    ann.task_ends(&waiting, "completed").await;
-    for session in [first, second] {
-        ann.sandbox_is(&session, "paused").await;
+    #[tokio::test]
+    async fn a_templates_sandboxes_share_a_lane_and_a_waiting_task_is_a_hold() {
+        let (model, settings) =
+            Engine::Process.opencode(QUICK, "idle_after = '1s'\nmax_active = 1\nmax_waiting = 1").await;
+        let stack = Stack::start(1, &settings).await;
+        let ann = stack.user("ann").await;
+        let (first, second) = (
+            ann.create(json!({ "sandbox": "opencode" })).await,
+            ann.create(json!({ "sandbox": "opencode" })).await,
+        );
+        let script = model.script("go first");
+        let (running, waiting) =
+            (ann.submit(&first, "go first").await, ann.submit(&second, "go second").await);
+        assert_eq!(
+            ann.post(&format!("/sessions/{first}/tasks"), json!({ "prompt": "third" })).await.refusal(),
+            (429, "queue_full")
+        );
+        // Its short grace may have ended before its task came, and a waiting task wakes nothing.
+        ann.ask(&second, "resume").await.ok();
+
+        script.asked(1).await;
+        assert!(holds(&ann, &first).await.contains(&format!("task:{running}")));
+        assert_eq!(
+            (holds(&ann, &second).await, &ann.task(&waiting).await["position"]),
+            (vec![format!("waiting:{waiting}")], &json!(1))
+        );
+        script.say("ok").finish();
+        ann.task_ends(&waiting, "completed").await;
+        for session in [first, second] {
+            ann.sandbox_is(&session, "paused").await;
+        }
     }
 }

@@ -165,12 +165,6 @@ async fn processes_survive_their_callers() {
     survive("crashes::processes_survive_their_callers", Fixture::process, fates).await;
 }
 
-#[tokio::test]
-async fn containers_survive_their_callers() {
-    let fates = [Fate::Killed(0.15), Fate::Killed(0.4), Fate::Killed(0.7), Fate::Frozen(0.3)];
-    survive("crashes::containers_survive_their_callers", Fixture::container, fates).await;
-}
-
 mod long {
     use super::*;
 
@@ -179,5 +173,11 @@ mod long {
     async fn docker_containers_survive_their_callers() {
         let fates = [Fate::Killed(0.15), Fate::Killed(0.4), Fate::Killed(0.7)];
         survive("crashes::long::docker_containers_survive_their_callers", Fixture::docker, fates).await;
+    }
+
+    #[tokio::test]
+    async fn containers_survive_their_callers() {
+        let fates = [Fate::Killed(0.15), Fate::Killed(0.4), Fate::Killed(0.7), Fate::Frozen(0.3)];
+        survive("crashes::long::containers_survive_their_callers", Fixture::container, fates).await;
     }
 }

@@ -6,7 +6,6 @@ import { Client, TaskFollower } from "../../../../libs/client-js/src/index.js";
 import { FolderStore } from "../../../../libs/client-js/src/node.js";
 import { PATIENCE, admin, adminToken as token, agent, until, url } from "../stack.js";
 import { valve } from "./valve.js";
-import "./tarball.js";
 
 const newSession = async () => (await admin.createSession()).id;
 
