@@ -33,9 +33,9 @@ lint:
     @scripts/install linters
     cargo fmt --all --check
     cargo clippy --locked --workspace --all-targets -- -D warnings
-    shellcheck dev .ci/run scripts/* deploy/secrets deploy/compose/manage libs/sandbox/doubles/lint
+    shellcheck dev .ci/run scripts/* deploy/secrets deploy/compose/manage
     scripts/lint-js
-    libs/sandbox/doubles/lint
+    scripts/lint-python
 
 # Run every benchmark, or one, on a release build
 bench *name:

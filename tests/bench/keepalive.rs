@@ -2,11 +2,11 @@
 
 use std::time::{Duration, Instant};
 
+use holdfast_doubles::wolf::{Build, Snapshot};
 use holdfast_tests::{
     Stack,
     lobbies::{Site, forgiving, wolf_shows},
 };
-use holdfast_wolf::testing::{Build, Snapshot};
 
 use crate::figures::median;
 

@@ -7,7 +7,7 @@ use holdfast_protocol::{
     GatewayId, LinkId, LinkOpening, Name, Peer, SessionId, TaskId, Timestamp, Transport,
     messages::GatewayTerm, task::Budget,
 };
-use holdfast_service::settings::Settings;
+use holdfast_settings::Settings;
 use holdfast_store::{AppKey, AppRow, Asked, NewLobby, NewTaskRow, RequestId, Store, Tx, Write};
 use holdfast_tests::servers::Postgres;
 

@@ -1,7 +1,6 @@
 //! `./dev demo`
 
-use holdfast_sandbox::testing::Podman;
-use holdfast_tests::{Engine, headline::headline};
+use holdfast_tests::{Engine, headline::headline, peers::Podman};
 
 #[tokio::main]
 async fn main() {

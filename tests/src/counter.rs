@@ -1,13 +1,13 @@
 use std::fs;
 
-use holdfast_sandbox::container::Config;
-use holdfast_sandbox::testing::{Docker, Podman, counter_program};
+use crate::peers::{Docker, Podman, counter_program};
+use holdfast_provider_container::Config;
 use reqwest::Method;
 use serde_json::json;
 
 use crate::{Answer, Api, processes_of, text};
 
-/// A provider that can run the counter of `libs/sandbox/examples/counter.rs`.
+/// A provider that can run the counter of `tests/counter/main.rs`.
 pub enum Engine {
     Process,
     Container(Podman),

@@ -6,6 +6,7 @@ pub mod headline;
 pub mod lobbies;
 pub mod mentra;
 mod opencode;
+pub mod peers;
 mod process;
 pub mod servers;
 mod socket;
@@ -15,7 +16,7 @@ use std::time::Duration;
 
 pub use api::{Answer, Api};
 pub use counter::{Counter, Engine};
-pub use holdfast_sandbox::testing::cached;
+pub use peers::cached;
 pub use process::{Process, binary, free_port, is_alive, processes_of, program, resident_bytes, signal};
 pub use rustix::process::Signal;
 pub use socket::Socket;

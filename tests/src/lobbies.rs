@@ -1,6 +1,6 @@
 //! Doubles of a Wolf and its moonlight-web, the settings that name them, and waits on both sides of a lobby.
 
-use holdfast_wolf::testing::{
+use holdfast_doubles::wolf::{
     Build, CREDENTIALS, MoonlightDouble, Options, PAIRING_PIN, Remote, Snapshot, WolfDouble,
 };
 use serde_json::{Value, json};

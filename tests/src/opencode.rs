@@ -1,7 +1,7 @@
 use std::{fmt::Write, net::Ipv4Addr};
 
-use holdfast_agent::testing::Model;
-use holdfast_opencode::testing::{IMAGE_CHANGES, IMAGE_PORT, environment, image_archive, process_command};
+use crate::peers::opencode::{IMAGE_CHANGES, IMAGE_PORT, environment, image_archive, process_command};
+use holdfast_doubles::model::Model;
 
 use crate::Engine;
 

@@ -7,7 +7,7 @@ async fn main() {
     let [_, folder, options] = Vec::from_iter(std::env::args()).try_into().unwrap();
     let mut terminate = signal(SignalKind::terminate()).unwrap();
     let code = tokio::select! {
-        code = holdfast_wolf::testing::serve(folder.as_ref(), serde_json::from_str(&options).unwrap()) => code,
+        code = holdfast_doubles::wolf::serve(folder.as_ref(), serde_json::from_str(&options).unwrap()) => code,
         _ = terminate.recv() => 0,
     };
     std::process::exit(code);

@@ -9,9 +9,10 @@ use holdfast_protocol::{
     messages::{CALL_PREFIX, Call},
     to_json,
 };
+use holdfast_telemetry::trace;
 use tracing::Instrument;
 
-use crate::{Bus, Error, trace};
+use crate::{Bus, Error, trace_headers};
 
 const MAX_CONCURRENT_CALLS: usize = 1024;
 
@@ -37,7 +38,7 @@ impl Bus {
         limit: Duration,
     ) -> Result<C::Answer, Error> {
         let subject = subject::<C>(replica);
-        let headers = trace::headers(trace::current().as_deref());
+        let headers = trace_headers::with(trace::current().as_deref());
         let request = Request::new().headers(headers).payload(to_json(call).into()).timeout(Some(limit));
         let reply = match self.within(limit, self.client.send_request(subject.clone(), request)).await? {
             Ok(reply) => reply,
@@ -61,7 +62,7 @@ impl Bus {
         let answer_one = |message: async_nats::Message| {
             let name = format!("answer {}", C::NAME);
             let span = tracing::info_span!(parent: None, "answer", otel.name = name, otel.kind = "server");
-            let span = trace::child_of(trace::of(&message), span);
+            let span = trace::child_of(trace_headers::of(&message), span);
             let handle = &handle;
             async move {
                 let Some(reply) = message.reply else { return };
@@ -69,7 +70,7 @@ impl Bus {
                     Ok(call) => handle(call).await.map_err(|error| error.to_string()),
                     Err(error) => Err(format!("unreadable {} call: {error}", C::NAME)),
                 };
-                let headers = trace::headers(trace::current().as_deref());
+                let headers = trace_headers::with(trace::current().as_deref());
                 // A caller that gets no answer times out, which it must handle in any case.
                 let _ = self
                     .bounded(self.client.publish_with_headers(reply, headers, to_json(&answer).into()))

@@ -12,7 +12,7 @@ mod connection;
 mod live;
 mod log;
 mod streams;
-pub mod trace;
+mod trace_headers;
 mod work;
 
 pub use call::Replica;

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use futures_util::StreamExt;
 use holdfast_protocol::{SessionId, messages::LIVE_PREFIX};
 
-use crate::{Bus, Error, trace};
+use crate::{Bus, Error, trace_headers};
 
 const KIND_HEADER: &str = "Holdfast-Kind";
 
@@ -64,7 +64,7 @@ impl Live {
         traceparent: Option<&str>,
     ) -> Result<(), Error> {
         let subject = format!("{LIVE_PREFIX}.{session}");
-        let mut headers = trace::headers(traceparent);
+        let mut headers = trace_headers::with(traceparent);
         if let Some(kind) = kind.header() {
             headers.insert(KIND_HEADER, kind);
         }

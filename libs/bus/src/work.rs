@@ -8,9 +8,10 @@ use holdfast_protocol::{
     messages::{Job, WORK_PREFIX, WORK_STREAM as STREAM},
     to_json,
 };
+use holdfast_telemetry::trace;
 use tracing::Instrument;
 
-use crate::{Bus, Error, connection::RETRY, trace};
+use crate::{Bus, Error, connection::RETRY, trace_headers};
 
 /// A full queue refuses new jobs, so that their senders know.
 const MAX_BYTES: i64 = 256 << 20;
@@ -27,7 +28,7 @@ impl Bus {
     /// Returns once the job is stored.
     #[tracing::instrument(skip_all, fields(otel.name = format!("enqueue {}", J::QUEUE), otel.kind = "producer"))]
     pub async fn enqueue<J: Job>(&self, job: &J) -> Result<(), Error> {
-        let headers = trace::headers(trace::current().as_deref());
+        let headers = trace_headers::with(trace::current().as_deref());
         let publish = async {
             self.jetstream.publish_with_headers(subject::<J>(), headers, to_json(job).into()).await?.await
         };
@@ -96,7 +97,7 @@ impl Bus {
                 }
             }
         };
-        let verdict = verdict.instrument(trace::child_of(trace::of(&message), span)).await;
+        let verdict = verdict.instrument(trace::child_of(trace_headers::of(&message), span)).await;
         self.bounded(message.ack_with(verdict)).await
     }
 

@@ -72,8 +72,8 @@ impl Error {
         if let Self::Refused(refusal) = self { Some(refusal.code) } else { None }
     }
 
-    fn is_passing(&self) -> bool {
-        matches!(self, Self::Unreachable(_)) || self.code().is_some_and(ErrorCode::is_passing)
+    fn is_retryable(&self) -> bool {
+        matches!(self, Self::Unreachable(_)) || self.code().is_some_and(ErrorCode::is_retryable)
     }
 
     fn from_answer(status: u16, body: &[u8]) -> Self {
@@ -162,10 +162,10 @@ impl Client {
         if let (Some(ErrorCode::TokenExpired), Some(refresh)) = (error.code(), &self.refresh) {
             match refresh().await {
                 Ok(token) => *self.token.lock() = token,
-                Err(error) if !error.is_passing() => return Err(error),
+                Err(error) if !error.is_retryable() => return Err(error),
                 Err(_) => {}
             }
-        } else if error.is_passing() {
+        } else if error.is_retryable() {
             // Many calls may see one gateway fail. Together they move on by one.
             let next = attempt.failures.wrapping_add(1);
             let _ =

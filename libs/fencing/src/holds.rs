@@ -10,7 +10,7 @@ use std::{
     time::Duration,
 };
 
-use holdfast_machines::holds::Sighting;
+use holdfast_machines::holds::HoldsReading;
 use holdfast_protocol::SessionId;
 use parking_lot::Mutex;
 use tokio::{
@@ -83,16 +83,16 @@ impl Fencing {
     }
 
     /// The holds of all processes on a session.
-    pub async fn sighting(&self, session: SessionId) -> Sighting {
+    pub async fn sighting(&self, session: SessionId) -> HoldsReading {
         match self
             .run::<(bool, u64, Vec<String>)>(self.invoke(script!("holds_read.lua")).arg(session.to_string()))
             .await
         {
-            Ok((settled, quiet_ms, held)) if settled || !held.is_empty() => Sighting::Seen {
+            Ok((settled, quiet_ms, held)) if settled || !held.is_empty() => HoldsReading::Seen {
                 holds: held.iter().flat_map(|names| names.split(SEPARATOR)).map(str::to_owned).collect(),
                 quiet_for: Duration::from_millis(quiet_ms),
             },
-            Ok(_) | Err(_) => Sighting::Unsure,
+            Ok(_) | Err(_) => HoldsReading::Unsure,
         }
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! An empty Redis looks like a world in which everyone has died. So every script keeps a short-lived
 //! key that says since when Redis has been in unbroken use, and until that is one lease period ago, an
-//! absence proves nothing ([`Presence::Unsure`], [`holdfast_machines::holds::Sighting::Unsure`]).
+//! absence proves nothing ([`Presence::Unsure`], [`holdfast_machines::holds::HoldsReading::Unsure`]).
 
 mod holds;
 mod lease;

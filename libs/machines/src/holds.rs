@@ -27,7 +27,7 @@ pub fn running_task(task: TaskId) -> String {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Sighting {
+pub enum HoldsReading {
     /// Redis is down, or came back too recently for every holder to have spoken again.
     Unsure,
     Seen {
@@ -37,7 +37,7 @@ pub enum Sighting {
     },
 }
 
-impl Sighting {
+impl HoldsReading {
     pub fn quiet(quiet_for: Duration) -> Self {
         Self::Seen { holds: BTreeSet::new(), quiet_for }
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use holdfast_protocol::{Change, EndReason, Timestamp};
 
-use crate::holds::{self, Sighting};
+use crate::holds::{self, HoldsReading};
 
 /// How soon to look again when the evidence is not in yet.
 const RECHECK: Duration = Duration::from_secs(1);
@@ -30,7 +30,7 @@ pub enum Input {
     Links {
         any_open: bool,
     },
-    GraceDue(Sighting),
+    GraceDue(HoldsReading),
     Delete,
 }
 
@@ -72,11 +72,11 @@ impl State {
 }
 
 /// Link reports can lag, by minutes if heartbeat was down, so the holds have the last word.
-fn reprieve(sighting: &Sighting, policy: Policy) -> Option<Duration> {
+fn reprieve(sighting: &HoldsReading, policy: Policy) -> Option<Duration> {
     match sighting {
-        Sighting::Unsure => Some(RECHECK),
-        Sighting::Seen { holds, .. } if holds.contains(holds::LINK) => Some(RECHECK),
-        Sighting::Seen { quiet_for, .. } => {
+        HoldsReading::Unsure => Some(RECHECK),
+        HoldsReading::Seen { holds, .. } if holds.contains(holds::LINK) => Some(RECHECK),
+        HoldsReading::Seen { quiet_for, .. } => {
             policy.grace.checked_sub(*quiet_for).filter(|left| !left.is_zero())
         }
     }
@@ -93,7 +93,7 @@ mod tests {
     const GONE: Input = Input::Links { any_open: false };
     const PRESENT: Input = Input::Links { any_open: true };
 
-    fn due(sighting: Sighting, now: u64) -> State {
+    fn due(sighting: HoldsReading, now: u64) -> State {
         State::Grace { until: at(60) }.handle(Input::GraceDue(sighting), POLICY, at(now)).0
     }
 
@@ -113,11 +113,11 @@ mod tests {
 
     #[test]
     fn grace_ends_only_on_a_full_period_of_known_absence() {
-        assert!(due(Sighting::quiet(secs(60)), 60).is_over());
-        assert_eq!(due(Sighting::quiet(secs(60)), 59), State::Grace { until: at(60) });
-        assert_eq!(due(Sighting::quiet(secs(20)), 60), State::Grace { until: at(100) });
-        assert_eq!(due(Sighting::held(holds::LINK), 60), State::Grace { until: at(61) });
-        assert_eq!(due(Sighting::Unsure, 60), State::Grace { until: at(61) });
+        assert!(due(HoldsReading::quiet(secs(60)), 60).is_over());
+        assert_eq!(due(HoldsReading::quiet(secs(60)), 59), State::Grace { until: at(60) });
+        assert_eq!(due(HoldsReading::quiet(secs(20)), 60), State::Grace { until: at(100) });
+        assert_eq!(due(HoldsReading::held(holds::LINK), 60), State::Grace { until: at(61) });
+        assert_eq!(due(HoldsReading::Unsure, 60), State::Grace { until: at(61) });
     }
 
     proptest! {
@@ -132,7 +132,7 @@ mod tests {
                     0 => Input::Delete,
                     1..=3 => GONE,
                     4..=6 => PRESENT,
-                    _ => Input::GraceDue(Sighting::quiet(secs(wait))),
+                    _ => Input::GraceDue(HoldsReading::quiet(secs(wait))),
                 };
                 let (next, change) = state.handle(input, POLICY, at(now));
                 prop_assert!(!state.is_over() || change.is_none());

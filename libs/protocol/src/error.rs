@@ -109,7 +109,7 @@ impl ErrorCode {
     }
 
     /// Whether the very same call can succeed later.
-    pub const fn is_passing(self) -> bool {
+    pub const fn is_retryable(self) -> bool {
         matches!(self, Self::RateLimited | Self::TooManyLinks | Self::Unavailable | Self::RequestTimeout)
     }
 }

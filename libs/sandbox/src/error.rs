@@ -33,7 +33,7 @@ impl Error {
     }
 
     /// Whether the call is known to have failed for a reason of this sandbox's own.
-    pub(crate) fn is_lasting(&self) -> bool {
+    pub fn is_lasting(&self) -> bool {
         !matches!(self, Self::Unavailable(_) | Self::Denied(_))
     }
 }

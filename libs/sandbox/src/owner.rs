@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use crate::{Error, Inventory, Listed, SandboxName, SnapshotName};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Kind {
+pub enum Kind {
     Sandbox,
     Snapshot,
 }
@@ -31,7 +31,7 @@ impl Kind {
 
 /// The sandbox or snapshot that a folder, container, volume or image belongs to.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Owner {
+pub enum Owner {
     Sandbox(SandboxName),
     Snapshot(SnapshotName),
 }
@@ -83,7 +83,7 @@ impl fmt::Display for Owner {
 
 /// One try at making something. It carries its own start time, which dates any leftover.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Attempt {
+pub struct Attempt {
     unix_seconds: u32,
     nonce: u32,
 }
@@ -115,12 +115,12 @@ impl fmt::Display for Attempt {
 }
 
 /// Lists each owner once, dated by its latest attempt so that work under way never looks abandoned.
-pub(crate) fn inventory(found: impl IntoIterator<Item = (Owner, Attempt)>) -> Inventory {
+pub fn inventory(found: impl IntoIterator<Item = (Owner, Attempt)>) -> Inventory {
     dated_inventory(found.into_iter().map(|(owner, attempt)| (owner, attempt.began_at())))
 }
 
 /// Lists each owner once, with the latest of its dates.
-pub(crate) fn dated_inventory(found: impl IntoIterator<Item = (Owner, SystemTime)>) -> Inventory {
+pub fn dated_inventory(found: impl IntoIterator<Item = (Owner, SystemTime)>) -> Inventory {
     let mut latest = BTreeMap::new();
     for (owner, date) in found {
         let time = latest.entry(owner).or_insert(SystemTime::UNIX_EPOCH);

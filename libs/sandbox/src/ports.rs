@@ -17,7 +17,7 @@ pub struct PortRange {
 
 impl PortRange {
     /// Each port that nothing listens on, from a random start so that rivals seldom meet.
-    pub(crate) fn unbound(self) -> impl Iterator<Item = u16> {
+    pub fn unbound(self) -> impl Iterator<Item = u16> {
         let first = self.first.max(1);
         let start = rand::random_range(first..=self.last.max(first));
         (start..=self.last)
@@ -25,14 +25,14 @@ impl PortRange {
             .filter(|&port| TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok())
     }
 
-    pub(crate) fn validate(self) -> Result<()> {
+    pub fn validate(self) -> Result<()> {
         if self.first == 0 || self.first > self.last {
             return Err(Error::Invalid(format!("{}-{} is not a range of ports", self.first, self.last)));
         }
         Ok(())
     }
 
-    pub(crate) fn exhausted(self) -> Error {
+    pub fn exhausted(self) -> Error {
         Error::Unavailable(format!("every port from {} to {} is taken", self.first, self.last))
     }
 }

@@ -96,7 +96,7 @@ pub struct Capabilities {
 }
 
 impl Capabilities {
-    pub(crate) fn local(methods: Vec<Method>) -> Self {
+    pub fn local(methods: Vec<Method>) -> Self {
         Self {
             methods,
             pause_frees_memory: false,
@@ -126,7 +126,7 @@ pub enum Observed {
 }
 
 impl Observed {
-    pub(crate) fn expect_running(self, owner: &Owner) -> Result<Endpoints> {
+    pub fn expect_running(self, owner: &Owner) -> Result<Endpoints> {
         match self {
             Self::Running(endpoints) => Ok(endpoints),
             Self::Missing => Err(owner.not_found()),
@@ -167,11 +167,11 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
-    pub(crate) fn direct(host: String, port: u16) -> Self {
+    pub fn direct(host: String, port: u16) -> Self {
         Self { host, port, tls: false, relayed: false, pass: None }
     }
 
-    pub(crate) fn loopback(port: u16) -> Self {
+    pub fn loopback(port: u16) -> Self {
         Self::direct(Ipv4Addr::LOCALHOST.to_string(), port)
     }
 

@@ -3,6 +3,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 use bytesize::ByteSize;
+use holdfast_settings::Template;
 use serde::{Deserialize, Serialize};
 
 use crate::{Error, Result};
@@ -60,9 +61,29 @@ impl Default for Limits {
     }
 }
 
+impl From<&Template> for Spec {
+    fn from(template: &Template) -> Self {
+        let (template, defaults) = (template.clone(), Self::default());
+        Self {
+            image: template.image,
+            command: template.command,
+            env: template.env.into_iter().map(|(name, value)| (name, value.expose().to_owned())).collect(),
+            ports: template.ports,
+            files: template.files,
+            limits: Limits {
+                cpus: template.cpus.or(defaults.limits.cpus),
+                memory: template.memory.map(ByteSize).or(defaults.limits.memory),
+                pids: template.pids.or(defaults.limits.pids),
+            },
+            workspace: template.workspace.unwrap_or(defaults.workspace),
+            home: template.home.unwrap_or(defaults.home),
+        }
+    }
+}
+
 impl Spec {
     /// `env`, and each port's variable, for a sandbox that has its ports to itself.
-    pub(crate) fn variables(&self) -> BTreeMap<String, String> {
+    pub fn variables(&self) -> BTreeMap<String, String> {
         let ports = self.ports.iter().map(|(name, port)| (port_variable(name), port.to_string()));
         self.env.clone().into_iter().chain(ports).collect()
     }
@@ -128,7 +149,7 @@ impl fmt::Debug for Spec {
 }
 
 /// The variable that tells a sandbox where to listen: `PORT_DEV_SERVER` for `dev-server`.
-pub(crate) fn port_variable(name: &str) -> String {
+pub fn port_variable(name: &str) -> String {
     format!("PORT_{}", name.to_ascii_uppercase().replace('-', "_"))
 }
 

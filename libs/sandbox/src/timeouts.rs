@@ -24,10 +24,10 @@ impl Default for Timeouts {
     }
 }
 
-pub(crate) async fn within<T>(limit: Duration, call: impl Future<Output = Result<T>>) -> Result<T> {
+pub async fn within<T>(limit: Duration, call: impl Future<Output = Result<T>>) -> Result<T> {
     tokio::time::timeout(limit, call).await.unwrap_or_else(|_| Err(timed_out(limit)))
 }
 
-pub(crate) fn timed_out(limit: Duration) -> Error {
+pub fn timed_out(limit: Duration) -> Error {
     Error::Unavailable(format!("the call did not finish within {limit:?}"))
 }

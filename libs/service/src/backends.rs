@@ -2,17 +2,18 @@
 
 use std::{convert::Infallible, sync::Arc};
 
-use holdfast_bus::{Bus, Log, LogOptions, trace};
+use holdfast_bus::{Bus, Log, LogOptions};
 use holdfast_fencing::Fencing;
 use holdfast_protocol::{EventId, messages::INBOX_PREFIX};
+use holdfast_settings::{Error, Settings, required};
 use holdfast_store::{Store, Tx};
+use holdfast_telemetry::trace;
 use tokio::sync::SetOnce;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
     outbox,
     reconcile::{Pass, every, until_it_works},
-    settings::{Error, Settings, required},
     shutdown,
 };
 

@@ -2,12 +2,11 @@
 
 use std::time::Duration;
 
-use holdfast_bus::trace;
+use holdfast_settings::{Secret, Settings};
+use holdfast_telemetry::trace;
 use reqwest::{Client, StatusCode, redirect::Policy};
 use serde::Serialize;
 use url::Url;
-
-use crate::settings::{Secret, Settings};
 
 #[derive(Clone)]
 pub struct Callbacks {

@@ -3,14 +3,20 @@
 use std::{io::Write, net::SocketAddr, time::Duration};
 
 use axum::{Json, Router, extract::State, http::StatusCode, routing::get};
+use holdfast_telemetry as telemetry;
 use serde_json::{Value, json};
 
-use crate::{Backends, http, telemetry};
+use crate::{Backends, http};
 
 const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub fn routes(backends: Backends) -> Router {
     Router::new().route("/healthz", get("ok\n")).route("/readyz", get(readiness)).with_state(backends)
+}
+
+/// `/metrics`. It asks for no token, so it belongs on a port that is not published.
+pub fn metrics_routes() -> Router {
+    Router::new().route("/metrics", get(async || telemetry::prometheus_text()))
 }
 
 /// Runs a service that has no other HTTP routes: serves these two and `/metrics`, and runs `work` once the servers
@@ -27,7 +33,7 @@ pub async fn serve_worker(
     };
     tokio::select! {
         outcome = work => outcome,
-        () = http::serve(listener, routes(backends.clone()).merge(telemetry::routes()), http::STALL_TIMEOUT, backends.stopping.clone()) => Ok(()),
+        () = http::serve(listener, routes(backends.clone()).merge(metrics_routes()), http::STALL_TIMEOUT, backends.stopping.clone()) => Ok(()),
     }
 }
 

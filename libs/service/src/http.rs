@@ -4,6 +4,7 @@ use std::{net::SocketAddr, pin::pin, time::Duration};
 
 use anyhow::Context;
 use axum::Router;
+use holdfast_telemetry::FailureLog;
 use hyper::server::conn::http1;
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
@@ -11,8 +12,6 @@ use hyper_util::{
 };
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
-
-use crate::reconcile::Trouble;
 
 /// For a request's head, and so also for an idle connection. Longer than the usual load balancer's,
 /// which would otherwise send requests on connections that we are closing.
@@ -39,9 +38,9 @@ pub fn listen(address: SocketAddr) -> anyhow::Result<TcpListener> {
 /// for `stall_timeout` is cut off.
 pub async fn serve(listener: TcpListener, router: Router, stall_timeout: Duration, stop: CancellationToken) {
     let connections = TaskTracker::new();
-    let mut trouble = Trouble::new("accepting connections");
+    let mut failures = FailureLog::new("accepting connections");
     while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
-        match trouble.note(accepted) {
+        match failures.note(accepted) {
             Some((stream, _)) => {
                 tune(&stream, stall_timeout);
                 connections.spawn(serve_connection(stream, router.clone(), stop.clone()));

@@ -1,6 +1,5 @@
 //! What every service needs. A service is a [`Service`] value, and its `main` is one call.
 
-pub mod apps;
 mod backends;
 pub mod callback;
 pub mod health;
@@ -10,21 +9,17 @@ pub mod reconcile;
 pub mod renewal;
 pub mod requests;
 pub mod scheduler;
-pub mod settings;
 pub mod shutdown;
-pub mod telemetry;
-mod tls;
 
 use std::{path::PathBuf, process::ExitCode};
 
 use clap::{CommandFactory, FromArgMatches, Parser};
 use futures_util::future::LocalBoxFuture;
+use holdfast_settings::{self as settings, Settings};
+use holdfast_telemetry as telemetry;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-pub use holdfast_bus::trace;
-
 pub use crate::backends::Backends;
-use crate::settings::Settings;
 
 /// Much of what a gateway allocates is freed on another thread, which is glibc's slow path.
 #[global_allocator]

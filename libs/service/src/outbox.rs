@@ -10,10 +10,11 @@ use std::{
 };
 
 use futures_util::future::join_all;
-use holdfast_bus::{Error, Log, Scope, trace};
+use holdfast_bus::{Error, Log, Scope};
 use holdfast_machines::resume::{self, Verdict};
 use holdfast_protocol::{EventId, Position, SessionId};
 use holdfast_store::{OutboxBatch, OutboxRow, Reject};
+use holdfast_telemetry::trace;
 use tracing::Instrument;
 
 use crate::{

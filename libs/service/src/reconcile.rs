@@ -5,6 +5,7 @@
 
 use std::{convert::Infallible, time::Duration};
 
+use holdfast_telemetry::FailureLog;
 use tokio::sync::Notify;
 
 /// A server that vanishes in mid-query never answers, and must not stop the loop for good.
@@ -40,10 +41,10 @@ pub async fn every_or_when<F>(
 where
     F: Future<Output = anyhow::Result<Pass>>,
 {
-    let mut trouble = Trouble::new(name);
+    let mut failures = FailureLog::new(name);
     loop {
         let outcome = tokio::time::timeout(PASS_TIMEOUT, pass()).await;
-        if trouble.note(outcome.unwrap_or_else(|late| Err(late.into()))) != Some(Pass::More) {
+        if failures.note(outcome.unwrap_or_else(|late| Err(late.into()))) != Some(Pass::More) {
             let _ = tokio::time::timeout(period, nudge.notified()).await;
         }
     }
@@ -57,36 +58,12 @@ pub async fn until_it_works<T, E: std::fmt::Display, F>(
 where
     F: Future<Output = Result<T, E>>,
 {
-    let (mut trouble, mut pause) = (Trouble::new(name), Duration::from_millis(50));
+    let (mut failures, mut pause) = (FailureLog::new(name), Duration::from_millis(50));
     loop {
-        if let Some(done) = trouble.note(attempt().await) {
+        if let Some(done) = failures.note(attempt().await) {
             return done;
         }
         tokio::time::sleep(pause).await;
         pause = (pause * 2).min(Duration::from_secs(1));
-    }
-}
-
-/// Logs the failures of something that is tried again and again: once for each cause, and once on recovery.
-pub struct Trouble {
-    name: &'static str,
-    last: Option<String>,
-}
-
-impl Trouble {
-    pub fn new(name: &'static str) -> Self {
-        Self { name, last: None }
-    }
-
-    pub fn note<T>(&mut self, outcome: Result<T, impl std::fmt::Display>) -> Option<T> {
-        let cause = outcome.as_ref().err().map(ToString::to_string);
-        match &cause {
-            Some(_) if cause == self.last => {}
-            Some(cause) => tracing::warn!("{} is waiting: {cause}", self.name),
-            None if self.last.is_some() => tracing::info!("{} goes on", self.name),
-            None => {}
-        }
-        self.last = cause;
-        outcome.ok()
     }
 }

@@ -3,10 +3,9 @@
 use std::{future::poll_fn, pin::pin, task::Poll, time::Duration};
 
 use holdfast_store::Write;
+use holdfast_telemetry as telemetry;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until};
-
-use crate::telemetry;
 
 /// [`while_locked`] counts the losses that it notices. Call this for one that a write found first.
 pub fn count_fenced() {

@@ -52,7 +52,7 @@ impl Backends {
             poll_pause(began).await;
             match self.store.request_get_answer(id).await {
                 Ok(Some(answer)) => return Ok(answer),
-                Err(error) if !error.is_passing() => return Err(error),
+                Err(error) if !error.is_retryable() => return Err(error),
                 Ok(None) | Err(_) => {}
             }
         }

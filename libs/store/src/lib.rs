@@ -78,7 +78,7 @@ impl Error {
     }
 
     /// Whether the server was away or busy, as opposed to a fault in what we asked of it.
-    pub fn is_passing(&self) -> bool {
+    pub fn is_retryable(&self) -> bool {
         match self {
             // SQLSTATE classes: connection, read-only or timed-out transaction, rollback, resources, shutdown.
             Self::Query(sqlx::Error::Database(error)) => error.code().is_some_and(|code| {

@@ -167,7 +167,7 @@ impl Store {
 
     /// Sets the next deadline, and frees the lock if `epoch` had it. The epoch rises, so that a renewal
     /// that was still on its way cannot take the lock back.
-    pub async fn sandbox_put_down(
+    pub async fn sandbox_release_lock(
         &self,
         session: SessionId,
         epoch: Epoch,

@@ -14,7 +14,7 @@ use holdfast_protocol::{
     lobby::{Pin, WolfSession},
     wolf::{Fault, FaultCode},
 };
-use holdfast_service::settings;
+use holdfast_settings as settings;
 use reqwest::{Client, RequestBuilder, StatusCode};
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};

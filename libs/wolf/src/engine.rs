@@ -10,7 +10,7 @@ use holdfast_protocol::{
     Name, Timestamp,
     wolf::{Fault, FaultCode},
 };
-use holdfast_service::settings;
+use holdfast_settings as settings;
 use reqwest::{Client, Method, RequestBuilder, Response, StatusCode};
 use serde::{Deserialize, de::DeserializeOwned};
 

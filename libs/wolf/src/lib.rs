@@ -10,10 +10,6 @@ mod http;
 mod log;
 mod moonlight;
 mod recipe;
-#[cfg(feature = "testing")]
-pub mod testing;
-#[cfg(test)]
-mod tests;
 mod tls;
 mod vault;
 

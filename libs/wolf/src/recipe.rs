@@ -2,7 +2,7 @@
 
 use holdfast_machines::lobby::lobby_name;
 use holdfast_protocol::{Name, SessionId, lobby::Pin};
-use holdfast_service::settings::LobbyTemplate;
+use holdfast_settings::LobbyTemplate;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 

@@ -8,7 +8,7 @@ use holdfast_protocol::{
     SessionId, to_json,
     wolf::{Fault, FaultCode},
 };
-use holdfast_service::settings::{self, Settings, required};
+use holdfast_settings::{self as settings, Settings, required};
 
 use crate::Recipe;
 

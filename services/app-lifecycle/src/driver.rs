@@ -3,18 +3,18 @@
 use std::{collections::HashMap, pin::pin, sync::Arc};
 
 use futures_util::future::join_all;
-use holdfast_bus::trace;
+use holdfast_apps::{InputBatcher, Outcome};
 use holdfast_machines::{
     app::{Answer, Input, Order, Webhook},
-    holds::{self, Sighting},
+    holds::{self, HoldsReading},
 };
 use holdfast_protocol::app::PackageName;
 use holdfast_service::{
     Backends,
-    apps::{Desk, Outcome},
     reconcile::{Pass, until_it_works},
 };
 use holdfast_store::{AppKey, DueApp, RegistrationRow};
+use holdfast_telemetry::trace;
 use parking_lot::Mutex;
 use tokio::time::timeout;
 use tracing::Instrument;
@@ -25,7 +25,7 @@ const PAGE: u32 = 256;
 
 pub struct Driver {
     backends: Backends,
-    pub desk: Desk,
+    pub app_inputs: InputBatcher,
     sender: Sender,
     /// Counted for each app, so that a slow one uses up only its own share.
     in_flight: Mutex<HashMap<PackageName, u32>>,
@@ -33,8 +33,11 @@ pub struct Driver {
 
 impl Driver {
     pub fn new(backends: &Backends) -> anyhow::Result<Self> {
-        let (desk, sender) = (Desk::new(backends), Sender::new(&backends.settings)?);
-        Ok(Self { backends: backends.clone(), desk, sender, in_flight: Mutex::default() })
+        let (app_inputs, sender) = (
+            InputBatcher::new(backends.store.clone(), backends.settings.app_policy()),
+            Sender::new(&backends.settings)?,
+        );
+        Ok(Self { backends: backends.clone(), app_inputs, sender, in_flight: Mutex::default() })
     }
 
     pub async fn fire_due(self: &Arc<Self>) -> anyhow::Result<Pass> {
@@ -68,8 +71,8 @@ impl Driver {
     ) -> anyhow::Result<()> {
         // Only a known absence sends an app to sleep.
         let user_seen = !user_away
-            || !matches!(self.backends.fencing.sighting(key.session).await, Sighting::Seen { holds, .. } if !holds.contains(holds::LINK));
-        let Some(outcome) = self.desk.put(key.clone(), Input::Due { user_seen }).await? else {
+            || !matches!(self.backends.fencing.sighting(key.session).await, HoldsReading::Seen { holds, .. } if !holds.contains(holds::LINK));
+        let Some(outcome) = self.app_inputs.put(key.clone(), Input::Due { user_seen }).await? else {
             return Ok(());
         };
         let Some(webhook) = outcome.webhook else { return Ok(()) };
@@ -98,7 +101,7 @@ impl Driver {
             // Past this, the row has given the webhook up for lost.
             let _ = timeout(
                 settings.connection_timeout,
-                until_it_works("a webhook's answer", || self.desk.put(app.row.key(), input.clone())),
+                until_it_works("a webhook's answer", || self.app_inputs.put(app.row.key(), input.clone())),
             )
             .await;
         };

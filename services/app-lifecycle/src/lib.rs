@@ -34,7 +34,7 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
     let work = async {
         backends.set_serving();
         tokio::select! {
-            never = driver.desk.run() => match never {},
+            never = driver.app_inputs.run() => match never {},
             never = backends.bus.work(CONCURRENT_NUDGES, nudge) => match never {},
             never = every_or_when("apps' deadlines", TICK, &nudged, || driver.fire_due()) => match never {},
         }

@@ -2,14 +2,14 @@
 
 use aws_lc_rs::hmac;
 use chrono::Utc;
-use holdfast_bus::trace;
 use holdfast_machines::{
     address,
     app::{Answer, Order},
 };
 use holdfast_protocol::{Name, app::AppReason};
-use holdfast_service::settings::Settings;
+use holdfast_settings::Settings;
 use holdfast_store::RegistrationRow;
+use holdfast_telemetry::trace;
 use reqwest::{Client, header, redirect::Policy};
 use serde_json::{Value, json};
 use url::Url;

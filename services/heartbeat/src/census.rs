@@ -3,7 +3,8 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use holdfast_protocol::{app::AppStatus, sandbox::SandboxStatus, task::TaskStatus};
-use holdfast_service::{Backends, reconcile::Pass, telemetry};
+use holdfast_service::{Backends, reconcile::Pass};
+use holdfast_telemetry as telemetry;
 use opentelemetry::{
     KeyValue,
     metrics::{Counter, Gauge},

@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use holdfast_bus::{Replica, trace};
+use holdfast_bus::Replica;
 use holdfast_machines::{
     app,
     link_record::{Effect, Input, State},
@@ -15,8 +15,9 @@ use holdfast_protocol::{
     Change, Disconnect, GatewayId, LinkId, LinkOpening, LinkStats, SessionId,
     messages::{LinkNews, LinkReport, StopLink},
 };
-use holdfast_service::{Backends, telemetry};
+use holdfast_service::Backends;
 use holdfast_store::{LinkRow, SessionRow, Tx};
+use holdfast_telemetry::{self as telemetry, trace};
 use opentelemetry::{KeyValue, metrics::Counter};
 
 /// One thing learned about one link.

@@ -2,7 +2,8 @@
 
 use holdfast_client::Error;
 use holdfast_protocol::ErrorCode;
-use holdfast_service::{EXIT_BAD_SETTINGS, settings};
+use holdfast_service::EXIT_BAD_SETTINGS;
+use holdfast_settings as settings;
 
 pub const HELP: &str = "\
 Exit codes:
@@ -17,7 +18,7 @@ pub fn code_for(error: &anyhow::Error) -> u8 {
         _ if error.is::<settings::Error>() => EXIT_BAD_SETTINGS,
         Some(Error::Unreachable(_)) => 3,
         Some(Error::Refused(refusal)) => match refusal.code {
-            code if code.is_passing() || code == ErrorCode::QueueFull => 3,
+            code if code.is_retryable() || code == ErrorCode::QueueFull => 3,
             ErrorCode::Unauthorized | ErrorCode::TokenExpired | ErrorCode::Forbidden => 4,
             ErrorCode::NotFound => 5,
             code if code.http_status() == 400 => 2,

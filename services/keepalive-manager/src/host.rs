@@ -12,10 +12,8 @@ use std::{
 use futures_util::future::join_all;
 use holdfast_machines::lobby::View;
 use holdfast_protocol::wolf::{Fault, FaultCode};
-use holdfast_service::{
-    reconcile::Trouble,
-    settings::{Settings, WolfHost},
-};
+use holdfast_settings::{Settings, WolfHost};
+use holdfast_telemetry::FailureLog;
 use holdfast_wolf::Wolf;
 use tokio::{
     sync::{Mutex, Notify, Semaphore, watch},
@@ -94,11 +92,11 @@ impl Host {
     }
 
     async fn look_for_ever(&self, interval: Duration) -> Infallible {
-        let mut trouble = Trouble::new("looking at Wolf");
+        let mut failures = FailureLog::new("looking at Wolf");
         loop {
             let (began, view) = (Instant::now(), self.wolf.view().await);
             let is_seen =
-                trouble.note(view.as_ref().map_err(|fault| format!("{}: {fault}", self.name))).is_some();
+                failures.note(view.as_ref().map_err(|fault| format!("{}: {fault}", self.name))).is_some();
             if let Some(session) = view.as_ref().ok().and_then(|view| view.sessions.first()) {
                 self.names_clients.store(session.client.is_some(), Relaxed);
             }

@@ -6,7 +6,8 @@ use holdfast_protocol::{
     SessionId,
     wolf::{Fault, FaultCode},
 };
-use holdfast_service::{reconcile::Trouble, settings};
+use holdfast_settings as settings;
+use holdfast_telemetry::FailureLog;
 use holdfast_wolf::Moonlight;
 use parking_lot::Mutex;
 use tokio::{
@@ -41,10 +42,10 @@ impl Instance {
     }
 
     pub async fn probe_for_ever(&self, host: &Host, manager: &Manager) -> Infallible {
-        let mut trouble = Trouble::new("the probe of moonlight-web");
+        let mut failures = FailureLog::new("the probe of moonlight-web");
         loop {
             let outcome = self.moonlight.probe().await;
-            trouble.note(outcome.as_ref());
+            failures.note(outcome.as_ref());
             let before = std::mem::replace(&mut *self.fault.lock(), outcome.clone().err());
             match (before, &outcome) {
                 (Some(_), Ok(())) => host.comebacks.send_replace(()),

@@ -7,7 +7,8 @@
 use std::{collections::HashMap, sync::Arc};
 
 use holdfast_protocol::SessionId;
-use holdfast_service::{reconcile::Trouble, renewal::while_locked};
+use holdfast_service::renewal::while_locked;
+use holdfast_telemetry::FailureLog;
 use holdfast_wolf::Stream;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
@@ -18,7 +19,7 @@ use crate::{Manager, TICK, instances::Load, keeper::Keeper};
 pub type Sockets = HashMap<String, (Stream, Load)>;
 
 pub async fn keep(manager: Arc<Manager>, session: SessionId) -> anyhow::Result<()> {
-    let (mut sockets, mut trouble) = (Sockets::new(), Trouble::new("a lobby's keeper"));
+    let (mut sockets, mut failures) = (Sockets::new(), FailureLog::new("a lobby's keeper"));
     loop {
         let mut outcome = Ok(());
         if !manager.backends.stopping.is_cancelled() {
@@ -32,7 +33,7 @@ pub async fn keep(manager: Arc<Manager>, session: SessionId) -> anyhow::Result<(
         if sockets.is_empty() {
             return outcome;
         }
-        trouble.note(outcome);
+        failures.note(outcome);
         sleep(TICK).await;
     }
 }

@@ -28,9 +28,9 @@ use holdfast_service::{
     Backends, Service, health,
     reconcile::{Pass, every, until_it_works},
     scheduler::Scheduler,
-    settings::Lobbies,
-    telemetry,
 };
+use holdfast_settings::Lobbies;
+use holdfast_telemetry as telemetry;
 use holdfast_wolf::Vault;
 use opentelemetry::KeyValue;
 use tokio::sync::{Notify, watch};

@@ -12,8 +12,8 @@ use holdfast_protocol::{
     messages::ReconcileKeepalives,
     wolf::Fault,
 };
-use holdfast_service::reconcile::Trouble;
 use holdfast_store::LobbyRow;
+use holdfast_telemetry::FailureLog;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::{Manager, strays};
@@ -24,9 +24,9 @@ const POLL: Duration = Duration::from_millis(100);
 const MAX_REPORTED: usize = 1000;
 
 pub async fn run(manager: &Manager) -> Infallible {
-    let (mut trouble, mut trigger) = (Trouble::new("reconciling"), ReconcileTrigger::Timer);
+    let (mut failures, mut trigger) = (FailureLog::new("reconciling"), ReconcileTrigger::Timer);
     loop {
-        trouble.note(pass(manager, trigger).await);
+        failures.note(pass(manager, trigger).await);
         trigger =
             match timeout(manager.settings().reconcile_interval, manager.moonlight_failed.notified()).await {
                 Ok(()) => ReconcileTrigger::MoonlightProbe,
@@ -41,7 +41,7 @@ async fn pass(manager: &Manager, trigger: ReconcileTrigger) -> anyhow::Result<()
     for swept in join_all(sweeps).await.into_iter().flatten() {
         match swept {
             Ok(stopped) => strays_stopped += stopped,
-            // A host's trouble shows in its lobbies' statuses, and must not hide the pass over the others.
+            // A host's failures shows in its lobbies' statuses, and must not hide the pass over the others.
             Err(error) if error.is::<Fault>() => {}
             Err(error) => return Err(error),
         }

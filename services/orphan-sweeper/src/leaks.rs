@@ -7,7 +7,8 @@ use std::{collections::HashMap, fmt::Display};
 
 use holdfast_machines::sandbox::Serial;
 use holdfast_protocol::sandbox::SweepAction;
-use holdfast_sandbox::{Listed, driver::Driver};
+use holdfast_sandbox::Listed;
+use holdfast_sandbox_driver::Driver;
 
 use crate::{PAGE, Report};
 

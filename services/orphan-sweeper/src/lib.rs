@@ -9,7 +9,7 @@ mod orphans;
 
 use holdfast_bus::Replica;
 use holdfast_protocol::sandbox::{Finding, Sweep, SweepAction, SweepReport};
-use holdfast_sandbox::driver::Driver;
+use holdfast_sandbox_driver::Driver;
 use holdfast_service::{Backends, Service, health, reconcile::until_it_works};
 use tokio::sync::Mutex;
 

@@ -7,7 +7,7 @@ use holdfast_protocol::{
     SessionId,
     sandbox::{SandboxStatus, SweepAction},
 };
-use holdfast_sandbox::driver::{Driver, Standing, leases};
+use holdfast_sandbox_driver::{Driver, Standing, leases};
 use holdfast_store::SandboxRow;
 use tokio::time::Instant;
 

@@ -1,6 +1,6 @@
 //! snapshot-controller puts idle sandboxes to sleep and wakes them.
 //!
-//! The rules are in `holdfast_machines::sandbox`, and `holdfast_sandbox::driver` carries them out. This
+//! The rules are in `holdfast_machines::sandbox`, and `holdfast_sandbox_driver` carries them out. This
 //! service decides only when to run the driver: at a deadline, on a request, or when a probe fails.
 
 mod owner;
@@ -8,7 +8,7 @@ mod owner;
 use std::{convert::Infallible, future::ready, sync::Arc, time::Duration};
 
 use holdfast_protocol::{SessionId, messages::SandboxNudge};
-use holdfast_sandbox::driver::{Driver, Standing};
+use holdfast_sandbox_driver::{Driver, Standing};
 use holdfast_service::{
     Backends, Service, health,
     reconcile::{Pass, every, every_or_when},

@@ -12,7 +12,7 @@ use std::{
 use futures_util::{StreamExt, stream};
 use holdfast_machines::sandbox::Request;
 use holdfast_protocol::SessionId;
-use holdfast_sandbox::driver::{Driver, leases};
+use holdfast_sandbox_driver::{Driver, leases};
 use holdfast_service::reconcile::{Pass, every};
 use parking_lot::Mutex;
 

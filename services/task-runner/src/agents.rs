@@ -7,11 +7,8 @@ use holdfast_machines::sandbox::{Edge, Endpoint, Request};
 use holdfast_openclaw::OpenClaw;
 use holdfast_opencode::OpenCode;
 use holdfast_protocol::{SessionId, task::TaskCode};
-use holdfast_service::{
-    Backends,
-    reconcile::until_it_works,
-    settings::{AGENT_PORT, AgentKind, Secret, Settings, is_sandbox_lane},
-};
+use holdfast_service::{Backends, reconcile::until_it_works};
+use holdfast_settings::{AGENT_PORT, AgentKind, Secret, Settings, is_sandbox_lane};
 use holdfast_store::{SandboxRow, TaskRow};
 
 /// Why an attempt came to nothing.
@@ -93,7 +90,7 @@ impl Agents {
 
     async fn ask(&self, session: SessionId, request: Request) -> Result<(), Setback> {
         self.backends.ask_sandbox_and_wait(session, request).await?.map_err(|refusal| {
-            if refusal.code.is_passing() {
+            if refusal.code.is_retryable() {
                 Setback::Unreachable(refusal.message)
             } else {
                 Setback::Fatal(TaskCode::AgentUnavailable, refusal.message)
@@ -111,7 +108,8 @@ impl Agents {
 
 /// The agent in a running sandbox.
 pub fn opencode(settings: &Settings, sandbox: &SandboxRow) -> Option<OpenCode> {
-    let password = settings.sandboxes.templates.get(sandbox.template.as_str())?.agent_password(sandbox)?;
+    let template = settings.sandboxes.templates.get(sandbox.template.as_str())?;
+    let password = template.agent_password(&sandbox.token, sandbox.has_own_password)?;
     match sandbox.state.running()?.endpoints.get(AGENT_PORT)? {
         Endpoint::Direct(address) | Endpoint::Relayed { relay: address } => {
             OpenCode::new(address, Some(password)).ok()

@@ -6,7 +6,8 @@ use holdfast_machines::{
     task::{Input, admission::Place, text},
 };
 use holdfast_protocol::{TaskId, messages::TaskNudge};
-use holdfast_service::{Backends, renewal::count_fenced, settings::is_sandbox_lane};
+use holdfast_service::{Backends, renewal::count_fenced};
+use holdfast_settings::is_sandbox_lane;
 use holdfast_store::{Epoch, TaskRow, Tx};
 
 pub struct Ledger<'a> {

@@ -6,8 +6,9 @@ use futures_util::{FutureExt, future::maybe_done};
 use holdfast_agent::{Delivery, Turn};
 use holdfast_machines::task::{Duty, Input, text::clean};
 use holdfast_protocol::{TaskId, Timestamp, task::TaskCode};
-use holdfast_service::{Backends, renewal::while_locked, telemetry};
+use holdfast_service::{Backends, renewal::while_locked};
 use holdfast_store::{Epoch, TaskBody, TaskRow};
+use holdfast_telemetry as telemetry;
 use opentelemetry::{KeyValue, metrics::Counter};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -56,7 +57,7 @@ impl Runner {
     async fn own(&self, id: TaskId, epoch: Epoch) -> anyhow::Result<()> {
         let body = self.backends.store.task_get_body(id).await?;
         let span = tracing::info_span!(parent: None, "run task", task = %id);
-        let span = holdfast_service::trace::child_of(body.traceparent.as_deref(), span);
+        let span = holdfast_telemetry::trace::child_of(body.traceparent.as_deref(), span);
         tracing::Instrument::instrument(self.see_through(id, epoch, body), span).await
     }
 

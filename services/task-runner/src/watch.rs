@@ -8,8 +8,9 @@ use std::{collections::HashMap, convert::Infallible, time::Duration};
 use holdfast_machines::{holds, sandbox::Run};
 use holdfast_opencode::{Activity, OpenCode};
 use holdfast_protocol::SessionId;
-use holdfast_service::{Backends, reconcile::Trouble};
+use holdfast_service::Backends;
 use holdfast_store::SandboxRow;
+use holdfast_telemetry::FailureLog;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -25,7 +26,7 @@ pub async fn run(backends: &Backends) -> Infallible {
     if templates.is_empty() {
         return std::future::pending().await;
     }
-    let (claimant, mut trouble) = (backends.fencing.claimant(), Trouble::new("watching agents"));
+    let (claimant, mut failures) = (backends.fencing.claimant(), FailureLog::new("watching agents"));
     // By the sandbox's run too, since no connection outlives a sleep, and its address may change.
     let mut watches: HashMap<(SessionId, Run), AbortOnDropHandle<()>> = HashMap::new();
     loop {
@@ -40,7 +41,7 @@ pub async fn run(backends: &Backends) -> Infallible {
         let ours = tokio::time::timeout(backends.settings.redis.lease, ours)
             .await
             .unwrap_or_else(|late| Err(late.into()));
-        if let Some(ours) = trouble.note(ours) {
+        if let Some(ours) = failures.note(ours) {
             let keep_or_start = |row: SandboxRow| {
                 let (key, agent) =
                     ((row.session, row.state.running()?.clone()), opencode(&backends.settings, &row)?);

@@ -3,7 +3,7 @@
 use std::{env, process::Stdio};
 
 use holdfast_protocol::wolf::{Fault, FaultCode};
-use holdfast_service::settings::Restart;
+use holdfast_settings::Restart;
 use tokio::{process::Command, time::timeout};
 
 use crate::watcher::Watcher;

@@ -6,7 +6,7 @@ use std::convert::Infallible;
 
 use futures_util::{StreamExt, stream};
 use holdfast_protocol::Name;
-use holdfast_service::reconcile::Trouble;
+use holdfast_telemetry::FailureLog;
 use tokio::sync::watch;
 
 use crate::watcher::Watcher;
@@ -16,11 +16,11 @@ const CONCURRENT_REMOVALS: usize = 8;
 impl Watcher {
     /// Apart from the probes, which must not wait for it. What fails is in the next round's list again.
     pub async fn remove_runners(&self, mut gone: watch::Receiver<Vec<Name>>) -> Infallible {
-        let mut trouble = Trouble::new("removing runners");
+        let mut failures = FailureLog::new("removing runners");
         while gone.changed().await.is_ok() {
             let lobbies = gone.borrow_and_update().clone();
             if !lobbies.is_empty() {
-                trouble.note(self.remove_runners_of(&lobbies).await);
+                failures.note(self.remove_runners_of(&lobbies).await);
             }
         }
         std::future::pending().await

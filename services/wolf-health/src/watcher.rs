@@ -12,14 +12,10 @@ use holdfast_protocol::{
     Change, Name,
     wolf::{Fault, WolfNews},
 };
-use holdfast_service::{
-    Backends,
-    reconcile::Trouble,
-    renewal::while_locked,
-    settings::{self, WolfHost},
-    telemetry,
-};
+use holdfast_service::{Backends, renewal::while_locked};
+use holdfast_settings::{self as settings, WolfHost};
 use holdfast_store::{Tx, WolfDuty, WolfLock, Write};
+use holdfast_telemetry::{self as telemetry, FailureLog};
 use holdfast_wolf::{Engine, Wolf};
 use opentelemetry::{KeyValue, metrics::Counter};
 use tokio::{
@@ -73,9 +69,9 @@ impl Watcher {
     }
 
     pub async fn run(self) {
-        let mut trouble = Trouble::new("watching Wolf");
+        let mut failures = FailureLog::new("watching Wolf");
         while !self.backends.stopping.is_cancelled() {
-            trouble.note(self.watch_while_locked().await);
+            failures.note(self.watch_while_locked().await);
             self.backends.stopping.run_until_cancelled(sleep(self.backends.fencing.renew_every())).await;
         }
     }

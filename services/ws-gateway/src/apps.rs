@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use holdfast_apps::AppCommand;
 use holdfast_bus::{Replica, Traffic, TrafficKind};
 use holdfast_machines::app::Input;
 use holdfast_protocol::{
@@ -10,7 +11,6 @@ use holdfast_protocol::{
     messages::{AppNudge, MessageApp},
     to_json,
 };
-use holdfast_service::apps::Errand;
 use holdfast_store::{AppKey, RegistrationRow};
 use tokio::time::Instant;
 
@@ -37,7 +37,7 @@ impl Gateway {
     /// `instance` is what the app's server is to call the session.
     pub async fn start_app(&self, key: &AppKey, instance: String) -> Result<App> {
         self.registration(&key.package).await?;
-        let outcome = self.apps.submit(key.clone(), Errand::Start { instance }).await?;
+        let outcome = self.apps.submit(key.clone(), AppCommand::Start { instance }).await?;
         self.backends.nudge(AppNudge {});
         Ok(outcome.ok_or_else(session_ended)?.row.state.describe())
     }

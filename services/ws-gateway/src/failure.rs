@@ -45,7 +45,7 @@ impl From<holdfast_store::Error> for Failure {
 
 impl From<Arc<holdfast_store::Error>> for Failure {
     fn from(error: Arc<holdfast_store::Error>) -> Self {
-        if error.is_passing() { Self::unavailable("Postgres", error) } else { Self::internal(error) }
+        if error.is_retryable() { Self::unavailable("Postgres", error) } else { Self::internal(error) }
     }
 }
 
@@ -68,7 +68,7 @@ impl IntoResponse for Failure {
         let code = self.0.code;
         let status = StatusCode::from_u16(code.http_status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
         let mut response = (status, Json(ErrorBody { error: self.0 })).into_response();
-        if code.is_passing() {
+        if code.is_retryable() {
             response.headers_mut().insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
         } else if status == StatusCode::UNAUTHORIZED {
             response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));

@@ -22,13 +22,12 @@ mod tasks;
 
 use std::{sync::Arc, time::Duration};
 
+use holdfast_apps::InputBatcher;
 use holdfast_bus::Live;
 use holdfast_fencing::Holds;
 use holdfast_protocol::{ErrorCode, GatewayId};
-use holdfast_service::{
-    Backends, Service, apps::Desk, callback::Callbacks, http, reconcile::until_it_works, settings::Settings,
-    telemetry,
-};
+use holdfast_service::{Backends, Service, callback::Callbacks, health, http, reconcile::until_it_works};
+use holdfast_settings::Settings;
 use tokio::task::JoinHandle;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
@@ -50,7 +49,7 @@ struct Gateway {
     keys: Keys,
     hub: Hub,
     stragglers: Stragglers,
-    apps: Desk,
+    apps: InputBatcher,
     live: Live,
     holds: Holds,
     reporter: Reporter,
@@ -96,7 +95,7 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
         keys: Keys::new(&settings)?,
         hub: Hub::new(&settings),
         stragglers: Stragglers::new(),
-        apps: Desk::new(&backends),
+        apps: InputBatcher::new(backends.store.clone(), backends.settings.app_policy()),
         live: backends.bus.live().await?,
         holds: backends.fencing.holds(),
         reporter: Reporter::default(),
@@ -118,7 +117,7 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
     if let Some(address) = settings.gateway.metrics_listen {
         tokio::spawn(http::serve(
             http::listen(address)?,
-            telemetry::routes(),
+            health::metrics_routes(),
             http::STALL_TIMEOUT,
             drained.clone(),
         ));

@@ -1,7 +1,7 @@
 //! The gateway's metrics. Every label comes from a fixed set.
 
 use holdfast_protocol::{ErrorCode, Transport, frame::ResetReason};
-use holdfast_service::telemetry::{counter, meter};
+use holdfast_telemetry::{counter, meter};
 use opentelemetry::{
     KeyValue,
     metrics::{Counter, Gauge, UpDownCounter},

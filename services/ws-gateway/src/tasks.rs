@@ -11,7 +11,7 @@ use holdfast_protocol::{
     messages::TaskNudge,
     task::{Budget, MAX_PROMPT_BYTES, NewTask, Task, TaskCode},
 };
-use holdfast_service::settings::{is_sandbox_lane, sandbox_lane};
+use holdfast_settings::{is_sandbox_lane, sandbox_lane};
 use holdfast_store::{Labels, NewTaskRow, SessionRow, TaskRow, Tx};
 
 use crate::{

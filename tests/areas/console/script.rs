@@ -3,7 +3,7 @@
 use std::{fs, path::Path, sync::Arc, time::Duration};
 
 use axum::{Json, Router, routing::post};
-use holdfast_openclaw::testing::Double;
+use holdfast_doubles::openclaw::Double;
 use holdfast_tests::{Engine, PATIENCE, Process, Stack, program};
 use sqlx::AssertSqlSafe;
 use tokio::{net::TcpListener, time::Instant};

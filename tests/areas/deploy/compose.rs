@@ -7,8 +7,7 @@ use std::{
     process::{Command, Stdio},
 };
 
-use holdfast_sandbox::testing::Podman;
-use holdfast_tests::{Api, Process, free_port, program, until};
+use holdfast_tests::{Api, Process, free_port, peers::Podman, program, until};
 use serde_json::Value;
 
 use super::{copy_of_deploy, images, run};

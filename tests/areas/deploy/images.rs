@@ -5,8 +5,7 @@
 
 use std::{ffi::OsString, fs, path::Path, process::Command};
 
-use holdfast_sandbox::testing::Podman;
-use holdfast_tests::{binary, program};
+use holdfast_tests::{binary, peers::Podman, program};
 
 use super::{compose::SERVICES, installed, repository, run};
 

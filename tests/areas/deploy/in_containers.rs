@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use holdfast_openclaw::testing::Double;
+use holdfast_doubles::openclaw::Double;
 use holdfast_tests::{
     Api, Engine, free_port,
     mentra::{Echo, PACKAGE, Phone},
@@ -53,7 +53,7 @@ async fn a_task_wakes_a_sandbox(ann: &Api, collector: &Collector) -> (String, St
     ann.sandbox_is(&session, "running").await;
     assert_eq!(ann.ask(&session, "pause").await.ok()["status"], "paused");
     let task = ann.submit(&session, "private words").await;
-    assert_eq!(ann.task_ends(&task, "completed").await["output"], holdfast_agent::testing::UNSCRIPTED);
+    assert_eq!(ann.task_ends(&task, "completed").await["output"], holdfast_doubles::model::UNSCRIPTED);
     let spans = [
         ("ws-gateway", "POST /api/v1/sessions/{session}/tasks"),
         ("ws-gateway", "postgres commit"),
@@ -99,7 +99,7 @@ mod long {
 
     #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
     async fn the_compose_file_serves_traces_scales_rolls_and_restores() {
-        let mut podman = holdfast_sandbox::testing::Podman::start().unwrap();
+        let mut podman = holdfast_tests::peers::Podman::start().unwrap();
         podman.serve(|service| _ = service.env("DISABLE_HC_SYSTEMD", "true")).unwrap();
         let engine = Engine::Container(podman);
         let Engine::Container(podman) = &engine else { unreachable!() };

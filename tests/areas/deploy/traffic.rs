@@ -9,7 +9,7 @@ use holdfast_client::{
         task::{NewTask, TaskStatus},
     },
 };
-use holdfast_openclaw::testing::Double;
+use holdfast_doubles::openclaw::Double;
 use holdfast_tests::{Api, within};
 use tokio::{sync::watch, task::JoinHandle};
 

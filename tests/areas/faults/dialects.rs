@@ -1,7 +1,7 @@
 //! The gateway's own parsers, through its sockets. Bad input is never the server's fault, and ends nothing else.
 
 use futures_util::SinkExt;
-use holdfast_openclaw::testing::Double;
+use holdfast_doubles::openclaw::Double;
 use holdfast_tests::{
     Answer, Api, Socket, Stack,
     mentra::{PACKAGE, Phone, register},

@@ -1,4 +1,4 @@
-//! The short fault campaign, and hostile input. `libs/proof` has the model check and the simulation.
+//! The short fault campaign, and hostile input. `tests/proof` has the model check and the simulation.
 
 mod agents;
 mod campaign;

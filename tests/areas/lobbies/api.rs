@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use axum::{Router, body::Bytes, routing::post};
+use holdfast_doubles::wolf::{Build, CREDENTIALS};
 use holdfast_tests::{
     Process, Stack, binary,
     lobbies::{PIN_KEY, Site, forgiving, settings, wolf_shows},
     text, until,
 };
-use holdfast_wolf::testing::{Build, CREDENTIALS};
 use opentelemetry_proto::tonic::{
     collector::metrics::v1::ExportMetricsServiceRequest,
     common::v1::any_value::Value::StringValue,

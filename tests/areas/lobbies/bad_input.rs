@@ -2,15 +2,13 @@
 
 use std::time::Duration;
 
-use holdfast_service::settings::LobbyTemplate;
+use holdfast_doubles::wolf::{Build, CREDENTIALS, Misbehaviour, Order};
+use holdfast_settings::LobbyTemplate;
 use holdfast_tests::{
     Process, Stack, binary,
     lobbies::{Site, forgiving, settings, wolf_shows},
 };
-use holdfast_wolf::{
-    Recipe, Wolf,
-    testing::{Build, CREDENTIALS, Misbehaviour, Order},
-};
+use holdfast_wolf::{Recipe, Wolf};
 use serde_json::{Value, json};
 
 use super::{logs, viewer};

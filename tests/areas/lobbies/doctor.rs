@@ -1,8 +1,8 @@
+use holdfast_doubles::wolf::{Build, CREDENTIALS, Options};
 use holdfast_tests::{
     Process, binary,
     lobbies::{Site, fragile, settings},
 };
-use holdfast_wolf::testing::{Build, CREDENTIALS, Options};
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 async fn the_doctor_takes_each_host_through_a_keepalive_and_names_the_step_that_fails() {

@@ -2,12 +2,12 @@
 
 use std::fs;
 
+use holdfast_doubles::wolf::{Build, Misbehaviour, Options, Order, Port};
 use holdfast_tests::{
     Api, Stack,
     lobbies::{Site, forgiving, settings},
     until,
 };
-use holdfast_wolf::testing::{Build, Misbehaviour, Options, Order, Port};
 use serde_json::Value;
 
 use super::logs;

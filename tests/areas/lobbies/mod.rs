@@ -10,8 +10,8 @@ mod rejoin;
 mod restarts;
 mod upstream;
 
+use holdfast_doubles::wolf::{APP, Client, Remote, Streaming};
 use holdfast_tests::{Answer, Api, until};
-use holdfast_wolf::testing::{APP, Client, Remote, Streaming};
 use serde_json::json;
 
 /// A person's Moonlight client, at Wolf's menu.

@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
+use holdfast_doubles::wolf::{Build, Order};
 use holdfast_tests::{
     Signal, Stack,
     lobbies::{Site, forgiving, fragile, settings, wolf_shows},
     signal, until,
 };
-use holdfast_wolf::testing::{Build, Order};
 use serde_json::Value;
 
 use super::logs;

@@ -1,11 +1,11 @@
 //! The crash that keepalives are for.
 
+use holdfast_doubles::wolf::{Build, Snapshot};
 use holdfast_tests::{
     Stack,
     lobbies::{Site, fragile, settings, wolf_shows},
     within,
 };
-use holdfast_wolf::testing::{Build, Snapshot};
 
 use super::{join, logs, viewer};
 

@@ -2,16 +2,14 @@
 
 use std::{path::Path, time::SystemTime};
 
-use holdfast_sandbox::testing::{Docker, Podman};
+use holdfast_doubles::wolf::{Build, MoonlightDouble, Order, Remote};
 use holdfast_tests::{
     PATIENCE, Stack, binary,
     lobbies::{fragile, settings, site_settings, wolf_shows},
+    peers::{Docker, Podman},
     text, until,
 };
-use holdfast_wolf::{
-    Engine,
-    testing::{Build, MoonlightDouble, Order, Remote},
-};
+use holdfast_wolf::Engine;
 use serde_json::json;
 
 use super::logs;

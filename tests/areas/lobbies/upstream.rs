@@ -1,11 +1,11 @@
 //! Each pairing of upstream and forked servers, as several hosts of one deployment.
 
+use holdfast_doubles::wolf::{APP, Build, Client, Options};
 use holdfast_tests::{
     Stack,
     lobbies::{Site, forgiving, settings, wolf_shows},
     text,
 };
-use holdfast_wolf::testing::{APP, Build, Client, Options};
 
 use super::{join, viewer};
 

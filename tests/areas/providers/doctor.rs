@@ -2,8 +2,7 @@
 
 use std::fs;
 
-use holdfast_sandbox::testing::Clouds;
-use holdfast_tests::{Process, Signal, binary, until};
+use holdfast_tests::{Process, Signal, binary, peers::Clouds, until};
 use tempfile::TempDir;
 
 use super::rig::{Doubles, KEY};

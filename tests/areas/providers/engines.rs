@@ -1,8 +1,9 @@
 //! Several container engines in one deployment.
 
 use futures_util::future::join_all;
-use holdfast_sandbox::{Provider, container::ContainerProvider, testing::Podman};
-use holdfast_tests::{Counter, Stack, text};
+use holdfast_provider_container::ContainerProvider;
+use holdfast_sandbox::Provider;
+use holdfast_tests::{Counter, Stack, peers::Podman, text};
 
 use super::rig::{sandbox, session};
 use crate::sandboxes::sweeper::{deployment, sweep};

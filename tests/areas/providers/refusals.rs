@@ -1,6 +1,7 @@
 //! Wrong credentials, templates and settings.
 
-use holdfast_sandbox::{Error, Observed, Spec, testing::Clouds};
+use holdfast_sandbox::{Error, Observed, Spec};
+use holdfast_tests::peers::Clouds;
 
 use super::{
     doctor::verdict,

@@ -6,9 +6,11 @@ use holdfast_sandbox::{
     Endpoints, Provider, SandboxName, SnapshotName, Spec,
     cloud::{Ledger, MemoryLedger},
     conformance,
-    testing::{Clouds, counter_program, process_counter},
 };
-use holdfast_tests::{Counter, Stack};
+use holdfast_tests::{
+    Counter, Stack,
+    peers::{Clouds, counter_program, process_counter},
+};
 use serde_json::{Value, json};
 
 pub const KEY: &str = "ours-1";

@@ -10,7 +10,7 @@ use crate::sandboxes::timeline;
 async fn an_idle_sandbox_sleeps_and_the_proxy_wakes_it() {
     let doubles = Doubles::start();
     let mut settings = doubles.settings("", "idle_after = '500ms'");
-    let runs = format!("command = [{:?}]", holdfast_sandbox::testing::counter_program().unwrap());
+    let runs = format!("command = [{:?}]", holdfast_tests::peers::counter_program().unwrap());
     for cloud in ["e2b", "modal"] {
         let rest = format!("{runs}\nidle_after = '500ms'\nmethods = ['filesystem']");
         settings += &cloud_template(&format!("{cloud}-files"), cloud, &rest);

@@ -3,11 +3,8 @@
 use std::sync::Arc;
 
 use futures_util::{SinkExt, StreamExt, future::join};
-use holdfast_sandbox::{
-    cloud::{Ledger, MemoryLedger},
-    testing::Clouds,
-};
-use holdfast_tests::{Answer, Engine, Socket, Stack, binary, until, within};
+use holdfast_sandbox::cloud::{Ledger, MemoryLedger};
+use holdfast_tests::{Answer, Engine, Socket, Stack, binary, peers::Clouds, until, within};
 use reqwest::Method;
 use serde_json::json;
 use tokio_tungstenite::tungstenite::Message;
@@ -173,7 +170,7 @@ mod long {
         let session = ann.create(json!({ "sandbox": "opencode" })).await;
         for prompt in ["first", "after a pause"] {
             let task = ann.task_ends(&ann.submit(&session, prompt).await, "completed").await;
-            assert_eq!(task["output"], holdfast_agent::testing::UNSCRIPTED);
+            assert_eq!(task["output"], holdfast_doubles::model::UNSCRIPTED);
             assert_eq!(ann.ask(&session, "pause").await.ok()["method"], "pause");
         }
     }

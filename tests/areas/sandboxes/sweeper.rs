@@ -1,10 +1,11 @@
-use holdfast_sandbox::{
-    Provider,
-    container::ContainerProvider,
-    process::{Config, ProcessProvider},
-    testing::{Podman, process_counter},
+use holdfast_provider_container::ContainerProvider;
+use holdfast_provider_process::{Config, ProcessProvider};
+use holdfast_sandbox::Provider;
+use holdfast_tests::{
+    Engine, Stack,
+    peers::{Podman, process_counter},
+    text, until,
 };
-use holdfast_tests::{Engine, Stack, text, until};
 use serde_json::{Value, json};
 
 use super::{shelf, start, timeline};

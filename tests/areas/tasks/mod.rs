@@ -10,7 +10,7 @@ mod real_agents;
 mod text;
 mod xworkmate;
 
-use holdfast_openclaw::testing::Double;
+use holdfast_doubles::openclaw::Double;
 use holdfast_tests::{Api, Stack, text, until};
 use serde_json::Value;
 

@@ -56,7 +56,7 @@ async fn a_turn_started_through_the_proxy_holds_the_sandbox_and_heartbeats_do_no
     assert_eq!(ann.sandbox_is(&session, "paused").await["pause_reason"], "inactivity");
 
     let woken = ann.task_ends(&ann.submit(&session, "wake up").await, "completed").await;
-    assert_eq!(woken["output"], holdfast_agent::testing::UNSCRIPTED);
+    assert_eq!(woken["output"], holdfast_doubles::model::UNSCRIPTED);
 }
 
 mod long {

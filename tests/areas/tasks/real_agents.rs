@@ -1,9 +1,10 @@
 //! The same stories against the real OpenCode and the real OpenClaw. Only the model is scripted.
 
-use holdfast_agent::testing::Model;
 use holdfast_client::TaskUpdate;
-use holdfast_openclaw::testing::Gateway;
-use holdfast_tests::{Api, Engine, Process, Signal, Stack, processes_of, signal, text, until, within};
+use holdfast_doubles::model::Model;
+use holdfast_tests::{
+    Api, Engine, Process, Signal, Stack, peers::Gateway, processes_of, signal, text, until, within,
+};
 use serde_json::json;
 
 use super::{QUICK, agent, events_of, output_is, queue::thirty_tasks};

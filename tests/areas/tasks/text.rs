@@ -3,7 +3,7 @@
 use std::fs;
 
 use futures_util::SinkExt;
-use holdfast_agent::testing::{FIRST_HALF, SECOND_HALF, with_halves};
+use holdfast_doubles::model::{FIRST_HALF, SECOND_HALF, with_halves};
 use holdfast_tests::{Answer, Api, Engine, Process, Socket, Stack, text, until};
 use reqwest::Method;
 use serde_json::json;

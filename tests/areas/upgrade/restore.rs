@@ -7,8 +7,7 @@ use std::{
     process::Command,
 };
 
-use holdfast_sandbox::testing::counter_program;
-use holdfast_tests::{Process, Stack, binary, program, servers::Postgres};
+use holdfast_tests::{Process, Stack, binary, peers::counter_program, program, servers::Postgres};
 
 use super::{read, stdout_of};
 

@@ -2,7 +2,7 @@
 
 use std::{fs::File, path::Path};
 
-use holdfast_openclaw::testing::Double;
+use holdfast_doubles::openclaw::Double;
 use holdfast_tests::{Answer, Api, Counter, Signal, text};
 use reqwest::Method;
 use serde_json::{Value, json};

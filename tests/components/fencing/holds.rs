@@ -1,7 +1,7 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use holdfast_fencing::{Fencing, Holds};
-use holdfast_machines::holds::Sighting;
+use holdfast_machines::holds::HoldsReading;
 use holdfast_protocol::SessionId;
 use holdfast_tests::{eventually, servers::Redis, until};
 use redis::AsyncTypedCommands;
@@ -24,8 +24,8 @@ async fn confirmed(holds: &Holds) {
 async fn assert_holds(redis: &Redis, session: SessionId, expected: &[&str]) -> Duration {
     let reader = process(redis);
     let (holds, quiet_for) = eventually("a sure answer", async || match reader.sighting(session).await {
-        Sighting::Seen { holds, quiet_for } => Some((holds, quiet_for)),
-        Sighting::Unsure => None,
+        HoldsReading::Seen { holds, quiet_for } => Some((holds, quiet_for)),
+        HoldsReading::Unsure => None,
     })
     .await;
     assert_eq!(holds, BTreeSet::from_iter(expected.iter().map(ToString::to_string)));
@@ -99,12 +99,12 @@ async fn an_emptied_redis_is_unsure_until_the_next_write_brings_every_hold_back(
     confirmed(&holds).await;
 
     redis.empty().await;
-    assert_eq!(process(&redis).sighting(sessions[0]).await, Sighting::Unsure);
+    assert_eq!(process(&redis).sighting(sessions[0]).await, HoldsReading::Unsure);
     let _proxy = holds.take(SessionId::generate(), "proxy");
     confirmed(&holds).await;
     assert_eq!(redis.connection().await.keys("holdfast:holds:*").await.unwrap().len(), 601);
     assert_holds(&redis, sessions[0], &["link"]).await;
-    assert_eq!(process(&redis).sighting(SessionId::generate()).await, Sighting::Unsure);
+    assert_eq!(process(&redis).sighting(SessionId::generate()).await, HoldsReading::Unsure);
 }
 
 #[tokio::test]
@@ -116,7 +116,7 @@ async fn a_renewal_alone_finds_that_redis_was_emptied() {
     confirmed(&holds).await;
 
     redis.empty().await;
-    let is_held = |sighting| matches!(sighting, Sighting::Seen { holds, .. } if holds.contains("link"));
+    let is_held = |sighting| matches!(sighting, HoldsReading::Seen { holds, .. } if holds.contains("link"));
     until("the hold to be back", async || is_held(fencing.sighting(session).await)).await;
 }
 
@@ -151,7 +151,7 @@ async fn a_hold_taken_while_redis_is_down_is_unconfirmed_and_written_later() {
     let _link = holds.take(session, "link");
     assert!(!holds.confirm().await);
     assert_eq!(holds.unconfirmed(), [session]);
-    assert_eq!(process(&redis).sighting(session).await, Sighting::Unsure);
+    assert_eq!(process(&redis).sighting(session).await, HoldsReading::Unsure);
 
     redis.start_again().await;
     confirmed(&holds).await;

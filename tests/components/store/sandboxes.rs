@@ -53,7 +53,7 @@ async fn a_stale_owner_changes_nothing() {
     assert_eq!(store.request_get_answer(request).await.unwrap(), None);
     assert_eq!(take_events(&postgres).await, NO_EVENTS);
     assert_eq!(store.sandbox_renew_lock(session, stale.epoch, HOUR).await.unwrap(), Write::Superseded);
-    assert_eq!(store.sandbox_put_down(session, stale.epoch, None).await.unwrap(), Write::Superseded);
+    assert_eq!(store.sandbox_release_lock(session, stale.epoch, None).await.unwrap(), Write::Superseded);
     assert_eq!(store.sandbox_lock(session, HOUR).await.unwrap(), None);
 
     assert_eq!(advance(&store, &current, &stop(&current)).await, Write::Done);
@@ -98,7 +98,7 @@ async fn a_late_renewal_does_not_take_back_a_lock_that_was_freed() {
     let (_postgres, store, session) = start().await;
     let epoch = take(&store, session).await.epoch;
     assert_eq!(store.sandbox_renew_lock(session, epoch, HOUR).await.unwrap(), Write::Done);
-    assert_eq!(store.sandbox_put_down(session, epoch, None).await.unwrap(), Write::Done);
+    assert_eq!(store.sandbox_release_lock(session, epoch, None).await.unwrap(), Write::Done);
 
     assert_eq!(store.sandbox_renew_lock(session, epoch, HOUR).await.unwrap(), Write::Superseded);
     assert!(!read(&store, session).await.locked);
@@ -109,7 +109,7 @@ async fn a_sandbox_whose_driver_died_is_due_once_the_lock_runs_out_even_if_it_ha
     let (postgres, store, session) = start().await;
     let listed =
         async || [store.sandbox_list_due(9).await.unwrap(), store.sandbox_list_asked(9).await.unwrap()];
-    let _ = store.sandbox_put_down(session, read(&store, session).await.epoch, None).await.unwrap();
+    let _ = store.sandbox_release_lock(session, read(&store, session).await.epoch, None).await.unwrap();
     assert_eq!(listed().await, [[], []]);
 
     stage::request(&store, session, Request::Wake).await;

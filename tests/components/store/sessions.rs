@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use holdfast_machines::{
-    holds::Sighting,
+    holds::HoldsReading,
     sandbox::Request,
     session::{Input, State},
 };
@@ -14,7 +14,7 @@ use crate::stage::{self, HOUR, begin, commit, commit_ahead_of, name};
 const BACK: Input = Input::Links { any_open: true };
 
 fn overdue() -> Input {
-    Input::GraceDue(Sighting::quiet(HOUR))
+    Input::GraceDue(HoldsReading::quiet(HOUR))
 }
 
 #[tokio::test]

@@ -3,7 +3,7 @@ use holdfast_protocol::{
     TaskId,
     task::{TaskCode, TaskText},
 };
-use holdfast_service::settings::Settings;
+use holdfast_settings::Settings;
 use holdfast_store::{Store, Tx, Write};
 
 use super::{start, take_events};

@@ -41,7 +41,7 @@ async fn a_change_whose_event_cannot_be_stored_is_undone() {
     postgres.execute("ALTER TABLE outbox ADD CHECK (false)").await;
 
     let error = deleting(&store, session).await.commit().await.unwrap_err();
-    assert!(!error.is_passing(), "{error}");
+    assert!(!error.is_retryable(), "{error}");
     assert!(is_active(&store, session).await);
 }
 
@@ -54,7 +54,7 @@ async fn a_crash_of_postgres_keeps_what_was_committed_and_is_an_error_worth_retr
 
     postgres.kill().await;
     let error = tx.commit().await.unwrap_err();
-    assert!(error.is_passing(), "{error}");
+    assert!(error.is_retryable(), "{error}");
 
     postgres.start_again().await;
     assert_eq!([is_active(&store, committed).await, is_active(&store, cut_off).await], [false, true]);

@@ -1,11 +1,11 @@
 //! Keepers, against doubles of Wolf and moonlight-web.
 
+use holdfast_doubles::wolf::{Build, MoonlightDouble};
 use holdfast_tests::{
     eventually,
     lobbies::{Site, forgiving, settings, web_settings},
     until,
 };
-use holdfast_wolf::testing::{Build, MoonlightDouble};
 use serde_json::Value;
 
 use super::{Rig, lobbies::MANAGER};

@@ -1,9 +1,10 @@
 //! What the tests of keepalive-manager and of wolf-health share.
 
+use holdfast_doubles::wolf::Remote;
 use holdfast_protocol::SessionId;
 use holdfast_store::Write;
 use holdfast_tests::eventually;
-use holdfast_wolf::{Recipe, Vault, testing::Remote};
+use holdfast_wolf::{Recipe, Vault};
 use serde_json::{Value, json};
 
 use super::Rig;

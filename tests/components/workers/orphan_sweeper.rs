@@ -7,7 +7,7 @@ use std::time::Duration;
 use holdfast_bus::Replica;
 use holdfast_machines::{holds, sandbox::Request};
 use holdfast_protocol::sandbox::{Finding, Sweep};
-use holdfast_sandbox::driver::leases;
+use holdfast_sandbox_driver::leases;
 use holdfast_tests::{
     Engine, PATIENCE, eventually,
     servers::{Moment, Trap, Worker},

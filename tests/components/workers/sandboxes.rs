@@ -2,11 +2,8 @@
 
 use holdfast_machines::sandbox::Request;
 use holdfast_protocol::{Refusal, SessionId};
-use holdfast_sandbox::{
-    Observed, Provider, SandboxName,
-    conformance::Counter,
-    driver::{Driver, Standing},
-};
+use holdfast_sandbox::{Observed, Provider, SandboxName, conformance::Counter};
+use holdfast_sandbox_driver::{Driver, Standing};
 use holdfast_store::SandboxRow;
 use holdfast_tests::{Engine, eventually, processes_of, text, within};
 use serde_json::{Value, json};

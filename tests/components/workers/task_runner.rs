@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
+use holdfast_doubles::openclaw::Double;
 use holdfast_machines::task::Input;
-use holdfast_openclaw::testing::Double;
 use holdfast_protocol::{TaskId, task::TaskCode};
 use holdfast_tests::{Signal, eventually, servers::Worker, until};
 use serde_json::{Value, json};

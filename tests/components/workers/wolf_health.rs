@@ -1,12 +1,12 @@
 //! Watchers, against a double of Wolf and a restart command that only counts its runs.
 
+use holdfast_doubles::wolf::{Build, Options};
 use holdfast_store::WolfDuty;
 use holdfast_tests::{
     eventually,
     lobbies::{Site, forgiving, settings, wolf_shows},
     until,
 };
-use holdfast_wolf::testing::{Build, Options};
 use serde_json::{Value, json};
 
 use super::{Rig, lobbies::MANAGER};

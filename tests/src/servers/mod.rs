@@ -12,11 +12,10 @@ mod worker;
 
 use std::{fs, path::PathBuf};
 
-use holdfast_sandbox::{
-    Provider,
-    process::{Config, ProcessProvider},
-};
-use holdfast_service::{Backends, settings::Settings};
+use holdfast_provider_process::{Config, ProcessProvider};
+use holdfast_sandbox::Provider;
+use holdfast_service::Backends;
+use holdfast_settings::Settings;
 
 pub use self::{
     nats::{Nats, NatsProgram},

@@ -9,11 +9,12 @@ use async_nats::{
 };
 use bytes::Bytes;
 use holdfast_protocol::{Event, Position, SessionId, to_json};
+use holdfast_telemetry::trace;
 use serde::Deserialize;
 use tokio::time::Instant;
 
 use super::{Connection, Log, subject};
-use crate::{Error, connection::TIMEOUT, trace};
+use crate::{Error, connection::TIMEOUT, trace_headers};
 
 const RETRY_AFTER: Duration = Duration::from_millis(50);
 
@@ -80,7 +81,7 @@ impl Log {
         loop {
             let attempt = async {
                 let connection = self.connection().await?;
-                let mut headers = trace::headers(traceparent);
+                let mut headers = trace_headers::with(traceparent);
                 headers.insert(NATS_MESSAGE_ID, key);
                 connection.publish(session, headers, to_json(event).into()).await
             };
@@ -107,7 +108,7 @@ fn dedupe_key(session: SessionId, event: &Event) -> String {
 impl Connection {
     /// Appends an entry that belongs to no session.
     pub(super) async fn append_marker(&self) -> Result<Appended, Error> {
-        let headers = trace::headers(trace::current().as_deref());
+        let headers = trace_headers::with(trace::current().as_deref());
         self.bus.within(TIMEOUT, self.publish("marker", headers, Bytes::new())).await?
     }
 

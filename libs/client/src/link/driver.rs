@@ -231,7 +231,7 @@ impl Driver {
                 self.pending.settle(id.as_str(), Ok(Published { cursor, repeat }))
             }
             ServerFrame::Error(ErrorFrame { refusal, id: Some(id) }) => {
-                if !refusal.code.is_passing() {
+                if !refusal.code.is_retryable() {
                     self.pending.settle(&id, Err(refusal.into()));
                 } else if self.pending.is_oldest(&id) {
                     // Those behind it name it in `after`, so the gateway refuses them too.

@@ -117,7 +117,7 @@ impl TaskFollower {
 
     async fn read(&mut self) -> Result<(), Error> {
         let task = match self.client.task(self.id).await {
-            Err(error) if error.is_passing() && self.state.is_some() => return Ok(()),
+            Err(error) if error.is_retryable() && self.state.is_some() => return Ok(()),
             read => read?,
         };
         let key = |state: &TaskState| (state.status, state.position, state.degraded);

@@ -137,6 +137,6 @@ impl Journal {
 fn is_refusal(error: &Error) -> bool {
     use ErrorCode::*;
     error.code().is_some_and(|code| {
-        !code.is_passing() && !matches!(code, Unauthorized | TokenExpired | Internal | Other)
+        !code.is_retryable() && !matches!(code, Unauthorized | TokenExpired | Internal | Other)
     })
 }

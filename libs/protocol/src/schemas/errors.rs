@@ -36,7 +36,7 @@ pub fn error_codes() -> String {
     let variants = schema["oneOf"].as_array().into_iter().flatten();
     for (code, variant) in ErrorCode::ALL.iter().zip(variants).filter(|(code, _)| **code != ErrorCode::Other)
     {
-        let (status, retry) = (code.http_status(), if code.is_passing() { "yes" } else { "" });
+        let (status, retry) = (code.http_status(), if code.is_retryable() { "yes" } else { "" });
         let meaning = variant["description"].as_str().unwrap_or_default().replace('\n', " ");
         let _ = writeln!(page, "| `{code}` | {status} | {retry} | {meaning} |");
     }

@@ -14,7 +14,7 @@ const MIN_SECRET: usize = 4;
 /// To another account's credentials, all that we have looks gone. Were that believed, every sandbox would be
 /// written off and later swept. So an absence is believed only from the credentials that saw the thing.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Account(String);
+pub struct Account(String);
 
 impl Account {
     pub fn of(credentials: &[&str]) -> Self {
@@ -34,7 +34,7 @@ impl Account {
 }
 
 /// What a cloud said, without any secret of ours that it may have echoed.
-pub(crate) fn quote<'a>(message: &str, secrets: impl IntoIterator<Item = &'a str>) -> String {
+pub fn quote<'a>(message: &str, secrets: impl IntoIterator<Item = &'a str>) -> String {
     let mut secrets = Vec::from_iter(secrets.into_iter().filter(|secret| secret.len() >= MIN_SECRET));
     // One may contain another.
     secrets.sort_by_key(|secret| std::cmp::Reverse(secret.len()));

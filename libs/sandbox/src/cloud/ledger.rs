@@ -77,7 +77,7 @@ impl Ledger for MemoryLedger {
     }
 }
 
-pub(crate) trait Entry: Clone + PartialEq + Serialize + DeserializeOwned + Send + Sync {
+pub trait Entry: Clone + PartialEq + Serialize + DeserializeOwned + Send + Sync {
     const KIND: Kind;
 
     fn uses(&self) -> Vec<String> {
@@ -87,7 +87,7 @@ pub(crate) trait Entry: Clone + PartialEq + Serialize + DeserializeOwned + Send 
 
 /// One provider's sandboxes or snapshots in the ledger, as `PROVIDER.DEPLOYMENT.KIND.NAME`.
 #[derive(Debug)]
-pub(crate) struct Shelf<T> {
+pub struct Shelf<T> {
     ledger: Arc<dyn Ledger>,
     prefix: String,
     entries: PhantomData<T>,

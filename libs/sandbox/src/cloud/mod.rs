@@ -5,7 +5,7 @@ mod ledger;
 mod pacing;
 
 pub use self::ledger::{Ledger, MemoryLedger};
-pub(crate) use self::{
+pub use self::{
     account::{Account, quote},
     ledger::{Entry, Shelf},
     pacing::{Throttle, persist},
@@ -13,7 +13,7 @@ pub(crate) use self::{
 use crate::{Error, Result, Spec};
 
 /// Checks the spec, which in a cloud needs both an image and a command, and returns the image.
-pub(crate) fn essentials<'a>(provider: &str, spec: &'a Spec) -> Result<&'a str> {
+pub fn essentials<'a>(provider: &str, spec: &'a Spec) -> Result<&'a str> {
     spec.validate()?;
     match (spec.image.as_deref(), spec.command.as_slice()) {
         (Some(image), [_, ..]) => Ok(image),

@@ -13,7 +13,7 @@ const MAX_WAIT: Duration = Duration::from_hours(1);
 /// Makes a whole call again while its outcome is unknown, a few times and within `limit`.
 ///
 /// No single request is repeated blindly: each call starts by looking at what is already there.
-pub(crate) async fn persist<T, Call>(limit: Duration, call: impl Fn() -> Call) -> Result<T>
+pub async fn persist<T, Call>(limit: Duration, call: impl Fn() -> Call) -> Result<T>
 where
     Call: Future<Output = Result<T>>,
 {
@@ -35,7 +35,7 @@ fn jittered(wait: Duration) -> Duration {
 
 /// Until when a cloud has asked us not to make each kind of request. All calls in this process obey it.
 #[derive(Debug, Default)]
-pub(crate) struct Throttle(Mutex<HashMap<&'static str, Instant>>);
+pub struct Throttle(Mutex<HashMap<&'static str, Instant>>);
 
 impl Throttle {
     pub fn hold_off(&self, request: &'static str, wait: Duration) {

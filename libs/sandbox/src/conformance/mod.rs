@@ -11,7 +11,7 @@ use std::fmt;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
-use holdfast_service::settings::Template;
+use holdfast_settings::Template;
 use reqwest::Client;
 
 use self::case::Case;
@@ -104,12 +104,12 @@ pub async fn run(provider: &dyn Provider, counter: &Spec) -> Report {
 /// The template's image and limits, running the counter in place of its command. It needs `python3`.
 pub fn python_counter(template: &Template) -> Spec {
     Spec {
-        command: ["python3", "-c", include_str!("../../examples/counter.py")].map(String::from).into(),
+        command: ["python3", "-c", include_str!("counter.py")].map(String::from).into(),
         ports: [("web".into(), 8080)].into(),
         env: [("COUNTER_HOST".into(), if template.image.is_some() { "0.0.0.0" } else { "127.0.0.1" }.into())]
             .into(),
         files: None,
-        ..crate::driver::spec(template)
+        ..Spec::from(template)
     }
 }
 

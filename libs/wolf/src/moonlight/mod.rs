@@ -10,7 +10,7 @@ use holdfast_protocol::{
     lobby::WolfSession,
     wolf::{Fault, FaultCode},
 };
-use holdfast_service::settings::{self, MoonlightKind, Quality, Secret};
+use holdfast_settings::{self as settings, MoonlightKind, Quality, Secret};
 use parking_lot::Mutex;
 use reqwest::{Client, RequestBuilder, Response, StatusCode, header};
 use serde_json::json;

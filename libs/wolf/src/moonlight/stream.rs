@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use futures_util::{SinkExt, StreamExt};
 use holdfast_protocol::wolf::{Fault, FaultCode};
-use holdfast_service::settings::MoonlightKind;
+use holdfast_settings::MoonlightKind;
 use serde_json::Value;
 use tokio::{net::TcpStream, sync::SetOnce};
 use tokio_tungstenite::{MaybeTlsStream, WebSocketStream, tungstenite::Message};

@@ -1,7 +1,7 @@
 //! The messages of both kinds of moonlight-web. A variant with fields is `{"Name":{…}}`, and one without is `"Name"`.
 
 use holdfast_protocol::wolf::{Fault, FaultCode};
-use holdfast_service::settings::MoonlightKind;
+use holdfast_settings::MoonlightKind;
 use serde_json::{Value, json};
 
 use super::StreamRequest;

@@ -1,5 +1,5 @@
 use holdfast_protocol::to_json;
-use holdfast_service::settings::{Settings, Show};
+use holdfast_settings::{Settings, Show};
 
 use super::print;
 

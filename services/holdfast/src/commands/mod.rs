@@ -23,7 +23,7 @@ use std::{io::Write, path::PathBuf, time::Duration};
 
 use anyhow::Context;
 use holdfast_client::Client;
-use holdfast_service::settings::{self, Settings};
+use holdfast_settings::{self as settings, Settings};
 
 use crate::stack::{DEFAULT_DIR, Stack};
 

@@ -82,7 +82,7 @@ async fn submit(
     };
     let made = client.create_task(id, request).await;
     if session.is_none()
-        && made.as_ref().is_err_and(|error| error.code().is_some_and(|code| !code.is_passing()))
+        && made.as_ref().is_err_and(|error| error.code().is_some_and(|code| !code.is_retryable()))
     {
         let _ = client.delete_session(id).await;
     }

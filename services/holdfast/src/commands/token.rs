@@ -6,7 +6,7 @@ use holdfast_protocol::{
     Name,
     api::{NewToken, Role},
 };
-use holdfast_service::settings::Settings;
+use holdfast_settings::Settings;
 use ws_gateway::auth::{Caller, Keys};
 
 use super::{Target, print};

@@ -41,7 +41,7 @@ pub(super) async fn patiently<T, E: Into<anyhow::Error>>(
 
 pub async fn migrate(source: Source) -> anyhow::Result<()> {
     let settings = source.settings()?;
-    let url = holdfast_service::settings::required("postgres.url", &settings.postgres.url)?;
+    let url = holdfast_settings::required("postgres.url", &settings.postgres.url)?;
     let store = holdfast_store::Store::new(url, "holdfast migrate", 1)?;
     patiently(async || store.migrate().await).await
 }

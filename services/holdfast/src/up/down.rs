@@ -3,10 +3,8 @@
 use std::path::PathBuf;
 
 use anyhow::ensure;
-use holdfast_sandbox::{
-    Observed, Provider, SandboxName,
-    process::{Config, ProcessProvider},
-};
+use holdfast_provider_process::{Config, ProcessProvider};
+use holdfast_sandbox::{Observed, Provider, SandboxName};
 
 use super::{folder::Folder, process};
 use crate::{commands::print, stack::DEFAULT_DIR};

@@ -23,7 +23,8 @@ use holdfast_protocol::{
     Name,
     api::{MAX_TOKEN_TTL, Role},
 };
-use holdfast_service::{Service, settings::Settings, shutdown};
+use holdfast_service::{Service, shutdown};
+use holdfast_settings::Settings;
 use holdfast_store::Store;
 use tokio::signal::unix::{SignalKind, signal};
 use ws_gateway::auth::{Caller, Keys};

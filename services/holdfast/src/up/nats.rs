@@ -10,7 +10,7 @@ use std::{
 
 use holdfast_bus::{Bus, Error, Log, LogOptions};
 use holdfast_protocol::{messages::INBOX_PREFIX, schemas::nats_users_sharing};
-use holdfast_service::settings::Settings;
+use holdfast_settings::Settings;
 use holdfast_store::Store;
 use serde_json::Value;
 

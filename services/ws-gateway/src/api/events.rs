@@ -41,7 +41,7 @@ pub async fn publish(
         gateway.backends.log.append(session, &event, gateway.settings().gateway.publish_timeout).await?;
     gateway.metrics.publishes.add(1, &[]);
     if has_sandbox {
-        gateway.stir_sandbox(session);
+        gateway.wake_in_background(session);
     }
     Ok(Json(Published { cursor: Cursor::new(session, position), repeat: repeat && tells_repeats }))
 }

@@ -103,7 +103,7 @@ async fn admit(
     let hold = (!query.passive).then(|| gateway.holds.take(session, holds::LINK));
     // A person opens a link with no cursor. One with a cursor is a program reconnecting by itself.
     if has_sandbox && !query.passive && !resuming {
-        gateway.stir_sandbox(session);
+        gateway.wake_in_background(session);
     }
     let grant = gateway.keys.revocations.grant(&access.caller);
     let (id, user) = (LinkId::generate(), access.caller.user);

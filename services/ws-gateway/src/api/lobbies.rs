@@ -12,7 +12,7 @@ use holdfast_protocol::{
     messages::{JoinViewer, ReconcileKeepalives},
     wolf::{WolfHost, WolfStatus},
 };
-use holdfast_service::settings::LobbyTemplate;
+use holdfast_settings::LobbyTemplate;
 use holdfast_store::{LobbyRow, NewLobby, SessionRow};
 use holdfast_wolf::{Recipe, Vault};
 

@@ -28,13 +28,13 @@ use axum::{
     response::{IntoResponse, Response},
     routing::{MethodFilter, MethodRouter, any, on},
 };
-use holdfast_bus::trace;
 use holdfast_machines::sandbox;
 use holdfast_protocol::{
     ErrorCode,
     routes::{BASE_PATH, Method, Operation, PROXY_PATH},
 };
 use holdfast_service::health;
+use holdfast_telemetry::trace;
 use tower_http::cors::{AllowHeaders, AllowMethods, AllowOrigin, CorsLayer};
 use tracing::{Instrument, field::Empty};
 

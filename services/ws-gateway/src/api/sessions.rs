@@ -8,7 +8,7 @@ use holdfast_protocol::{
     api::{NewSession, Role, Session, SessionPage, SessionQuery},
     messages::SandboxNudge,
 };
-use holdfast_service::settings::Template;
+use holdfast_settings::Template;
 use holdfast_store::{SessionFilter, SessionRow, Write};
 
 use super::{

@@ -4,7 +4,7 @@ use std::{collections::HashMap, time::Instant};
 
 use holdfast_machines::rate::{Allowance, Policy};
 use holdfast_protocol::{ErrorCode, Name, SessionId, api::Role};
-use holdfast_service::settings::Settings;
+use holdfast_settings::Settings;
 use parking_lot::Mutex;
 
 use crate::{

@@ -8,10 +8,8 @@ use std::{
 
 use anyhow::Context;
 use holdfast_protocol::{ErrorCode, Name, Refusal, Timestamp, api::Role};
-use holdfast_service::{
-    reconcile::{Pass, every_or_when},
-    settings,
-};
+use holdfast_service::reconcile::{Pass, every_or_when};
+use holdfast_settings as settings;
 use jsonwebtoken::{AlgorithmFamily, DecodingKey, Header, Validation, jwk::Jwk};
 use parking_lot::RwLock;
 use serde_json::{Value, value::RawValue};

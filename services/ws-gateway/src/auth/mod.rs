@@ -17,7 +17,7 @@ use holdfast_protocol::{
     routes::PROXY_PATH,
     sandbox::ProxyTicket,
 };
-use holdfast_service::settings::{self, Settings};
+use holdfast_settings::{self as settings, Settings};
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
 use serde::{Deserialize, Serialize};
 

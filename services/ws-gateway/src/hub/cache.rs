@@ -11,7 +11,7 @@ use holdfast_protocol::{
     frame::{EventFrame, ServerFrame},
     to_json,
 };
-use holdfast_service::settings::Settings;
+use holdfast_settings::Settings;
 use tokio_tungstenite::tungstenite::Utf8Bytes;
 
 use super::evicted::Evicted;

@@ -17,7 +17,7 @@ use holdfast_protocol::{
     LinkId, LogEpoch, Position, SessionId, Timestamp,
     frame::{Ack, ServerFrame},
 };
-use holdfast_service::settings::Settings;
+use holdfast_settings::Settings;
 use parking_lot::Mutex;
 
 use self::cache::Cache;

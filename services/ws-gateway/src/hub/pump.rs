@@ -6,7 +6,7 @@ use chrono::Utc;
 use holdfast_bus::{Error, Follower, Scope, Usage};
 use holdfast_machines::resume::{Extent, Gap};
 use holdfast_protocol::{Position, frame::ResetReason};
-use holdfast_service::reconcile::Trouble;
+use holdfast_telemetry::FailureLog;
 
 use super::lag;
 use crate::Gateway;
@@ -16,9 +16,9 @@ const EVICT_EVERY: Duration = Duration::from_secs(1);
 
 pub async fn pump(gateway: &Gateway) -> Infallible {
     let follow = async {
-        let mut trouble = Trouble::new("following the log");
+        let mut failures = FailureLog::new("following the log");
         loop {
-            if let Some(mut follower) = trouble.note(start_following(gateway).await) {
+            if let Some(mut follower) = failures.note(start_following(gateway).await) {
                 gateway.hub.note_flow(true);
                 let cause = loop {
                     match follower.next().await {

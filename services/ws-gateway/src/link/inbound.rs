@@ -12,7 +12,7 @@ use holdfast_protocol::{
     Cursor, ErrorCode, Event, EventId, Peer, Refusal,
     frame::{Ack, ClientFrame, ErrorFrame, Publish, Renew, ServerFrame},
 };
-use holdfast_service::telemetry;
+use holdfast_telemetry as telemetry;
 use tokio_tungstenite::tungstenite::Message;
 use tracing::Instrument;
 
@@ -90,7 +90,7 @@ impl<'a> Inbound<'a> {
             },
             // Otherwise one app could pass for the user's microphone to another.
             Message::Binary(payload) if self.link.opening.peer != Peer::App => {
-                self.stir_sandbox();
+                self.wake_in_background();
                 let (opening, traffic) = (&self.link.opening, Traffic { kind: TrafficKind::Binary, payload });
                 self.gateway
                     .relay(opening.session, traffic, Some(opening.id), self.traceparent.as_deref())
@@ -107,10 +107,10 @@ impl<'a> Inbound<'a> {
         }
     }
 
-    fn stir_sandbox(&mut self) {
+    fn wake_in_background(&mut self) {
         if self.link.has_sandbox && self.link.age() >= self.next_stir {
             self.next_stir = self.link.age() + STIR_EVERY;
-            self.gateway.stir_sandbox(self.link.opening.session);
+            self.gateway.wake_in_background(self.link.opening.session);
         }
     }
 
@@ -147,7 +147,7 @@ impl<'a> Inbound<'a> {
         {
             return self.refuse_publish(id, refused.1);
         }
-        self.stir_sandbox();
+        self.wake_in_background();
         let event = Event::message(id, self.link.opening.user.clone(), Utc::now(), data);
         match self.link.while_storing(self.append(&event)).await {
             Ok(Appended { position, repeat }) => {
@@ -172,7 +172,7 @@ impl<'a> Inbound<'a> {
 
     fn refuse_publish(&mut self, id: EventId, refusal: Refusal) {
         self.refuse(ErrorFrame { refusal: refusal.clone(), id: Some(id.to_string()) });
-        self.refused = refusal.code.is_passing().then(|| Box::new((id, refusal)));
+        self.refused = refusal.code.is_retryable().then(|| Box::new((id, refusal)));
     }
 
     pub fn refuse(&self, error: ErrorFrame) {

@@ -7,9 +7,10 @@ use futures_util::{
     SinkExt, StreamExt,
     stream::{SplitSink, SplitStream},
 };
-use holdfast_bus::{Traffic, TrafficKind, trace};
+use holdfast_bus::{Traffic, TrafficKind};
 use holdfast_machines::disconnect::{Cause, Ending};
 use holdfast_protocol::{ErrorCode, Refusal, close_code, frame::ErrorFrame, to_json};
+use holdfast_telemetry::trace;
 use hyper::upgrade::Upgraded;
 use hyper_util::rt::TokioIo;
 use tokio::io::AsyncWriteExt;

@@ -18,10 +18,8 @@ use axum::{
 use holdfast_fencing::Hold;
 use holdfast_machines::{holds, sandbox};
 use holdfast_protocol::{ErrorCode, SessionId, routes::PROXY_PATH};
-use holdfast_service::{
-    requests::{no_sandbox, poll_pause},
-    settings::AGENT_PORT,
-};
+use holdfast_service::requests::{no_sandbox, poll_pause};
+use holdfast_settings::AGENT_PORT;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::time::Instant;
@@ -141,7 +139,9 @@ async fn authorise(gateway: &Gateway, target: &Target, headers: &HeaderMap) -> R
 async fn open_agent(gateway: &Gateway, session: SessionId, request: &mut Request) -> Result<()> {
     let (settings, row) = (gateway.settings(), gateway.sandbox(session).await?);
     let template = settings.sandboxes.templates.get(row.template.as_str());
-    let Some(password) = template.and_then(|template| template.agent_password(&row)) else {
+    let Some(password) =
+        template.and_then(|template| template.agent_password(&row.token, row.has_own_password))
+    else {
         return Ok(());
     };
     headers::sign_in(request.headers_mut(), "opencode", password);

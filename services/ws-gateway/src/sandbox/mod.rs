@@ -95,7 +95,7 @@ impl Gateway {
     }
 
     /// Counts as activity and wakes the sandbox, in the background. A wake that fails shows in the session's log.
-    pub fn stir_sandbox(self: &Arc<Self>, session: SessionId) {
+    pub fn wake_in_background(self: &Arc<Self>, session: SessionId) {
         let gateway = self.clone();
         let stir = async move {
             let Err(Failure(refusal)) = gateway.touch_and_wake(session).await else { return };
@@ -122,7 +122,7 @@ impl Gateway {
     /// The message was acknowledged, so its sender will not ask again.
     async fn retry_wake(&self, session: SessionId, mut last: Refusal) -> std::result::Result<(), Refusal> {
         let deadline = Instant::now() + self.settings().sandboxes.wake_timeout;
-        while last.code.is_passing() && Instant::now() < deadline {
+        while last.code.is_retryable() && Instant::now() < deadline {
             tokio::time::sleep(RETRY_WAKE_AFTER).await;
             match self.touch_and_wake(session).await {
                 Ok(()) => return Ok(()),

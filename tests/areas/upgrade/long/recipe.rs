@@ -5,7 +5,7 @@
 
 use std::{fs, os::unix::fs::symlink, path::Path, process::Command};
 
-use holdfast_openclaw::testing::Double;
+use holdfast_doubles::openclaw::Double;
 use holdfast_tests::{Answer, Api, Counter, Process, Signal, Stack, program, text, until};
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
 use reqwest::Method;

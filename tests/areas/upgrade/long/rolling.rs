@@ -11,7 +11,7 @@ use std::{
 };
 
 use holdfast_client::{Client, LinkOptions, Update, protocol::api::Start};
-use holdfast_openclaw::testing::Double;
+use holdfast_doubles::openclaw::Double;
 use holdfast_tests::{
     Api, Counter, Engine, Signal, Stack, binary, mentra::PACKAGE, signal, text, until, within,
 };

@@ -8,7 +8,7 @@ use holdfast_protocol::{
 };
 
 use crate::{
-    holds::Sighting,
+    holds::HoldsReading,
     sandbox::{idle::Usage, *},
     testing::{at, secs},
 };
@@ -95,9 +95,9 @@ impl World {
     pub fn facts(&self) -> Facts {
         let quiet_for = (self.now - self.active_at).to_std().unwrap();
         let sighting = if self.redis_is_up {
-            Sighting::Seen { holds: self.holds.clone(), quiet_for }
+            HoldsReading::Seen { holds: self.holds.clone(), quiet_for }
         } else {
-            Sighting::Unsure
+            HoldsReading::Unsure
         };
         let usage = Usage { sighting, stored: self.stored.clone() };
         Facts { now: self.now, request: self.requests.front().copied(), usage, orphaned: self.orphaned }

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use anyhow::{anyhow, ensure};
 use holdfast_bus::Error;
-use holdfast_service::{Backends, settings::Settings};
+use holdfast_service::Backends;
+use holdfast_settings::Settings;
 
 use super::Report;
 

@@ -3,14 +3,13 @@
 use std::sync::Arc;
 
 use holdfast_sandbox::{
-    DeploymentId, Site, Spec,
+    DeploymentId, Spec,
     cloud::{Ledger, MemoryLedger},
     conformance::{CaseReport, Outcome, Suite, python_counter, remove_all},
 };
-use holdfast_service::{
-    settings::{ProviderKind, Settings},
-    shutdown,
-};
+use holdfast_sandbox_driver::Site;
+use holdfast_service::shutdown;
+use holdfast_settings::{ProviderKind, Settings};
 use reqwest::Client;
 use tokio_util::sync::CancellationToken;
 

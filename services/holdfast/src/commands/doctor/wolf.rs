@@ -14,7 +14,7 @@ use holdfast_protocol::{
     lobby::{Pin, WolfSession},
     wolf::Fault,
 };
-use holdfast_service::settings::{Lobbies, LobbyTemplate, Quality, Settings, WolfHost};
+use holdfast_settings::{Lobbies, LobbyTemplate, Quality, Settings, WolfHost};
 use holdfast_wolf::{Engine, Moonlight, Recipe, Stream, StreamRequest, Wolf, probe_https};
 use tokio::time::{sleep, timeout};
 

@@ -9,10 +9,10 @@ use axum::{
 };
 use chrono::Utc;
 use futures_util::StreamExt;
-use holdfast_bus::trace;
+use holdfast_apps::AppCommand;
 use holdfast_protocol::{LinkId, LinkOpening, Name, Peer, Transport, app::PackageName, json::parse_lossy};
-use holdfast_service::apps::Errand;
 use holdfast_store::AppKey;
+use holdfast_telemetry::trace;
 use serde::Deserialize;
 use serde_json::json;
 use sha2::{Digest, Sha256};
@@ -182,8 +182,8 @@ async fn connect(
         hold: None,
     };
     let open = admission.open(gateway.clone());
-    let errand = Errand::Connect { opening: opening.into(), term: gateway.term(), generation };
-    let refusal = match gateway.apps.submit(key.clone(), errand).await {
+    let command = AppCommand::Connect { opening: opening.into(), term: gateway.term(), generation };
+    let refusal = match gateway.apps.submit(key.clone(), command).await {
         Ok(Some(outcome)) if outcome.row.state.describe().link == Some(id) => {
             let span = tracing::info_span!(parent: None, "app connected", %session, package = %key.package);
             let _entered = trace::child_of(outcome.row.traceparent.as_deref(), span).entered();

@@ -1,8 +1,0 @@
-//! The adapter against the real OpenCode, which `scripts/install-opencode` installs. Only the model is a double.
-#![cfg(test)]
-
-mod garbage;
-mod restarts;
-mod rig;
-mod turns;
-mod watching;

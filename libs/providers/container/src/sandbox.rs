@@ -1,0 +1,286 @@
+//! Creating, starting, freezing and waking a sandbox.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use holdfast_sandbox::{
+    Endpoints, Error, Observed, Result, SnapshotName, Spec,
+    owner::{Attempt, Owner},
+};
+use reqwest::Method;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::{
+    ContainerProvider,
+    draft::Seed,
+    engine::{Fault, despite_leaked_ports, if_found},
+    record::{Container, ImageDefaults, Record},
+};
+
+/// What runtimes say when the command cannot be run.
+const BAD_COMMAND: [&str; 2] =
+    ["unable to start container process: exec:", "starting container process caused: exec:"];
+
+/// The image to make a sandbox from.
+struct Base {
+    image: String,
+    defaults: ImageDefaults,
+    layers: u8,
+    seed: Seed,
+}
+
+impl ContainerProvider {
+    pub(super) async fn create_sandbox(
+        &self,
+        owner: &Owner,
+        spec: &Spec,
+        from: Option<&SnapshotName>,
+    ) -> Result<Endpoints> {
+        let attempt = Attempt::begin();
+        let build = async {
+            match from {
+                Some(snapshot) => self.build_from_snapshot(owner, attempt, spec, &snapshot.into()).await,
+                None => self.build(owner, attempt, spec, self.operators_image(spec).await?).await.map(drop),
+            }
+        };
+        let sandbox = self.publish(owner, attempt, build).await?;
+        match sandbox.observed {
+            Observed::Exited => self.start(owner, &sandbox).await,
+            other => expect_running(owner, other),
+        }
+    }
+
+    pub(super) async fn restart_sandbox(&self, owner: &Owner) -> Result<Endpoints> {
+        let sandbox = self.require(owner).await?;
+        match sandbox.observed {
+            Observed::Exited => self.start(owner, &sandbox).await,
+            other => expect_running(owner, other),
+        }
+    }
+
+    pub(super) async fn halt_sandbox(&self, owner: &Owner) -> Result<()> {
+        // The engine will not stop a frozen container.
+        self.thaw(owner).await?;
+        let sandbox = self.require(owner).await?;
+        let Observed::Running(_) = sandbox.observed else { return Ok(()) };
+        match self.command(&sandbox, "stop?t=0").await {
+            Err(fault) if self.observe(owner).await? != Observed::Exited => Err(fault.into()),
+            _ => Ok(()),
+        }
+    }
+
+    /// It looks before it acts because Podman would also restore a checkpoint that has been used.
+    pub(super) async fn resume_sandbox(&self, owner: &Owner) -> Result<Endpoints> {
+        let sandbox = self.require(owner).await?;
+        let outcome = match sandbox.observed {
+            Observed::Checkpointed => self.restore(&sandbox).await,
+            Observed::Frozen => self.command(&sandbox, "unpause").await,
+            other => return expect_running(owner, other),
+        };
+        if outcome.is_ok() && sandbox.record.network.is_none() {
+            return Ok(sandbox.record.loopback_endpoints(self.engine.is_podman().await?));
+        }
+        self.confirm_running(owner, outcome).await
+    }
+
+    pub(super) async fn freeze_sandbox(&self, owner: &Owner) -> Result<()> {
+        let sandbox = self.require(owner).await?;
+        let Observed::Running(_) = sandbox.observed else { return Ok(()) };
+        let Err(fault) = self.command(&sandbox, "pause").await else { return Ok(()) };
+        match self.require(owner).await?.observed {
+            Observed::Running(_) => Err(fault.into()),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) async fn thaw(&self, owner: &Owner) -> Result<()> {
+        let Some(sandbox) = self.find(owner).await?.filter(|found| found.observed == Observed::Frozen) else {
+            return Ok(());
+        };
+        match self.command(&sandbox, "unpause").await {
+            Err(fault) if self.observe(owner).await? == Observed::Frozen => Err(fault.into()),
+            _ => Ok(()),
+        }
+    }
+
+    async fn start(&self, owner: &Owner, sandbox: &Container) -> Result<Endpoints> {
+        match despite_leaked_ports(|| self.command(sandbox, "start")).await {
+            Err(fault) if fault.mentions(&BAD_COMMAND) => Err(Error::Invalid(fault.to_string())),
+            outcome => self.confirm_running(owner, outcome).await,
+        }
+    }
+
+    async fn command(&self, container: &Container, verb: &str) -> Result<(), Fault> {
+        self.engine
+            .call(self.engine.docker(Method::POST, &format!("containers/{}/{verb}", container.id)))
+            .await
+    }
+
+    /// The state decides, not the answer: the engine refuses what a rival has just done.
+    async fn confirm_running(&self, owner: &Owner, outcome: Result<(), Fault>) -> Result<Endpoints> {
+        match (self.require(owner).await?.observed, outcome) {
+            (Observed::Running(endpoints), _) => Ok(endpoints),
+            (_, Err(fault)) => Err(fault.into()),
+            (other, Ok(())) => expect_running(owner, other),
+        }
+    }
+
+    async fn operators_image(&self, spec: &Spec) -> Result<Base> {
+        #[derive(Deserialize)]
+        #[serde(rename_all = "PascalCase")]
+        struct Image {
+            id: String,
+            config: Option<ImageDefaults>,
+        }
+
+        let name = spec
+            .image
+            .as_deref()
+            .ok_or_else(|| Error::Invalid("the container provider needs an image".into()))?;
+        if !is_image_name(name) {
+            return Err(Error::Invalid(format!("{name:?} is not the name of an image")));
+        }
+        let image: Image = if_found(
+            self.engine.json(self.engine.docker(Method::GET, &format!("images/{name}/json"))).await,
+        )?
+        .ok_or_else(|| {
+            Error::Invalid(format!("the image {name} is not on the engine; pull or build it there"))
+        })?;
+        Ok(Base {
+            image: image.id,
+            defaults: image.config.unwrap_or_default(),
+            layers: 0,
+            seed: Seed::FromImage,
+        })
+    }
+
+    async fn build_from_snapshot(
+        &self,
+        owner: &Owner,
+        attempt: Attempt,
+        spec: &Spec,
+        from: &Owner,
+    ) -> Result<()> {
+        let snapshot = self.require(from).await?;
+        let built = async {
+            self.ensure_tag(&snapshot.image, owner, attempt).await?;
+            let Record { defaults, layers, .. } = snapshot.record.clone();
+            let base = Base { image: snapshot.image.clone(), defaults, layers, seed: Seed::Empty };
+            self.copy_volumes(&snapshot, owner, &self.build(owner, attempt, spec, base).await?).await?;
+            // Of two tags put on one image at once, Podman 4.3 can lose one (containers/podman#17515).
+            self.ensure_tag(&snapshot.image, owner, attempt).await
+        }
+        .await;
+        // A snapshot that is being deleted can yield part of its files without any error.
+        self.require(from).await?;
+        built
+    }
+
+    /// Makes a draft whose ports no other sandbox has.
+    async fn build(&self, owner: &Owner, attempt: Attempt, spec: &Spec, base: Base) -> Result<Record> {
+        let mut taken = BTreeSet::new();
+        loop {
+            let record = Record {
+                attempt,
+                workspace: spec.workspace.clone(),
+                home: spec.home.clone(),
+                network: self.config.network.clone(),
+                ports: self.choose_ports(spec, &taken)?,
+                variables: variables(spec).into_keys().collect(),
+                defaults: base.defaults.clone(),
+                layers: base.layers,
+            };
+            self.create_draft(owner, &record, base.seed, settings(spec, &base.image, &record)?).await?;
+            if record.network.is_none() {
+                // Write, then read: of two rivals for a port, at least one sees the other and withdraws.
+                taken = self.ports_of_others(attempt).await?;
+            }
+            if record.ports.values().all(|port| !taken.contains(port)) {
+                self.hand_over_mounts(owner, &record).await?;
+                return Ok(record);
+            }
+            let draft = format!("containers/{}?v=true", self.draft_name(owner, attempt));
+            self.engine.call(self.engine.docker(Method::DELETE, &draft)).await?;
+        }
+    }
+
+    /// The engine's own choice would be an ephemeral port, which a checkpoint leaves free for the taking.
+    fn choose_ports(&self, spec: &Spec, taken: &BTreeSet<u16>) -> Result<BTreeMap<String, u16>> {
+        if self.config.network.is_some() {
+            return Ok(spec.ports.clone());
+        }
+        let mut free = self.config.ports.unbound().filter(|port| !taken.contains(port));
+        let choose =
+            |name: &String| Ok((name.clone(), free.next().ok_or_else(|| self.config.ports.exhausted())?));
+        spec.ports.keys().map(choose).collect()
+    }
+}
+
+fn expect_running(owner: &Owner, observed: Observed) -> Result<Endpoints> {
+    match observed {
+        Observed::Exited => {
+            Err(Error::Failed(format!("{owner} has exited; the engine's logs have its output")))
+        }
+        other => other.expect_running(owner),
+    }
+}
+
+/// Whether it is safe in the path of a URL.
+fn is_image_name(name: &str) -> bool {
+    name.split('/').all(|part| part.starts_with(|c: char| c.is_ascii_alphanumeric()))
+        && name.chars().all(|c| c.is_ascii_alphanumeric() || "/._-:@".contains(c))
+}
+
+fn variables(spec: &Spec) -> BTreeMap<String, String> {
+    let mut variables = BTreeMap::from([("HOME".to_owned(), spec.home.clone())]);
+    variables.extend(spec.variables());
+    variables
+}
+
+/// The body of the engine's create call.
+///
+/// It asks for no init process: Podman mounts one in a way that CRIU checkpoints but cannot restore.
+fn settings(spec: &Spec, image: &str, record: &Record) -> Result<Value> {
+    let defaults = &record.defaults;
+    let command = match spec.command.as_slice() {
+        [] => defaults.entrypoint.iter().chain(&defaults.cmd).flatten().collect(),
+        command => Vec::from_iter(command),
+    };
+    if command.is_empty() {
+        return Err(Error::Invalid("neither the spec nor the image has a command".into()));
+    }
+
+    let from_image = defaults.env.iter().flatten().filter_map(|pair| pair.split_once('='));
+    let mut env: BTreeMap<_, _> =
+        from_image.map(|(name, value)| (name.to_owned(), value.to_owned())).collect();
+    env.extend(variables(spec));
+
+    let mut published = BTreeMap::<String, Vec<Value>>::new();
+    if record.network.is_none() {
+        for (inside, outside) in spec.ports.values().zip(record.ports.values()) {
+            let binding = json!({"HostIp": "127.0.0.1", "HostPort": outside.to_string()});
+            published.entry(format!("{inside}/tcp")).or_default().push(binding);
+        }
+    }
+
+    let memory = spec.limits.memory.map(|size| size.as_u64());
+    Ok(json!({
+        "Image": image,
+        "Entrypoint": command,
+        "Cmd": [],
+        "Env": Vec::from_iter(env.iter().map(|(name, value)| format!("{name}={value}"))),
+        "User": defaults.user,
+        "WorkingDir": spec.workspace,
+        "ExposedPorts": BTreeMap::from_iter(published.keys().map(|port| (port, json!({})))),
+        "HostConfig": {
+            "NetworkMode": record.network.as_deref().unwrap_or("bridge"),
+            "PortBindings": published,
+            "CapDrop": ["ALL"],
+            "SecurityOpt": ["no-new-privileges"],
+            "NanoCpus": spec.limits.cpus.map(|cpus| (cpus * 1e9) as u64),
+            "Memory": memory,
+            "MemorySwap": memory,
+            "PidsLimit": spec.limits.pids,
+        },
+    }))
+}

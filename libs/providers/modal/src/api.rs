@@ -1,0 +1,266 @@
+//! Modal's calls, one function each. A gRPC OK can carry a failure, so every result is checked here.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
+
+use holdfast_sandbox::{Endpoint, Endpoints, Error, Result};
+use tokio::{sync::OnceCell, time::sleep};
+
+use super::{
+    Config,
+    grpc::{Extras, Fault, Service, if_found},
+    record::{Definition, Litter},
+    wire::{self, GenericResult, Id, Poll, Verdict},
+};
+
+const LONGEST_POLL: Duration = Duration::from_secs(30);
+/// In case Modal answers a poll at once.
+const POLL_PAUSE: Duration = Duration::from_millis(100);
+
+/// A sandbox's files go with its entrypoint, so the entrypoint must outlive a command that crashes. And it
+/// must be what starts the command: Modal does not restore processes that an exec started.
+const SUPERVISE: &str = r#"while :; do "$@"; sleep 1; done"#;
+
+#[derive(Debug)]
+pub struct Api {
+    control: Service,
+    config: Config,
+    app_name: String,
+    app_id: OnceCell<String>,
+}
+
+impl Api {
+    pub fn new(config: Config, app_name: String) -> Result<Self> {
+        Ok(Self { control: Service::control(&config)?, config, app_name, app_id: OnceCell::new() })
+    }
+
+    pub async fn create_secret(&self, variables: &BTreeMap<String, String>) -> Result<String> {
+        let request = wire::SecretGetOrCreate {
+            environment_name: self.config.environment.clone(),
+            object_creation_type: wire::ANONYMOUS_OWNED_BY_APP,
+            env_dict: variables.clone(),
+            app_id: self.app_id().await?,
+        };
+        let extras =
+            Extras { secrets: variables.values().map(String::as_str).collect(), ..Extras::default() };
+        id(self.control.call_with("SecretGetOrCreate", request, extras).await?)
+    }
+
+    pub async fn has_image(&self, image: &str) -> Result<bool> {
+        Ok(if_found(self.control.call::<_, ()>("ImageFromId", Id { id: image.into() }).await)?.is_some())
+    }
+
+    pub async fn create(&self, name: &str, definition: &Definition, image: &str) -> Result<String> {
+        let Definition { command, ports, secret, milli_cpu, memory_mb, .. } = definition;
+        let supervisor = ["/bin/sh", "-c", SUPERVISE, "holdfast"].map(String::from);
+        let ports = BTreeSet::from_iter(ports.values().map(|&port| u32::from(port)));
+        let sandbox = wire::Sandbox {
+            entrypoint_args: [&supervisor, &command[..]].concat(),
+            image_id: image.into(),
+            secret_ids: vec![secret.clone()],
+            resources: Some(wire::Resources {
+                memory_mb: *memory_mb,
+                memory_mb_max: *memory_mb,
+                milli_cpu: *milli_cpu,
+                milli_cpu_max: *milli_cpu,
+            }),
+            timeout_secs: u32::try_from(self.config.max_run.as_secs()).unwrap_or(u32::MAX),
+            open_ports: Some(wire::PortSpecs {
+                ports: ports.into_iter().map(|port| wire::PortSpec { port }).collect(),
+            }),
+            enable_snapshot: true,
+            name: name.into(),
+        };
+        let environment_name = self.config.environment.clone();
+        let request =
+            wire::SandboxCreate { app_id: self.app_id().await?, definition: Some(sandbox), environment_name };
+        id(self.control.call("SandboxCreate", request).await?)
+    }
+
+    /// `None` if Modal no longer has the snapshot.
+    pub async fn restore(&self, name: &str, snapshot: &str) -> Result<Option<String>> {
+        let request = wire::SandboxRestore {
+            snapshot_id: snapshot.into(),
+            sandbox_name_override: name.into(),
+            sandbox_name_override_type: wire::OVERRIDE_NAME,
+        };
+        if_found(self.control.call("SandboxRestore", request).await)?.map(id).transpose()
+    }
+
+    /// The running sandbox that has this name.
+    pub async fn find(&self, name: &str) -> Result<Option<String>> {
+        let request = wire::SandboxGetFromName {
+            sandbox_name: name.into(),
+            environment_name: self.config.environment.clone(),
+            app_name: self.app_name.clone(),
+        };
+        if_found(self.control.call("SandboxGetFromName", request).await)?.map(id).transpose()
+    }
+
+    /// Waits until the sandbox has started, and returns its task.
+    pub async fn task(&self, sandbox: &str) -> Result<String> {
+        let request = wire::SandboxGetTaskId {
+            sandbox_id: sandbox.into(),
+            timeout: self.poll(),
+            wait_until_ready: true,
+        };
+        loop {
+            let wire::Task { task_id, task_result } =
+                self.control.call("SandboxGetTaskId", request.clone()).await?;
+            match task_result.unwrap_or_default() {
+                GenericResult { status: wire::UNFINISHED, .. } if task_id.is_empty() => {
+                    sleep(POLL_PAUSE).await
+                }
+                GenericResult { status: wire::UNFINISHED | wire::SUCCESS, .. } if !task_id.is_empty() => {
+                    return Ok(task_id);
+                }
+                result => return Err(self.failure("start the sandbox", &result)),
+            }
+        }
+    }
+
+    pub async fn tunnels(&self, sandbox: &str, ports: &BTreeMap<String, u16>) -> Result<Endpoints> {
+        if ports.is_empty() {
+            return Ok(Endpoints::new());
+        }
+        let wire::Tunnels { result, tunnels } =
+            self.control.call("SandboxGetTunnels", self.poll_of(sandbox)).await?;
+        match result.unwrap_or_default() {
+            GenericResult { status: wire::UNFINISHED | wire::SUCCESS, .. } => {}
+            GenericResult { status: wire::TIMEOUT, .. } => {
+                return Err(Error::Unavailable("Modal's tunnels are not ready".into()));
+            }
+            result => return Err(self.failure("open the tunnels", &result)),
+        }
+        let endpoint = |port: u16| {
+            let tunnel = tunnels.iter().find(|tunnel| tunnel.container_port == u32::from(port))?;
+            Some(Endpoint {
+                host: tunnel.host.clone(),
+                port: tunnel.port.try_into().ok()?,
+                tls: true,
+                relayed: false,
+                pass: None,
+            })
+        };
+        let missing = |name| Error::Failed(format!("Modal gave no tunnel for the port {name}"));
+        ports
+            .iter()
+            .map(|(name, &port)| Ok((name.clone(), endpoint(port).ok_or_else(|| missing(name))?)))
+            .collect()
+    }
+
+    /// `None` if Modal does not know the sandbox.
+    pub async fn is_running(&self, sandbox: &str) -> Result<Option<bool>> {
+        self.wait(Poll { id: sandbox.into(), timeout: 0.0 }).await
+    }
+
+    async fn wait(&self, poll: Poll) -> Result<Option<bool>> {
+        let verdict = if_found(self.control.call("SandboxWait", poll).await)?;
+        Ok(verdict.map(|Verdict { result }| result.unwrap_or_default().status == wire::UNFINISHED))
+    }
+
+    /// Makes an image that never expires. A repeat with the same `key`, a UUID, gives the same image.
+    pub async fn save_files(&self, task: &str, key: &str) -> Result<String> {
+        let access = self.control.call("TaskGetCommandRouterAccess", Id { id: task.into() }).await?;
+        let request = wire::TaskSnapshotFilesystem {
+            task_id: task.into(),
+            snapshot_id: key.into(),
+            ttl_seconds: wire::KEEP_FOR_EVER,
+        };
+        id(Service::router(&self.config, &access)?.call("TaskSnapshotFilesystem", request).await?)
+    }
+
+    /// Begins a memory snapshot, which ends the sandbox. Only a repeat with the same `key` can get the id again.
+    pub async fn save_memory(&self, sandbox: &str, key: &str) -> Result<String> {
+        let extras = Extras { idempotency_key: Some(key), ..Extras::default() };
+        id(self.control.call_with("SandboxSnapshot", Id { id: sandbox.into() }, extras).await?)
+    }
+
+    pub async fn await_memory(&self, snapshot: &str) -> Result<()> {
+        loop {
+            let Verdict { result } = self.control.call("SandboxSnapshotWait", self.poll_of(snapshot)).await?;
+            match result.unwrap_or_default() {
+                GenericResult { status: wire::SUCCESS, .. } => return Ok(()),
+                GenericResult { status: wire::UNFINISHED | wire::TIMEOUT, .. } => sleep(POLL_PAUSE).await,
+                result => return Err(self.failure("take the memory snapshot", &result)),
+            }
+        }
+    }
+
+    /// Returns once the sandbox has ended, which the request itself does not wait for.
+    pub async fn terminate(&self, sandbox: &str) -> Result<()> {
+        if_found(self.control.call::<_, ()>("SandboxTerminate", Id { id: sandbox.into() }).await)?;
+        while self.wait(self.poll_of(sandbox)).await? == Some(true) {
+            sleep(POLL_PAUSE).await;
+        }
+        Ok(())
+    }
+
+    pub async fn remove(&self, litter: &Litter) -> Result<()> {
+        let (method, id) = match litter {
+            Litter::Sandbox(id) => return self.terminate(id).await,
+            Litter::Named(name) => {
+                let Some(id) = self.find(name).await? else { return Ok(()) };
+                return self.terminate(&id).await;
+            }
+            Litter::Image(id) => ("ImageDelete", id),
+            Litter::Memory(id) => ("SandboxSnapshotDelete", id),
+            Litter::Secret(id) => ("SecretDelete", id),
+        };
+        match self.control.call::<_, ()>(method, Id { id: id.clone() }).await {
+            // Modal's own client leaves these two to Modal, so a refusal must not hold anything up.
+            Err(Fault::Other(error)) if !error.is_retryable() && !matches!(litter, Litter::Image(_)) => {
+                tracing::debug!("{error}");
+                Ok(())
+            }
+            outcome => if_found(outcome).map(drop),
+        }
+    }
+
+    /// Every running sandbox of this deployment's app.
+    pub async fn list(&self) -> Result<Vec<wire::SandboxInfo>> {
+        let (app_id, environment_name) = (self.app_id().await?, self.config.environment.clone());
+        let (mut all, mut request) =
+            (Vec::new(), wire::SandboxList { app_id, environment_name, before_timestamp: 0.0 });
+        loop {
+            let wire::Sandboxes { sandboxes } = self.control.call("SandboxList", request.clone()).await?;
+            let Some(oldest) = sandboxes.last() else { return Ok(all) };
+            if oldest.created_at == request.before_timestamp {
+                return Err(Error::Unavailable("Modal repeats a page of SandboxList".into()));
+            }
+            request.before_timestamp = oldest.created_at;
+            all.extend(sandboxes);
+        }
+    }
+
+    async fn app_id(&self) -> Result<String> {
+        let ask = || async {
+            let request = wire::AppGetOrCreate {
+                app_name: self.app_name.clone(),
+                environment_name: self.config.environment.clone(),
+                object_creation_type: wire::CREATE_IF_MISSING,
+            };
+            id(self.control.call("AppGetOrCreate", request).await?)
+        };
+        self.app_id.get_or_try_init(ask).await.cloned()
+    }
+
+    fn poll(&self) -> f32 {
+        LONGEST_POLL.min(self.config.timeouts.control / 2).as_secs_f32()
+    }
+
+    fn poll_of(&self, id: &str) -> Poll {
+        Poll { id: id.into(), timeout: self.poll() }
+    }
+
+    fn failure(&self, doing: &str, GenericResult { status, exception, exitcode }: &GenericResult) -> Error {
+        let said = self.control.quote(exception, &[]);
+        Error::Failed(format!("Modal could not {doing} (status {status}, exit code {exitcode}): {said}"))
+    }
+}
+
+fn id(Id { id }: Id) -> Result<String> {
+    if id.is_empty() { Err(Error::Unavailable("Modal's answer has no id".into())) } else { Ok(id) }
+}

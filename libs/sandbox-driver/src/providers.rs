@@ -1,0 +1,148 @@
+//! The site and the spec of each sandbox.
+
+use std::{sync::Arc, time::Duration};
+
+use crate::Site;
+use futures_util::future::join_all;
+use holdfast_sandbox::{
+    DeploymentId, Error, Observed, Result, SandboxName, Spec, cloud::Ledger, timeouts::within,
+};
+use holdfast_service::{Backends, reconcile::until_it_works};
+use holdfast_settings::{self as settings, OPENCODE_PASSWORD, ProviderKind, Settings, Template};
+use holdfast_store::{SandboxRow, Store};
+
+use super::ledger::{StoredLedger, unavailable};
+
+/// An engine that takes longer than this to answer gets no new sandbox.
+const ENGINE_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub struct Providers {
+    settings: Arc<Settings>,
+    store: Store,
+    sites: Vec<Site>,
+}
+
+impl Providers {
+    /// Has each provider that a template uses or that the settings mention.
+    pub(super) async fn new(Backends { settings, store, .. }: &Backends) -> anyhow::Result<Self> {
+        let all = &settings.sandboxes;
+        for (name, template) in &all.templates {
+            Spec::from(template)
+                .validate()
+                .map_err(|error| settings::Error::new(format!("sandboxes.templates.{name}"), error))?;
+            if template.shared_agent_password().is_some() {
+                tracing::warn!(
+                    "sandboxes.templates.{name}.env.{OPENCODE_PASSWORD} only opens sandboxes that an earlier \
+                     release made; new ones each get their own. Restart the old ones, and then remove it"
+                );
+            }
+        }
+        let deployment =
+            DeploymentId::new(until_it_works("reading the deployment's id", || store.deployment_id()).await)?;
+        let ledger: Arc<dyn Ledger> = Arc::new(StoredLedger(store.clone()));
+        let mut sites = Vec::new();
+        for kind in ProviderKind::ALL.into_iter().filter(|&kind| Site::is_wanted(all, kind)) {
+            sites.extend(Site::all_of(all, kind, &deployment, &ledger)?);
+        }
+        Ok(Self { settings: settings.clone(), store: store.clone(), sites })
+    }
+
+    pub fn sites(&self) -> &[Site] {
+        &self.sites
+    }
+
+    /// Where the row says that the sandbox is.
+    pub(super) fn get(&self, row: &SandboxRow) -> Result<&Site> {
+        self.find(&row.provider, row.engine.as_deref())
+    }
+
+    /// Like [`Self::get`], but a container that has no engine yet is given one for good.
+    pub(super) async fn get_or_place(&self, row: &SandboxRow) -> Result<&Site> {
+        if row.engine.is_some() || row.provider != ProviderKind::Container.as_str() {
+            return self.get(row);
+        }
+        let candidates = self.engines_with_room().await?;
+        let mut tx = self.store.begin(None).await.map_err(unavailable)?;
+        let engine = tx.sandbox_place(row.session, &candidates).await.map_err(unavailable)?;
+        tx.commit().await.map_err(unavailable)?;
+        self.find(&row.provider, Some(&engine))
+    }
+
+    /// The names and weights of the engines that take new sandboxes and, if there is a choice, answer.
+    async fn engines_with_room(&self) -> Result<Vec<(&str, u16)>> {
+        let open = self.sites.iter().filter(|site| site.weight > 0);
+        let open = Vec::from_iter(open.filter_map(|site| Some((site.engine.as_deref()?, site))));
+        if let [(name, site)] = open[..] {
+            return Ok(vec![(name, site.weight)]);
+        }
+        let nobody = SandboxName::new("nobody")?;
+        let answers =
+            join_all(open.iter().map(|(_, site)| within(ENGINE_TIMEOUT, site.provider.inspect(&nobody))));
+        let (mut candidates, mut why) =
+            (Vec::new(), "the settings have none with a weight above 0".to_owned());
+        for ((name, site), answer) in open.iter().zip(answers.await) {
+            match answer {
+                Ok(_) => candidates.push((*name, site.weight)),
+                Err(error) => why = format!("{name} is {error}"),
+            }
+        }
+        if candidates.is_empty() {
+            return Err(Error::Unavailable(format!("no container engine can take a sandbox: {why}")));
+        }
+        Ok(candidates)
+    }
+
+    /// A passing fault, since it is the settings that are wrong and not the sandbox.
+    fn find(&self, provider: &str, engine: Option<&str>) -> Result<&Site> {
+        let site =
+            self.sites.iter().find(|site| site.kind.as_str() == provider && site.engine.as_deref() == engine);
+        site.ok_or_else(|| {
+            let engine = engine.map(|name| format!("'s engine {name}")).unwrap_or_default();
+            Error::Unavailable(format!("the settings no longer have the {provider} provider{engine}"))
+        })
+    }
+
+    /// The template as it is today, with what the sandbox needs to call back.
+    pub(super) fn spec(&self, row: &SandboxRow, site: &Site) -> Result<Spec> {
+        let all = &self.settings.sandboxes;
+        let template =
+            all.templates.get(row.template.as_str()).filter(|it| it.provider.as_str() == row.provider);
+        let gone = || {
+            Error::Invalid(format!("the settings have no {} template named {}", row.provider, row.template))
+        };
+        let template = template.ok_or_else(gone)?;
+
+        let mut spec = Spec::from(template);
+        spec.env.extend(
+            site.gateway_url
+                .as_ref()
+                .or(all.gateway_url.as_ref())
+                .map(|url| ("HOLDFAST_URL".into(), url.clone())),
+        );
+        spec.env.insert("HOLDFAST_SESSION".into(), row.session.to_string());
+        spec.env.insert("HOLDFAST_TOKEN".into(), row.token.clone());
+        if template.agent.is_some() {
+            // In place of any that the template sets, with which one sandbox could command another's agent.
+            spec.env.insert(OPENCODE_PASSWORD.into(), row.token.clone());
+        }
+        Ok(spec)
+    }
+
+    /// Call it before `name` is created, so that no instance with its own password is ever sent the shared one.
+    pub(super) async fn note_own_password(
+        &self,
+        row: &SandboxRow,
+        site: &Site,
+        name: &SandboxName,
+    ) -> Result<()> {
+        let template = self.settings.sandboxes.templates.get(row.template.as_str());
+        if row.has_own_password || template.and_then(Template::shared_agent_password).is_none() {
+            return Ok(());
+        }
+        // If it exists, a driver of an earlier release made it, and ended before it could store that.
+        if site.provider.inspect(name).await? == Observed::Missing {
+            self.store.sandbox_note_own_password(row.session, name.as_str()).await.map_err(unavailable)?;
+        }
+        Ok(())
+    }
+}

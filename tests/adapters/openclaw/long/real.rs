@@ -1,0 +1,147 @@
+//! One test, because the gateway is slow to start and the last case kills it.
+
+use std::time::{Duration, Instant};
+
+use holdfast_agent::{Agent, Artifact, Delivery, Error, ToolState, Update, Verdict};
+use holdfast_doubles::model::{FIRST_HALF, Model, SECOND_HALF};
+use holdfast_tests::peers::Gateway;
+use serde_json::json;
+
+use crate::openclaw::{
+    common::{self, run},
+    stage::{Backstage, Stage, completed},
+};
+
+#[tokio::test]
+async fn passes_every_case() {
+    let model = Model::start(([127, 0, 0, 1], 0).into()).await.unwrap();
+    let began = Instant::now();
+    let mut gateway = Gateway::start(model.address).await;
+    println!("started in {:.1?}", began.elapsed());
+    let stage = Stage::new(gateway.url(), gateway.token(), Backstage::Model(&model));
+
+    common::all(&stage).await;
+    run!(
+        &stage,
+        tools_and_their_files_are_reported,
+        tool_call_reaches_a_later_connection,
+        turn_longer_than_a_page_of_history_is_whole,
+        what_is_not_text_fails_nothing,
+        budget_is_enforced,
+        stop_word_fails_the_turn
+    );
+    turns_outlive_a_killed_gateway(&stage, &mut gateway).await;
+}
+
+async fn tools_and_their_files_are_reported(stage: &Stage<'_>) {
+    let play = stage.play().await;
+    let arguments = json!({ "path": "out/notes.md", "content": "# Notes" });
+    // In one burst, so that the gateway leaves the first words out of its live text.
+    play.script().say("Writing. ").call_tool("write", arguments).say("Done");
+    let written = Update::Tool { id: "call_1".into(), name: "write".into(), state: ToolState::Completed };
+
+    let mut following = play.follow(Delivery::NeverSent);
+    following.hears("Writing.\n\nDone").await;
+    play.finish();
+    assert_eq!(following.ending().await, completed("Writing.\n\nDone"));
+    assert!(following.updates().contains(&written));
+    assert!(!following.updates().contains(&Update::Text("Done".into())));
+
+    let mut afterwards = play.follow(Delivery::Accepted);
+    assert_eq!(afterwards.ending().await, completed("Writing.\n\nDone"));
+    assert!(afterwards.updates().contains(&written));
+
+    let absent = Artifact { path: "absent.pdf".into(), content: Err("workspace file not found".into()) };
+    let notes = Artifact { path: "out/notes.md".into(), content: Ok("# Notes".into()) };
+    assert_eq!(play.agent().artifacts(&play.turn, &["absent.pdf".into()]).await, Ok(vec![absent, notes]));
+}
+
+async fn what_is_not_text_fails_nothing(stage: &Stage<'_>) {
+    let mut play = stage.play().await;
+    play.turn.prompt.push('\0');
+    play.say(&format!("one {FIRST_HALF}")).say(&format!("{SECOND_HALF} two {FIRST_HALF} three")).finish();
+    assert_eq!(play.follow(Delivery::NeverSent).ending().await, completed("one 😀 two \u{fffd} three"));
+}
+
+async fn tool_call_reaches_a_later_connection(stage: &Stage<'_>) {
+    let play = stage.play().await;
+    drop(play.begin("Trying.").await);
+    let mut following = play.follow(Delivery::Accepted);
+    following.hears("Trying.").await;
+
+    play.script()
+        .call_tool("write", json!({ "path": "out/notes.md/under-a-file", "content": "x" }))
+        .say("It failed");
+    following.hears("Trying.\n\nIt failed").await;
+    play.finish();
+
+    assert_eq!(following.ending().await, completed("Trying.\n\nIt failed"));
+    let tool = |state| Update::Tool { id: "call_1".into(), name: "write".into(), state };
+    let tools = following.updates().into_iter().filter(|update| matches!(update, Update::Tool { .. }));
+    assert_eq!(tools.collect::<Vec<_>>(), [tool(ToolState::Running), tool(ToolState::Failed)]);
+    assert_eq!(play.agent().artifacts(&play.turn, &[]).await, Ok(vec![]));
+}
+
+async fn turn_longer_than_a_page_of_history_is_whole(stage: &Stage<'_>) {
+    let play = stage.play().await;
+    let steps: Vec<_> = (0..26).map(|step| format!("Step {step}.")).collect();
+    for (number, step) in steps.iter().enumerate() {
+        play.script()
+            .say(step)
+            .call_tool("write", json!({ "path": format!("{number}.txt"), "content": step }));
+    }
+    play.say("Done.").finish();
+
+    let whole = completed(&format!("{}\n\nDone.", steps.join("\n\n")));
+    assert_eq!(play.follow(Delivery::NeverSent).ending().await, whole);
+    assert_eq!(play.follow(Delivery::MaybeSent).ending().await, whole);
+    assert_eq!(play.agent().artifacts(&play.turn, &[]).await.unwrap().len(), steps.len());
+}
+
+async fn budget_is_enforced(stage: &Stage<'_>) {
+    let mut play = stage.play().await;
+    play.turn.budget = Duration::from_secs(2);
+    play.say("never ending");
+
+    assert_eq!(play.follow(Delivery::NeverSent).ending().await.verdict, Verdict::TimedOut);
+    assert_eq!(play.follow(Delivery::Accepted).ending().await.verdict, Verdict::TimedOut);
+}
+
+async fn stop_word_fails_the_turn(stage: &Stage<'_>) {
+    let mut play = stage.play().await;
+    play.turn.prompt = "Stop!".into();
+
+    let verdict = play.follow(Delivery::NeverSent).ending().await.verdict;
+
+    assert_eq!(verdict, Verdict::Failed("OpenClaw took the prompt for its command to stop".into()));
+}
+
+async fn turns_outlive_a_killed_gateway(stage: &Stage<'_>, gateway: &mut Gateway) {
+    // The gateway resumes one turn at a time, by name, so `cut` has to wait until `cancelled` is stopped.
+    let [cancelled, cut, finished] = ["a", "b", "c"].map(|name| stage.play_in(&format!("agent:main:{name}")));
+    finished.say("done").finish();
+    assert_eq!(finished.follow(Delivery::NeverSent).ending().await, completed("done"));
+    let (mut following, _) = (cut.begin("half").await, cancelled.begin("unwanted").await);
+
+    gateway.kill();
+    assert!(matches!(following.result().await, Err(Error::Unreachable(_))));
+    let began = Instant::now();
+    gateway.restart().await;
+    println!("restarted in {:.1?}", began.elapsed());
+
+    let mut resumed = cut.follow(Delivery::Accepted);
+    cancelled.agent().abort(&cancelled.turn).await.unwrap();
+    assert_eq!(cancelled.follow(Delivery::Accepted).ending().await.verdict, Verdict::Aborted);
+
+    resumed.hears("half").await;
+    cut.say(" and the rest").finish();
+    assert_eq!(resumed.ending().await, completed("half and the rest"));
+
+    assert_eq!(finished.follow(Delivery::MaybeSent).ending().await, completed("done"));
+    assert_eq!(finished.times_asked(), 1);
+
+    let next = stage.play_in(&cut.turn.conversation);
+    next.say("next").finish();
+    assert_eq!(next.follow(Delivery::NeverSent).ending().await, completed("next"));
+    assert_eq!(cut.follow(Delivery::MaybeSent).ending().await, completed("half and the rest"));
+}

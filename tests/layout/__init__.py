@@ -1,0 +1,1 @@
+"""Holds the code to the layout that docs/architecture.md describes."""
