@@ -7,11 +7,14 @@ use holdfast_protocol::{
     ErrorCode, Refusal, SessionId,
     messages::{Job, SandboxNudge},
 };
-use holdfast_store::{Asked, RequestId, Result};
+use holdfast_store::{Asked, RequestId, Result, Topic};
 use tokio::time::Instant;
 use tracing::Instrument;
 
 use crate::Backends;
+
+/// The most that a lost notification adds to a wake.
+const ANSWER_BACKSTOP: Duration = Duration::from_millis(250);
 
 impl Backends {
     /// Stores the request, and does not wait for its answer.
@@ -45,15 +48,14 @@ impl Backends {
         }
     }
 
-    /// Polled, so that it needs nothing but Postgres, and outlasts a restart of that.
+    /// Needs nothing but Postgres, and outlasts a restart of that.
     async fn answer_to(&self, id: RequestId) -> Result<std::result::Result<(), Refusal>> {
-        let began = Instant::now();
+        let answered = self.store.subscribe(Topic::RequestAnswered(id));
         loop {
-            poll_pause(began).await;
             match self.store.request_get_answer(id).await {
                 Ok(Some(answer)) => return Ok(answer),
                 Err(error) if !error.is_retryable() => return Err(error),
-                Ok(None) | Err(_) => {}
+                Ok(None) | Err(_) => answered.changed_or_after(ANSWER_BACKSTOP).await,
             }
         }
     }

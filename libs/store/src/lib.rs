@@ -11,6 +11,7 @@ mod holds;
 mod idempotency;
 mod links;
 mod lobbies;
+mod notifications;
 mod outbox;
 mod overview;
 mod registrations;
@@ -39,6 +40,7 @@ pub use crate::{
     idempotency::{Claim, IdempotencyKey},
     links::LinkRow,
     lobbies::{LobbyRow, NewLobby},
+    notifications::{Subscription, Topic},
     outbox::{OutboxBatch, OutboxRow, Reject},
     registrations::RegistrationRow,
     revocations::RevocationRow,
@@ -117,6 +119,7 @@ impl From<PgQueryResult> for Write {
 #[derive(Clone)]
 pub struct Store {
     pool: PgPool,
+    notifications: Arc<notifications::Notifications>,
     outbox_filled: Arc<Notify>,
 }
 
@@ -141,7 +144,11 @@ impl Store {
                     Ok(true)
                 })
             });
-        Ok(Self { pool: pool.connect_lazy_with(options), outbox_filled: Arc::default() })
+        Ok(Self {
+            pool: pool.connect_lazy_with(options),
+            notifications: Arc::default(),
+            outbox_filled: Arc::default(),
+        })
     }
 
     /// Safe to run from any number of processes at once.

@@ -2,6 +2,7 @@
 
 mod links;
 mod lobbies;
+mod notifications;
 mod sandboxes;
 mod sessions;
 mod tasks;
