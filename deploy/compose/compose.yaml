@@ -64,6 +64,15 @@ services:
       HOLDFAST_NATS__URL: nats://heartbeat:${NATS_PASSWORD_HEARTBEAT}@nats
       HOLDFAST_HEARTBEAT__LISTEN: 0.0.0.0:7790
 
+  log-keeper:
+    <<: *service
+    image: ${IMAGES:-holdfast}/log-keeper:${TAG:-latest}
+    build: {<<: *build, args: {BINARY: log-keeper}}
+    environment:
+      <<: *environment
+      HOLDFAST_NATS__URL: nats://log-keeper:${NATS_PASSWORD_LOG_KEEPER}@nats
+      HOLDFAST_LOG__LISTEN: 0.0.0.0:7790
+
   app-lifecycle:
     <<: *service
     image: ${IMAGES:-holdfast}/app-lifecycle:${TAG:-latest}
@@ -140,6 +149,7 @@ services:
     environment:
       NATS_PASSWORD_WS_GATEWAY: ${NATS_PASSWORD_WS_GATEWAY}
       NATS_PASSWORD_HEARTBEAT: ${NATS_PASSWORD_HEARTBEAT}
+      NATS_PASSWORD_LOG_KEEPER: ${NATS_PASSWORD_LOG_KEEPER:?run ../secrets .env again}
       NATS_PASSWORD_APP_LIFECYCLE: ${NATS_PASSWORD_APP_LIFECYCLE}
       NATS_PASSWORD_TASK_RUNNER: ${NATS_PASSWORD_TASK_RUNNER}
       NATS_PASSWORD_SNAPSHOT_CONTROLLER: ${NATS_PASSWORD_SNAPSHOT_CONTROLLER}

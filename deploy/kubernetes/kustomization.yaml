@@ -16,6 +16,7 @@ images:
   - {name: holdfast/holdfast, newName: holdfast/holdfast, newTag: 0.2.0}
   - {name: holdfast/ws-gateway, newName: holdfast/ws-gateway, newTag: 0.2.0}
   - {name: holdfast/heartbeat, newName: holdfast/heartbeat, newTag: 0.2.0}
+  - {name: holdfast/log-keeper, newName: holdfast/log-keeper, newTag: 0.2.0}
   - {name: holdfast/app-lifecycle, newName: holdfast/app-lifecycle, newTag: 0.2.0}
   - {name: holdfast/task-runner, newName: holdfast/task-runner, newTag: 0.2.0}
   - {name: holdfast/snapshot-controller, newName: holdfast/snapshot-controller, newTag: 0.2.0}

@@ -36,6 +36,8 @@ spec:
               valueFrom: {secretKeyRef: {name: secrets, key: NATS_PASSWORD_WS_GATEWAY}}
             - name: NATS_PASSWORD_HEARTBEAT
               valueFrom: {secretKeyRef: {name: secrets, key: NATS_PASSWORD_HEARTBEAT}}
+            - name: NATS_PASSWORD_LOG_KEEPER
+              valueFrom: {secretKeyRef: {name: secrets, key: NATS_PASSWORD_LOG_KEEPER}}
             - name: NATS_PASSWORD_APP_LIFECYCLE
               valueFrom: {secretKeyRef: {name: secrets, key: NATS_PASSWORD_APP_LIFECYCLE}}
             - name: NATS_PASSWORD_TASK_RUNNER

@@ -48,6 +48,11 @@ spec: {maxUnavailable: 1, selector: {matchLabels: {app: heartbeat}}}
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget
+metadata: {name: log-keeper}
+spec: {maxUnavailable: 1, selector: {matchLabels: {app: log-keeper}}}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
 metadata: {name: app-lifecycle}
 spec: {maxUnavailable: 1, selector: {matchLabels: {app: app-lifecycle}}}
 ---

@@ -48,6 +48,26 @@ spec:
 ---
 apiVersion: apps/v1
 kind: Deployment
+metadata: {name: log-keeper, labels: {tier: service}}
+spec:
+  replicas: 2
+  selector: {matchLabels: {app: log-keeper}}
+  template:
+    metadata: {labels: {app: log-keeper}}
+    spec:
+      containers:
+        - name: service
+          image: holdfast/log-keeper
+          env:
+            - name: NATS_PASSWORD
+              valueFrom: {secretKeyRef: {name: secrets, key: NATS_PASSWORD_LOG_KEEPER}}
+            - name: HOLDFAST_NATS__URL
+              value: nats://log-keeper:$(NATS_PASSWORD)@nats
+            - name: HOLDFAST_LOG__LISTEN
+              value: 0.0.0.0:7790
+---
+apiVersion: apps/v1
+kind: Deployment
 metadata: {name: app-lifecycle, labels: {tier: service}}
 spec:
   selector: {matchLabels: {app: app-lifecycle}}

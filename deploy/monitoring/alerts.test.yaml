@@ -23,3 +23,14 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations: {summary: "Stored events reach a gateway late, or not at all."}
+  - name: a restart of log-keeper raises no alert, and its absence does
+    interval: 1m
+    input_series:
+      - {series: holdfast_log_bytes, values: 100 stale _x3 100 stale}
+    alert_rule_test:
+      - {eval_time: 16m, alertname: HoldfastLogKeeperAbsent}
+      - eval_time: 25m
+        alertname: HoldfastLogKeeperAbsent
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "No log-keeper is applying retention, so the log and the database grow; run `holdfast doctor`."}

@@ -12,6 +12,11 @@ groups:
         for: 5m
         labels: {severity: critical}
         annotations: {summary: "No heartbeat is counting. Lost links go unnoticed; run `holdfast doctor`."}
+      - alert: HoldfastLogKeeperAbsent
+        expr: absent(holdfast_log_bytes)
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "No log-keeper is applying retention, so the log and the database grow; run `holdfast doctor`."}
       - alert: HoldfastOutboxStuck
         expr: max(min_over_time(holdfast_outbox[5m])) > 100
         labels: {severity: critical}

@@ -142,6 +142,7 @@ fn subject_claim() -> String {
 section!(Telemetry { json_logs: bool = false });
 
 section!(Log {
+    listen: SocketAddr = loopback(7797),
     #[serde(deserialize_with = "period")]
     retention: Duration = Duration::from_hours(24),
     #[serde(deserialize_with = "size")]

@@ -1,7 +1,7 @@
 //! Finds dead gateways, and closes out their links.
 //!
-//! It takes two witnesses: no beacon over NATS, and no lease in Redis. An outage of one of the
-//! servers, or of this service, silences only one of them, and so condemns nobody.
+//! A gateway is dead when it has neither a beacon over NATS nor a lease in Redis. An outage of one of
+//! the servers, or of this service, stops only one of the two.
 
 use holdfast_fencing::Presence;
 use holdfast_machines::{

@@ -1,13 +1,13 @@
 //! heartbeat knows who is connected.
 //!
 //! Gateways ping their own sockets. This service records what they report, closes out the links of
-//! gateways that die, ends sessions whose grace has run out, and drops what is past retention.
+//! gateways that die, and ends sessions whose grace has run out. It also samples the count of links, and with
+//! it the deployment's other counts.
 
-mod census;
 mod gateways;
 mod grace;
 mod links;
-mod retention;
+mod sampler;
 
 use std::time::Duration;
 
@@ -28,7 +28,7 @@ const CONCURRENT_REPORTS: usize = 2;
 async fn run(backends: Backends) -> anyhow::Result<()> {
     let Backends { settings, bus, store, .. } = &backends;
     let recorder = links::Recorder::new(&backends);
-    let census = census::Census::new();
+    let sampler = sampler::Sampler::new();
     let work = async {
         backends.set_serving();
         tokio::select! {
@@ -37,8 +37,7 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
             never = every("the watch on gateways", TICK, || gateways::close_out_dead(&backends, &recorder)) => match never {},
             never = every("session grace", TICK, || grace::end_overdue(&backends)) => match never {},
             // Twice in each interval, so that none goes without its sample.
-            never = every("the census", settings.heartbeat.sample_interval / 2, || census.take(&backends)) => match never {},
-            never = retention::keep(&backends) => match never {},
+            never = every("sampling", settings.heartbeat.sample_interval / 2, || sampler.sample(&backends)) => match never {},
         }
     };
     health::serve_worker(&backends, settings.heartbeat.listen, work).await

@@ -17,6 +17,7 @@ use crate::commands::{
 /// The services that have no HTTP but their health routes, each with the section that has its `listen`.
 pub const WORKERS: &[(Service, &str)] = &[
     (heartbeat::SERVICE, "heartbeat"),
+    (log_keeper::SERVICE, "log"),
     (app_lifecycle::SERVICE, "apps"),
     (snapshot_controller::SERVICE, "sandboxes"),
     (orphan_sweeper::SERVICE, "sweeper"),

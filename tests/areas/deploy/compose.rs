@@ -12,9 +12,10 @@ use serde_json::Value;
 
 use super::{copy_of_deploy, images, run};
 
-pub const SERVICES: [&str; 8] = [
+pub const SERVICES: [&str; 9] = [
     "ws-gateway",
     "heartbeat",
+    "log-keeper",
     "app-lifecycle",
     "task-runner",
     "snapshot-controller",

@@ -101,14 +101,14 @@ async fn the_log_is_kept_under_its_size_and_only_the_noisy_session_is_reset() {
 }
 
 #[tokio::test]
-async fn events_that_go_while_heartbeat_is_down_still_cause_a_reset() {
+async fn events_that_go_while_log_keeper_is_down_still_cause_a_reset() {
     let stack = Stack::start(1, SMALL).await;
     let ann = stack.user("ann").await;
     let (victim, noisy) = (ann.new_session().await, ann.new_session().await);
     let cursor = ann.publish(&victim, json!("seen")).await;
     ann.publish(&victim, json!("missed")).await;
 
-    stack.without("heartbeat", overflow(&ann, &noisy, async || ())).await;
+    stack.without("log-keeper", overflow(&ann, &noisy, async || ())).await;
     let postgres = stack.postgres().await;
     until("a trim", async || {
         sqlx::query("SELECT FROM log_trims").fetch_optional(&postgres).await.unwrap().is_some()

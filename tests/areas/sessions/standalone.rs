@@ -11,9 +11,10 @@ use holdfast_tests::{Api, Process, Signal, binary, eventually, free_port, progra
 use serde_json::json;
 
 /// Each with the section that has its `listen`.
-const SERVICES: [(&str, &str); 8] = [
+const SERVICES: [(&str, &str); 9] = [
     ("ws-gateway", "gateway"),
     ("heartbeat", "heartbeat"),
+    ("log-keeper", "log"),
     ("app-lifecycle", "apps"),
     ("snapshot-controller", "sandboxes"),
     ("orphan-sweeper", "sweeper"),

@@ -18,6 +18,7 @@ async fn stack_json_is_private_and_current_and_a_signal_stops_everything() {
     for (name, count) in [
         ("ws-gateway", 2),
         ("heartbeat", 1),
+        ("log-keeper", 1),
         ("snapshot-controller", 1),
         ("orphan-sweeper", 1),
         ("keepalive-manager", 1),

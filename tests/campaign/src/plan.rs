@@ -41,7 +41,7 @@ pub struct Fault {
 }
 
 /// Those that hold the most state in mid-air come up most often.
-const VICTIMS: [(&str, u32); 8] = [
+const VICTIMS: [(&str, u32); 9] = [
     ("ws-gateway", 4),
     ("snapshot-controller", 3),
     ("task-runner", 2),
@@ -49,6 +49,7 @@ const VICTIMS: [(&str, u32); 8] = [
     ("wolf-health", 1),
     ("app-lifecycle", 1),
     ("heartbeat", 1),
+    ("log-keeper", 1),
     ("orphan-sweeper", 1),
 ];
 /// After this, the first replica of each service suffers all but a kill. A leak needs a long life to show.

@@ -43,7 +43,7 @@ async fn is_open(log: &Log) {
     until("the log to be open", async || log.check().is_ok() && log.extent().await.is_ok()).await;
 }
 
-async fn open(url: String, postgres: &Postgres) -> Log {
+pub async fn open(url: String, postgres: &Postgres) -> Log {
     let (_, log) = connect(url, postgres, 1).await;
     keep_open(&log);
     is_open(&log).await;

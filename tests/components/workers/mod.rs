@@ -4,6 +4,7 @@ mod app_lifecycle;
 mod heartbeat;
 mod keepalive_manager;
 mod lobbies;
+mod log_keeper;
 mod orphan_sweeper;
 mod sandboxes;
 mod snapshot_controller;

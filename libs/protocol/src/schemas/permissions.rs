@@ -16,8 +16,9 @@ struct Service {
     also_subscribes: Vec<String>,
 }
 
-fn services() -> [Service; 9] {
+fn services() -> [Service; 10] {
     let (live, log_api) = (format!("{LIVE_PREFIX}.*"), |verb| format!("$JS.API.STREAM.{verb}.{LOG_STREAM}"));
+    let trims_the_log = vec![log_api("UPDATE"), log_api("PURGE")];
     let named = |name| Service { name, ..Service::default() };
     [
         Service {
@@ -40,9 +41,11 @@ fn services() -> [Service; 9] {
             works: &[LinkReport::QUEUE],
             calls: &[StopLink::NAME],
             answers: &[Beacon::NAME],
-            also_publishes: vec![log_api("UPDATE"), log_api("PURGE")],
+            // The heartbeat of release 0.1.0 trims, and must be able to during an upgrade and after a rollback.
+            also_publishes: trims_the_log.clone(),
             ..named("heartbeat")
         },
+        Service { also_publishes: trims_the_log, ..named("log-keeper") },
         Service { works: &[AppNudge::QUEUE], ..named("app-lifecycle") },
         Service {
             enqueues: &[SandboxNudge::QUEUE, TaskNudge::QUEUE],

@@ -7,6 +7,7 @@ import { card, chip, name, table } from "../ui/widgets.js";
 const EXPECTED = [
   "ws-gateway",
   "heartbeat",
+  "log-keeper",
   "app-lifecycle",
   "task-runner",
   "snapshot-controller",

@@ -1,5 +1,6 @@
 //! The tests that run the release's own binary.
 
+mod log_keeper;
 mod recipe;
 mod rolling;
 

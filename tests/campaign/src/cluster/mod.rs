@@ -30,9 +30,10 @@ pub const PATIENCE: Duration = Duration::from_mins(3);
 pub const GATEWAYS: [&str; 2] = ["http://127.0.0.1:7700", "http://127.0.0.1:7701"];
 
 /// Each with the section that has its `listen`.
-const SERVICES: [(&str, &str); 8] = [
+const SERVICES: [(&str, &str); 9] = [
     ("ws-gateway", "GATEWAY"),
     ("heartbeat", "HEARTBEAT"),
+    ("log-keeper", "LOG"),
     ("app-lifecycle", "APPS"),
     ("snapshot-controller", "SANDBOXES"),
     ("orphan-sweeper", "SWEEPER"),

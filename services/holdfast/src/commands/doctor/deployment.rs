@@ -65,11 +65,7 @@ pub async fn check(settings: Settings, report: &mut Report) {
     for service in crate::services() {
         let replicas = overview.replicas.iter().filter(|replica| replica.service == service.name).count();
         let running = if replicas > 0 { Ok(()) } else { Err("no replica is running") };
-        let remedy = format!(
-            "Start it with `holdfast serve {}`. If it is started, its log says what it waits for.",
-            service.name
-        );
-        report.step(&format!("{} ({replicas})", service.name), running, &remedy);
+        report.step(&format!("{} ({replicas})", service.name), running, &how_to_start(service.name));
     }
     let outbox = || {
         ensure!(
@@ -88,6 +84,22 @@ pub async fn check(settings: Settings, report: &mut Report) {
         let finding = format!("{rejects} state changes of the last day could not be stored in the log");
         report.warn("the outbox", &finding, "The table outbox_rejects has each, with its cause.");
     }
+}
+
+fn how_to_start(service: &str) -> String {
+    let start = format!(
+        "Start it with `holdfast serve {service}`. If it is started, its log says what it waits for."
+    );
+    if service != log_keeper::SERVICE.name {
+        return start;
+    }
+    // An upgraded deployment has never had it.
+    format!(
+        "{start}\n        \
+         It applies retention, which heartbeat did in 0.1.0. Without it, old events and rows are kept.\n        \
+         If each service has a NATS user, add the user log-keeper from deploy/nats/users.conf, with\n        \
+         NATS_PASSWORD_LOG_KEEPER. docs/upgrading.md has the steps."
+    )
 }
 
 async fn check_log(Backends { bus, log, .. }: &Backends, report: &mut Report) {

@@ -10,7 +10,7 @@ use opentelemetry::{
     metrics::{Counter, Gauge},
 };
 
-pub struct Census {
+pub struct Sampler {
     sandboxes: Gauge<i64>,
     apps: Gauge<i64>,
     queue: Gauge<i64>,
@@ -19,7 +19,7 @@ pub struct Census {
     saved: Counter<f64>,
 }
 
-impl Census {
+impl Sampler {
     pub fn new() -> Self {
         let meter = telemetry::meter();
         let gauge = |name, description| meter.i64_gauge(name).with_description(description).build();
@@ -37,17 +37,17 @@ impl Census {
         }
     }
 
-    pub async fn take(&self, Backends { store, settings, .. }: &Backends) -> anyhow::Result<Pass> {
-        let (census, interval) = (store.census().await?, settings.heartbeat.sample_interval);
-        record(&self.sandboxes, &census.sandboxes, SandboxStatus::ALL.iter().map(|status| status.as_str()));
-        record(&self.apps, &census.apps, AppStatus::ALL.iter().map(|status| status.as_str()));
-        record(&self.queue, &census.tasks, [TaskStatus::Queued, TaskStatus::Running].map(TaskStatus::as_str));
-        self.outbox.record(census.outbox, &[]);
+    pub async fn sample(&self, Backends { store, settings, .. }: &Backends) -> anyhow::Result<Pass> {
+        let (counts, interval) = (store.census().await?, settings.heartbeat.sample_interval);
+        record(&self.sandboxes, &counts.sandboxes, SandboxStatus::ALL.iter().map(|status| status.as_str()));
+        record(&self.apps, &counts.apps, AppStatus::ALL.iter().map(|status| status.as_str()));
+        record(&self.queue, &counts.tasks, [TaskStatus::Queued, TaskStatus::Running].map(TaskStatus::as_str));
+        self.outbox.record(counts.outbox, &[]);
         self.outbox_rejects.record(store.outbox_rejects(Duration::from_hours(24)).await?, &[]);
 
-        let asleep = census.sandboxes.get(SandboxStatus::Paused.as_str()).copied().unwrap_or_default();
+        let asleep = counts.sandboxes.get(SandboxStatus::Paused.as_str()).copied().unwrap_or_default();
         let saved = asleep as f64 * interval.as_secs_f64();
-        if store.sample_put(interval, census.links, saved).await? {
+        if store.sample_put(interval, counts.links, saved).await? {
             self.saved.add(saved, &[]);
         }
         Ok(Pass::Done)
