@@ -3,7 +3,7 @@ use std::sync::LazyLock;
 use reqwest::{Method, RequestBuilder, header::HeaderMap};
 use serde_json::{Value, json};
 
-use crate::{PATIENCE, Socket, eventually, text};
+use crate::{PATIENCE, eventually, text};
 
 static HTTP: LazyLock<reqwest::Client> = LazyLock::new(|| {
     // A pooled connection would belong to the runtime of whichever test made it.
@@ -199,23 +199,5 @@ impl Api {
         .await;
         assert_eq!(task["status"], status, "{} {}", task["code"], task["message"]);
         task
-    }
-
-    pub async fn connect(&self, session: &str) -> Socket {
-        self.connect_with(session, "").await.unwrap()
-    }
-
-    pub async fn resume(&self, session: &str, cursor: &str) -> Socket {
-        self.connect_with(session, &format!("cursor={cursor}")).await.unwrap()
-    }
-
-    /// For a brief token or ticket. Its end is signed into it, so a test cannot hold that back.
-    pub async fn connect_unless_expired(&self, session: &str, query: &str) -> Option<Socket> {
-        let refused = |answer: Box<Answer>| assert_eq!(answer.refusal(), (401, "token_expired"));
-        self.connect_with(session, query).await.map_err(refused).ok()
-    }
-
-    pub async fn connect_with(&self, session: &str, query: &str) -> Result<Socket, Box<Answer>> {
-        Socket::open(self, &format!("/api/v1/sessions/{session}/ws?{query}")).await
     }
 }

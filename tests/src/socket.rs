@@ -21,8 +21,28 @@ pub struct Socket {
     pub cursor: String,
 }
 
+impl Api {
+    pub async fn connect(&self, session: &str) -> Socket {
+        self.connect_with(session, "").await.unwrap()
+    }
+
+    pub async fn resume(&self, session: &str, cursor: &str) -> Socket {
+        self.connect_with(session, &format!("cursor={cursor}")).await.unwrap()
+    }
+
+    /// For a brief token or ticket. Its end is signed into it, so a test cannot hold that back.
+    pub async fn connect_unless_expired(&self, session: &str, query: &str) -> Option<Socket> {
+        let refused = |answer: Box<Answer>| assert_eq!(answer.refusal(), (401, "token_expired"));
+        self.connect_with(session, query).await.map_err(refused).ok()
+    }
+
+    pub async fn connect_with(&self, session: &str, query: &str) -> Result<Socket, Box<Answer>> {
+        Socket::open(self, &format!("/api/v1/sessions/{session}/ws?{query}")).await
+    }
+}
+
 impl Socket {
-    pub(crate) async fn open(api: &Api, path: &str) -> Result<Self, Box<Answer>> {
+    async fn open(api: &Api, path: &str) -> Result<Self, Box<Answer>> {
         let mut socket = Self::bare(api, path).await?;
         let hello = socket.frame().await;
         assert_eq!(hello["type"], "hello");

@@ -67,8 +67,8 @@ impl Bus {
             let ceiling_ms = (attempt as u64).saturating_mul(50).min(1000);
             Duration::from_millis(rand::random_range(ceiling_ms / 2..=ceiling_ms))
         });
-        let last_trouble = parking_lot::Mutex::new(String::new());
-        let log = move |event: &Event| log_once(event, &mut last_trouble.lock());
+        let last_logged = parking_lot::Mutex::new(String::new());
+        let log = move |event: &Event| log_once(event, &mut last_logged.lock());
         Self::dial(options, store, base, servers, log).await.map_err(|error| match error {
             Error::Unavailable(cause) => Error::Settings(cause),
             other => other,

@@ -74,8 +74,9 @@ impl Backends {
         self.store.begin(trace::current()).await
     }
 
-    /// The part of every service that is the same.
-    pub(crate) async fn upkeep(&self, service: &str) -> Infallible {
+    /// What every service does besides its own work: it keeps the log open, relays the outbox, and lists itself
+    /// among the replicas.
+    pub(crate) async fn run_common_tasks(&self, service: &str) -> Infallible {
         until_it_works("start", || self.reach_servers()).await;
         tokio::select! {
             never = self.log.keep_open() => never,
@@ -88,13 +89,13 @@ impl Backends {
         let _ = self.reached.set(());
         let (id, host) =
             (EventId::generate(), std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default());
-        let sign_in = || async {
+        let register = || async {
             self.store.replica_heard(id.as_str(), service, host.trim()).await?;
             Ok(Pass::Done)
         };
         tokio::select! {
-            never = outbox::relay(self) => never,
-            never = every("signing in", self.fencing.renew_every(), sign_in) => never,
+            never = outbox::relay(&self.store, &self.log) => never,
+            never = every("registering this replica", self.fencing.renew_every(), register) => never,
         }
     }
 

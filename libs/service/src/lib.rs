@@ -1,4 +1,6 @@
-//! What every service needs. A service is a [`Service`] value, and its `main` is one call.
+//! What a service's binary needs: start, health, shutdown, the reconcile loop and the outbox relay.
+//!
+//! A service is a [`Service`] value, and its `main` is one call.
 
 mod backends;
 pub mod callback;
@@ -77,7 +79,7 @@ impl Service {
             let backends = Backends::new(self.name, settings).await?;
             tokio::select! {
                 outcome = (self.run)(backends.clone()) => outcome,
-                never = backends.upkeep(self.name) => match never {},
+                never = backends.run_common_tasks(self.name) => match never {},
             }
         });
         telemetry.flush();

@@ -13,23 +13,19 @@ use futures_util::future::join_all;
 use holdfast_bus::{Error, Log, Scope};
 use holdfast_machines::resume::{self, Verdict};
 use holdfast_protocol::{EventId, Position, SessionId};
-use holdfast_store::{OutboxBatch, OutboxRow, Reject};
+use holdfast_store::{OutboxBatch, OutboxRow, Reject, Store};
 use holdfast_telemetry::trace;
 use tracing::Instrument;
 
-use crate::{
-    Backends,
-    reconcile::{self, Pass},
-};
+use crate::reconcile::{self, Pass};
 
 const BATCH: u32 = 256;
 /// For the events of a process that died between its commit and its relay.
 const POLL: Duration = Duration::from_millis(500);
-const PATIENCE: Duration = Duration::from_secs(3);
+const LOG_TIMEOUT: Duration = Duration::from_secs(3);
 
-pub(crate) async fn relay(backends: &Backends) -> Infallible {
-    reconcile::every_or_when("the outbox", POLL, backends.store.outbox_filled(), || relay_batch(backends))
-        .await
+pub(crate) async fn relay(store: &Store, log: &Log) -> Infallible {
+    reconcile::every_or_when("the outbox", POLL, store.outbox_filled(), || relay_batch(store, log)).await
 }
 
 /// How far one session's rows got.
@@ -39,7 +35,7 @@ struct Progress {
     rejected: Option<Reject>,
 }
 
-async fn relay_batch(Backends { store, log, .. }: &Backends) -> anyhow::Result<Pass> {
+async fn relay_batch(store: &Store, log: &Log) -> anyhow::Result<Pass> {
     log.check()?;
     let Some(mut batch) = store.outbox_take(BATCH).await? else { return Ok(Pass::Done) };
 
@@ -86,7 +82,7 @@ async fn relay_session(
     let mut appended = HashSet::new();
     if rows.iter().any(|row| row.event.at + log.dedupe_window() / 2 < batch.now()) {
         let search = collect_changes(log, session, batch.clear_through, &mut appended);
-        match tokio::time::timeout(PATIENCE, search).await {
+        match tokio::time::timeout(LOG_TIMEOUT, search).await {
             Ok(searched) => searched?,
             Err(_) => tracing::warn!(%session, "gave up the search for a state change, which may now repeat"),
         }
@@ -95,7 +91,7 @@ async fn relay_session(
         if !appended.contains(&event.id) {
             let span = tracing::info_span!(parent: None, "outbox relay", kind = event.kind);
             let span = trace::child_of(traceparent.as_deref(), span);
-            match log.append(session, event, PATIENCE).instrument(span).await {
+            match log.append(session, event, LOG_TIMEOUT).instrument(span).await {
                 Ok(_) => {}
                 Err(error @ Error::TooLarge) => {
                     let (kind, cause) = (Some(event.kind.clone()), error.to_string());

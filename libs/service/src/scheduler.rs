@@ -30,7 +30,7 @@ struct Shared<K> {
 struct State<K> {
     /// Each key that is being worked on, and whether it was nudged again meanwhile.
     running: HashMap<K, bool>,
-    turned_away: bool,
+    was_full: bool,
 }
 
 impl<K: Copy + Eq + Hash + Display + Send + Sync + 'static> Scheduler<K> {
@@ -38,11 +38,11 @@ impl<K: Copy + Eq + Hash + Display + Send + Sync + 'static> Scheduler<K> {
         tasks: TaskTracker,
         work: impl Fn(K) -> BoxFuture<'static, anyhow::Result<()>> + Send + Sync + 'static,
     ) -> Self {
-        let state = Mutex::new(State { running: HashMap::new(), turned_away: false });
+        let state = Mutex::new(State { running: HashMap::new(), was_full: false });
         Self { tasks, shared: Arc::new(Shared { work: Box::new(work), state, has_room: Notify::new() }) }
     }
 
-    /// Rung when work ends after some was turned away.
+    /// Notified when work ends after other work found no room.
     pub fn has_room(&self) -> &Notify {
         &self.shared.has_room
     }
@@ -66,7 +66,7 @@ impl<K: Copy + Eq + Hash + Display + Send + Sync + 'static> Scheduler<K> {
                 free.insert(false);
                 self.tasks.spawn(self.shared.clone().run(key).in_current_span());
             }
-            Entry::Vacant(_) => state.turned_away = true,
+            Entry::Vacant(_) => state.was_full = true,
         }
     }
 }
@@ -81,7 +81,7 @@ impl<K: Copy + Eq + Hash + Display> Shared<K> {
             let mut state = self.state.lock();
             if state.running.insert(key, false) != Some(true) {
                 state.running.remove(&key);
-                if std::mem::take(&mut state.turned_away) {
+                if std::mem::take(&mut state.was_full) {
                     self.has_room.notify_one();
                 }
                 return;

@@ -11,7 +11,8 @@ use clap::{CommandFactory, Parser, Subcommand, builder::PossibleValue};
 use holdfast_service::Service;
 
 use crate::commands::{
-    apps, config, doctor, lobbies, revoke, run, sandbox, send, sessions, sweep, tail, tasks, token, upkeep,
+    apps, config, doctor, lobbies, log, migrate, revoke, run, sandbox, send, sessions, sweep, tail, tasks,
+    token,
 };
 
 /// The services that have no HTTP but their health routes, each with the section that has its `listen`.
@@ -77,7 +78,7 @@ enum Command {
     /// Bring the database's schema up to date. Each service also does so as it starts
     Migrate(commands::Source),
     /// Copy the log out for a backup, or in from one
-    Log(upkeep::LogArgs),
+    Log(log::Args),
     /// Print completions for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -101,8 +102,8 @@ pub fn main() -> ExitCode {
         Command::Lobbies(args) => run(lobbies::run(args)),
         Command::Sweep(args) => run(sweep::run(args)),
         Command::Doctor(args) => run(doctor::run(args)),
-        Command::Migrate(source) => run(upkeep::migrate(source)),
-        Command::Log(args) => run(upkeep::log(args)),
+        Command::Migrate(source) => run(migrate::run(source)),
+        Command::Log(args) => run(log::run(args)),
         Command::Completions { shell } => run(async {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "holdfast", &mut script);

@@ -11,8 +11,9 @@ use anyhow::{Context, Result, ensure};
 use holdfast_provider_container::Config;
 use holdfast_sandbox::PortRange;
 
-use super::{Podman, counter_program, run};
+use super::{counter_program, run};
 
+pub const COUNTER_IMAGE: &str = "localhost/holdfast-counter:latest";
 pub const PATIENCE: Duration = Duration::from_secs(30);
 const SLOTS: u16 = 40;
 const PORTS_PER_SLOT: u16 = 250;
@@ -59,7 +60,7 @@ pub fn check_machine(programs: &[&str]) -> Result<()> {
     Ok(())
 }
 
-/// Makes [`Podman::COUNTER_IMAGE`] with the command line of either engine.
+/// Makes [`COUNTER_IMAGE`] with the command line of either engine.
 pub fn import_counter(mut engine: Command, scratch: &Path) -> Result<()> {
     let root = scratch.join("image");
     fs::create_dir_all(root.join("tmp"))?;
@@ -72,5 +73,5 @@ pub fn import_counter(mut engine: Command, scratch: &Path) -> Result<()> {
     archive.append_dir_all(".", root)?;
     archive.finish()?;
     let changes = [r#"--change=CMD ["/counter", "0.0.0.0"]"#, "--change=ENV FROM_IMAGE=yes"];
-    run(engine.arg("import").args(changes).arg(path).arg(Podman::COUNTER_IMAGE)).map(drop)
+    run(engine.arg("import").args(changes).arg(path).arg(COUNTER_IMAGE)).map(drop)
 }

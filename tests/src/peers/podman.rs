@@ -11,7 +11,7 @@ use serde_json::json;
 use tempfile::TempDir;
 
 use super::{
-    engines::{PATIENCE, Slot, check_machine, import_counter},
+    engines::{COUNTER_IMAGE, PATIENCE, Slot, check_machine, import_counter},
     run,
 };
 
@@ -34,7 +34,7 @@ pub struct Podman {
 impl Podman {
     /// An image that runs the counter on port 8080. It has a writable `/tmp`, and puts a file named
     /// `seed` in the workspace.
-    pub const COUNTER_IMAGE: &str = "localhost/holdfast-counter:latest";
+    pub const COUNTER_IMAGE: &str = COUNTER_IMAGE;
 
     /// Starts the service and imports [`Self::COUNTER_IMAGE`]. It needs root, and a network namespace other
     /// than the machine's.

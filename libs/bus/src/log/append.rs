@@ -35,15 +35,15 @@ struct Receipt {
 }
 
 impl Log {
-    /// Stores an event, trying for up to `patience`. A repeat within the dedupe window is stored once.
+    /// Stores an event, trying for up to `timeout`. A repeat within the dedupe window is stored once.
     #[tracing::instrument(name = "log append", skip_all, fields(%session, otel.kind = "producer"))]
     pub async fn append(
         &self,
         session: SessionId,
         event: &Event,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<Appended, Error> {
-        self.append_under(trace::current().as_deref(), session, event, patience).await
+        self.append_under(trace::current().as_deref(), session, event, timeout).await
     }
 
     /// [`Log::append`] with no span of its own.
@@ -52,9 +52,9 @@ impl Log {
         traceparent: Option<&str>,
         session: SessionId,
         event: &Event,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<Appended, Error> {
-        self.append_as(&dedupe_key(session, event), traceparent, session, event, patience).await
+        self.append_as(&dedupe_key(session, event), traceparent, session, event, timeout).await
     }
 
     /// Stores an event whose id the log already has. Only an append with the same `copy` is a repeat of it.
@@ -63,10 +63,9 @@ impl Log {
         copy: u64,
         session: SessionId,
         event: &Event,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<Appended, Error> {
-        self.append_as(&format!("{}.{copy}", dedupe_key(session, event)), None, session, event, patience)
-            .await
+        self.append_as(&format!("{}.{copy}", dedupe_key(session, event)), None, session, event, timeout).await
     }
 
     async fn append_as(
@@ -75,7 +74,7 @@ impl Log {
         traceparent: Option<&str>,
         session: SessionId,
         event: &Event,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<Appended, Error> {
         let began = Instant::now();
         loop {
@@ -85,7 +84,7 @@ impl Log {
                 headers.insert(NATS_MESSAGE_ID, key);
                 connection.publish(session, headers, to_json(event).into()).await
             };
-            let limit = patience.saturating_sub(began.elapsed()).min(TIMEOUT);
+            let limit = timeout.saturating_sub(began.elapsed()).min(TIMEOUT);
             let error = match tokio::time::timeout(limit, attempt).await {
                 Ok(outcome @ (Ok(_) | Err(Error::TooLarge))) => return outcome,
                 Ok(Err(error)) => error,
@@ -93,7 +92,7 @@ impl Log {
             };
             self.shared.health.doubt_writes();
             tokio::time::sleep(RETRY_AFTER).await;
-            if began.elapsed() >= patience {
+            if began.elapsed() >= timeout {
                 return Err(self.shared.health.check().err().unwrap_or(error));
             }
         }

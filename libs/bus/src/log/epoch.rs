@@ -1,6 +1,6 @@
 //! Beginning a new epoch once NATS has restarted; `holdfast_machines::epochs` says why.
 //!
-//! The **witness** shows a restart. It is a consumer that is kept in memory only, is named after the current
+//! The **sentinel** shows a restart. It is a consumer that is kept in memory only, is named after the current
 //! epoch in its description, and has had one delivery. A lone server forgets the consumer when it restarts. A
 //! cluster forgets the delivery when all its nodes do, and not when they restart one by one.
 
@@ -20,7 +20,7 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 use super::{Connection, STREAM, parse_id, subject};
 use crate::{Error, connection::TIMEOUT};
 
-const WITNESS: &str = "epoch";
+const SENTINEL: &str = "epoch";
 /// The last token of a marker's subject. Its payload is the epoch's id.
 const MARKER: &str = "epoch";
 
@@ -37,8 +37,8 @@ impl Connection {
     pub(super) async fn settle_epochs(&self) -> Result<Epochs, Error> {
         let log = self.epochs.log();
         let mut lock = self.bus.store.stream_lock().await?;
-        let (stored, witnessed) = (lock.epochs_get(log).await?, self.witnessed().await?);
-        if let Some(stored) = stored.as_ref().filter(|stored| witnessed == Some(stored.current())) {
+        let (stored, sentinel_epoch) = (lock.epochs_get(log).await?, self.sentinel_epoch().await?);
+        if let Some(stored) = stored.as_ref().filter(|stored| sentinel_epoch == Some(stored.current())) {
             return Ok(stored.clone());
         }
 
@@ -48,7 +48,7 @@ impl Connection {
         let is_first_opening = stored.is_none() && markers.is_empty();
         let stored = stored.unwrap_or_else(|| Epochs::new(log, []));
         let mut epochs = stored.reconcile(&markers, is_gone);
-        if witnessed != Some(epochs.current()) {
+        if sentinel_epoch != Some(epochs.current()) {
             // In a rolling upgrade the first epoch goes on, or each version would reset the other's cursors.
             let is_first = is_first_opening
                 || (epochs.later().is_empty() && lock.has_gateway_without_epochs(log).await?);
@@ -61,10 +61,10 @@ impl Connection {
     }
 
     /// The epoch since whose beginning NATS has not restarted, if there is one.
-    pub(super) async fn witnessed(&self) -> Result<Option<LogEpoch>, Error> {
-        let witness: Option<consumer::Info> = self.ask_about_witness("INFO").await?;
-        let witness = witness.filter(|witness| witness.delivered.consumer_sequence > 0);
-        Ok(witness.and_then(|witness| parse_id(&witness.config.description?)))
+    pub(super) async fn sentinel_epoch(&self) -> Result<Option<LogEpoch>, Error> {
+        let sentinel: Option<consumer::Info> = self.sentinel_request("INFO").await?;
+        let sentinel = sentinel.filter(|sentinel| sentinel.delivered.consumer_sequence > 0);
+        Ok(sentinel.and_then(|sentinel| parse_id(&sentinel.config.description?)))
     }
 
     async fn markers(&self) -> Result<Vec<Position>, Error> {
@@ -79,12 +79,12 @@ impl Connection {
 
     async fn begin_epoch(&self, epoch: LogEpoch) -> Result<Position, Error> {
         let (bus, name) = (&self.bus, format!("{:016x}", epoch.0));
-        self.ask_about_witness::<IgnoredAny>("DELETE").await?;
+        self.sentinel_request::<IgnoredAny>("DELETE").await?;
         let marker = self.publish(MARKER, HeaderMap::new(), name.clone().into());
         let sequence = bus.within(TIMEOUT, marker).await??.position.sequence;
 
         let config = pull::Config {
-            durable_name: Some(WITNESS.into()),
+            durable_name: Some(SENTINEL.into()),
             description: Some(name.clone()),
             filter_subject: subject(self.epochs.log(), MARKER),
             deliver_policy: DeliverPolicy::ByStartSequence { start_sequence: sequence },
@@ -92,8 +92,8 @@ impl Connection {
             memory_storage: true,
             ..Default::default()
         };
-        let witness = bus.bounded(bus.jetstream.create_consumer_on_stream(config, STREAM)).await?;
-        let mut delivery = bus.bounded(witness.batch().max_messages(1).expires(TIMEOUT).messages()).await?;
+        let sentinel = bus.bounded(bus.jetstream.create_consumer_on_stream(config, STREAM)).await?;
+        let mut delivery = bus.bounded(sentinel.batch().max_messages(1).expires(TIMEOUT).messages()).await?;
         if !matches!(bus.within(TIMEOUT, delivery.next()).await?, Some(Ok(_))) {
             return Err(Error::unavailable("the marker of a new epoch was not delivered"));
         }
@@ -101,9 +101,9 @@ impl Connection {
         Ok(Position { epoch, sequence })
     }
 
-    /// `None` if there is no witness.
-    async fn ask_about_witness<T: DeserializeOwned>(&self, verb: &str) -> Result<Option<T>, Error> {
-        let subject = format!("$JS.API.CONSUMER.{verb}.{STREAM}.{WITNESS}");
+    /// `None` if there is no sentinel.
+    async fn sentinel_request<T: DeserializeOwned>(&self, verb: &str) -> Result<Option<T>, Error> {
+        let subject = format!("$JS.API.CONSUMER.{verb}.{STREAM}.{SENTINEL}");
         let reply = self.bus.bounded(self.bus.client.request(subject, Default::default())).await?;
         match serde_json::from_slice(&reply.payload).map_err(Error::unavailable)? {
             Response::Ok(answer) => Ok(Some(answer)),

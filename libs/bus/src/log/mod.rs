@@ -11,7 +11,6 @@ mod connection;
 mod epoch;
 mod follow;
 mod health;
-mod holes;
 mod open;
 mod read;
 

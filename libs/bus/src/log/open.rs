@@ -73,7 +73,7 @@ impl Log {
         let bus = self.bus.connect_once("log").await?;
         let unsettled = Connection::new(bus.clone(), Epochs::new(id, []));
         let epochs = match known.filter(|known| known.log() == id) {
-            Some(known) if unsettled.witnessed().await? == Some(known.current()) => known.clone(),
+            Some(known) if unsettled.sentinel_epoch().await? == Some(known.current()) => known.clone(),
             _ => unsettled.settle_epochs().await?,
         };
         let connection = Connection::new(bus, epochs);
@@ -106,7 +106,7 @@ impl Log {
 async fn check_epoch(connection: &Connection) -> Infallible {
     loop {
         sleep(CHECK_EVERY).await;
-        if connection.witnessed().await.is_ok_and(|epoch| epoch != Some(connection.epochs.current())) {
+        if connection.sentinel_epoch().await.is_ok_and(|epoch| epoch != Some(connection.epochs.current())) {
             connection.give_up("the log has begun a new epoch");
         }
     }

@@ -4,8 +4,10 @@ pub mod apps;
 pub mod config;
 pub mod doctor;
 pub mod lobbies;
-mod log_file;
+pub mod log;
+pub mod migrate;
 mod progress;
+mod retry;
 pub mod revoke;
 pub mod run;
 pub mod sandbox;
@@ -17,7 +19,6 @@ pub mod tail;
 pub mod tasks;
 mod text;
 pub mod token;
-pub mod upkeep;
 
 use std::{io::Write, path::PathBuf, time::Duration};
 
@@ -28,7 +29,7 @@ use holdfast_settings::{self as settings, Settings};
 use crate::stack::{DEFAULT_DIR, Stack};
 
 /// Enough for a gateway to be restarted, and little enough for someone who mistyped the address.
-const PATIENCE: Duration = Duration::from_secs(5);
+const RETRY_FOR: Duration = Duration::from_secs(5);
 
 /// Which Holdfast to talk to, and as whom.
 #[derive(clap::Args)]
@@ -56,7 +57,7 @@ impl Target {
                 Client::new(stack.gateways, token.unwrap_or(stack.admin_token))
             }
         };
-        Ok(client?.with_patience(PATIENCE))
+        Ok(client?.with_patience(RETRY_FOR))
     }
 }
 

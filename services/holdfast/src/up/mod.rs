@@ -3,6 +3,7 @@
 pub mod down;
 mod folder;
 mod nats;
+mod nats_watchdog;
 mod port;
 mod postgres;
 mod process;
@@ -168,7 +169,8 @@ async fn start_and_watch(
     supervisor.announce(stack.clone())?;
     // Terminals are copied and logged, so the link has a token of its own that does not last.
     welcome(&stack, &args.dir, &operator_token(settings.auth.token_ttl)?);
-    match nats::restart_after_a_full_disk(folder, &servers, settings, &stack.gateways, supervisor).await? {}
+    match nats_watchdog::restart_after_a_full_disk(folder, &servers, settings, &stack.gateways, supervisor)
+        .await? {}
 }
 
 /// Services would wait by themselves, but this way their logs begin clean.

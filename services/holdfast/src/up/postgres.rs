@@ -14,8 +14,7 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use super::{
     folder::{Folder, make_private_dir, remove_if_there, write_private},
     port::Port,
-    process::{OtherUser, Slot, Spec, Tier},
-    servers,
+    process::{OtherUser, Slot, Spec, Tier, find_program},
 };
 
 const NAME: &str = "postgres";
@@ -27,7 +26,7 @@ pub fn find(folder: &Folder) -> Option<PathBuf> {
     let made_by = fs::read_to_string(folder.path.join("postgres/data/PG_VERSION")).ok();
     let made_by = made_by.and_then(|version| version.trim().parse().ok());
     let on_path =
-        servers::find("initdb").and_then(|initdb| Some(initdb.canonicalize().ok()?.parent()?.to_owned()));
+        find_program("initdb").and_then(|initdb| Some(initdb.canonicalize().ok()?.parent()?.to_owned()));
     let candidates = made_by.map(debian).into_iter().chain(on_path).chain((14..100).rev().map(debian));
     candidates.into_iter().find(|programs| programs.join("initdb").is_file())
 }
@@ -72,7 +71,7 @@ pub async fn prepare(folder: &Folder, programs: &Path, port: &Port) -> anyhow::R
 /// What Postgres stores for a password (RFC 5803), with one round of hashing instead of its 4,096.
 ///
 /// Rounds slow a guesser, and 256 random bits cannot be guessed. They also slow each of the thirty
-/// logins at a start, which on a busy machine then outlast the pool's patience.
+/// logins at a start, which on a busy machine then outlast the pool's timeout.
 fn unstretched_verifier(password: &str) -> String {
     let sign = |key: &[u8], text: &[u8]| hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key), text);
     let salt: [u8; 16] = rand::random();

@@ -1,6 +1,6 @@
 //! The stack's own NATS, Redis and Postgres: on loopback, and each behind a password.
 
-use std::{env, path::PathBuf};
+use std::path::PathBuf;
 
 use anyhow::bail;
 
@@ -9,7 +9,7 @@ use super::{
     nats,
     port::Port,
     postgres,
-    process::{Spec, Tier},
+    process::{Spec, Tier, find_program},
 };
 
 const HOW_TO_INSTALL: &str = "\
@@ -32,7 +32,7 @@ pub struct Servers {
 impl Servers {
     /// Finds the programs, writes their settings, and makes the database if there is none.
     pub async fn prepare(folder: &Folder, nats_sync: &str) -> anyhow::Result<Self> {
-        let found = (nats::Program::find(), find("redis-server"), postgres::find(folder));
+        let found = (nats::Program::find(), find_program("redis-server"), postgres::find(folder));
         let (Some(nats), Some(redis), Some(postgres)) = found else {
             let wanted = [
                 ("nats-server", found.0.is_some()),
@@ -82,13 +82,6 @@ impl Servers {
     pub fn postgres_url(&self) -> &str {
         &self.postgres.url
     }
-}
-
-/// Debian puts nats-server in `/usr/sbin`, which is not on an ordinary user's `PATH`.
-pub fn find(program: &str) -> Option<PathBuf> {
-    let path = env::var_os("PATH").unwrap_or_default();
-    let folders = env::split_paths(&path).chain(["/usr/local/sbin", "/usr/sbin"].map(PathBuf::from));
-    folders.map(|folder| folder.join(program)).find(|candidate| candidate.is_file())
 }
 
 // Passwords go in files, since any user can read a command line.

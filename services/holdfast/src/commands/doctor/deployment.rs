@@ -9,14 +9,16 @@ use holdfast_settings::Settings;
 
 use super::Report;
 
-const PATIENCE: Duration = Duration::from_secs(3);
+const TIMEOUT: Duration = Duration::from_secs(3);
 /// State changes leave the outbox within a second, so this many have been waiting.
 const OUTBOX_LIMIT: i64 = 10_000;
 
-async fn soon<T, E: Into<anyhow::Error>>(work: impl Future<Output = Result<T, E>>) -> anyhow::Result<T> {
-    tokio::time::timeout(PATIENCE, work)
+async fn with_timeout<T, E: Into<anyhow::Error>>(
+    work: impl Future<Output = Result<T, E>>,
+) -> anyhow::Result<T> {
+    tokio::time::timeout(TIMEOUT, work)
         .await
-        .map_err(|_| anyhow!("no answer in {PATIENCE:?}"))?
+        .map_err(|_| anyhow!("no answer in {TIMEOUT:?}"))?
         .map_err(Into::into)
 }
 
@@ -28,7 +30,7 @@ pub async fn check(settings: Settings, report: &mut Report) {
     let Backends { settings, store, bus, fencing, .. } = &backends;
 
     // The connection is made in the background.
-    let _ = tokio::time::timeout(PATIENCE, async {
+    let _ = tokio::time::timeout(TIMEOUT, async {
         while bus.check().is_err() {
             tokio::time::sleep(Duration::from_millis(25)).await;
         }
@@ -43,21 +45,21 @@ pub async fn check(settings: Settings, report: &mut Report) {
     }
     report.step(
         "Redis",
-        soon(fencing.check()).await,
+        with_timeout(fencing.check()).await,
         "Start it, and check the address and password in redis.url.",
     );
     let remedy = "Start it, and check the address, password and database in postgres.url.";
-    let Some(now) = report.step("Postgres", soon(store.reach()).await, remedy) else { return };
+    let Some(now) = report.step("Postgres", with_timeout(store.reach()).await, remedy) else { return };
     report.step(
         "Postgres's disk",
-        soon(store.check_writes()).await,
+        with_timeout(store.check_writes()).await,
         "Free space on it, and check that the server is the primary. Nothing needs a restart.",
     );
     let skew = (chrono::Utc::now() - now).num_seconds().abs();
     let clocks = if skew < 5 { Ok(()) } else { Err(format!("this machine and Postgres differ by {skew} s")) };
     report.step("clocks", clocks, "Run NTP on every machine: tokens expire by the gateways' clocks.");
 
-    let overview = soon(store.overview(settings.redis.lease)).await;
+    let overview = with_timeout(store.overview(settings.redis.lease)).await;
     let Some(overview) = report.step("the schema", overview, "Run `holdfast migrate`, or start any service.")
     else {
         return;
@@ -80,7 +82,7 @@ pub async fn check(settings: Settings, report: &mut Report) {
         outbox(),
         "Look for `the outbox is waiting` in a service's log. Is NATS's disk full?",
     );
-    if let Ok(rejects @ 1..) = soon(store.outbox_rejects(Duration::from_hours(24))).await {
+    if let Ok(rejects @ 1..) = with_timeout(store.outbox_rejects(Duration::from_hours(24))).await {
         let finding = format!("{rejects} state changes of the last day could not be stored in the log");
         report.warn("the outbox", &finding, "The table outbox_rejects has each, with its cause.");
     }

@@ -9,7 +9,7 @@ use holdfast_protocol::{Event, SessionId, to_json};
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, BufReader};
 
-use super::upkeep::{PATIENCE, patiently};
+use crate::commands::retry::{SERVER_TIMEOUT, retry};
 
 const PAGE: usize = 1024;
 const FORMAT: u32 = 1;
@@ -24,13 +24,13 @@ enum Line {
 }
 
 pub async fn export(log: &Log) -> anyhow::Result<u64> {
-    patiently(async || log.open_existing().await).await?;
-    let extent = patiently(async || log.extent().await).await?;
+    retry(async || log.open_existing().await).await?;
+    let extent = retry(async || log.extent().await).await?;
     let (mut out, mut after, mut events) =
         (std::io::BufWriter::new(std::io::stdout()), extent.dropped_through, 0);
     writeln!(out, "{}", to_json(&Line::HoldfastLog { format: FORMAT }))?;
     loop {
-        let page = patiently(async || log.read(Scope::All, after, extent.last, PAGE).await).await?;
+        let page = retry(async || log.read(Scope::All, after, extent.last, PAGE).await).await?;
         let Some(last) = page.last() else { break };
         after = last.position.sequence;
         for (session, event) in page.into_iter().filter_map(|stored| stored.content) {
@@ -56,9 +56,9 @@ pub async fn import(log: &Log) -> anyhow::Result<u64> {
         matches!(first, Ok(Line::HoldfastLog { format: FORMAT })),
         "this is not what `holdfast log export` writes"
     );
-    patiently(async || log.ensure().await).await?;
-    patiently(async || log.open_existing().await).await?;
-    let dropped_before = patiently(async || log.extent().await).await?.dropped_through;
+    retry(async || log.ensure().await).await?;
+    retry(async || log.open_existing().await).await?;
+    let dropped_before = retry(async || log.extent().await).await?.dropped_through;
 
     let (mut importer, mut read) = (Importer { log, page: HashMap::new(), reached: HashMap::new() }, 0);
     let mut is_whole = false;
@@ -81,8 +81,7 @@ pub async fn import(log: &Log) -> anyhow::Result<u64> {
     if !is_whole {
         bail!("the export is not whole; its first {read} events were imported");
     }
-    let dropped =
-        patiently(async || log.extent().await).await?.dropped_through.saturating_sub(dropped_before);
+    let dropped = retry(async || log.extent().await).await?.dropped_through.saturating_sub(dropped_before);
     ensure!(
         dropped == 0,
         "the export does not fit in log.max_size, and its oldest {dropped} events were dropped. \
@@ -124,16 +123,15 @@ async fn append(
     number: u64,
     event: &Event,
 ) -> anyhow::Result<u64> {
-    let Appended { position, repeat } = log.append(session, event, PATIENCE).await?;
+    let Appended { position, repeat } = log.append(session, event, SERVER_TIMEOUT).await?;
     let sequence = position.sequence;
     if !repeat || (sequence > after && is_stored_at(log, session, sequence, event).await?) {
         return Ok(sequence);
     }
-    Ok(log.append_copy(number, session, event, PATIENCE).await?.position.sequence)
+    Ok(log.append_copy(number, session, event, SERVER_TIMEOUT).await?.position.sequence)
 }
 
 async fn is_stored_at(log: &Log, session: SessionId, sequence: u64, event: &Event) -> anyhow::Result<bool> {
-    let found =
-        patiently(async || log.read(Scope::Session(session), sequence - 1, sequence, 1).await).await?;
+    let found = retry(async || log.read(Scope::Session(session), sequence - 1, sequence, 1).await).await?;
     Ok(found.into_iter().filter_map(|stored| stored.content).any(|(_, stored)| stored == *event))
 }

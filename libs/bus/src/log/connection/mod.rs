@@ -2,6 +2,8 @@
 //!
 //! NATS cannot lose entries without going away, so the epochs hold for as long as the connection does.
 
+mod holes;
+
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use async_nats::jetstream::stream;
@@ -9,11 +11,8 @@ use holdfast_machines::{epochs::Epochs, resume::Extent};
 use holdfast_protocol::Position;
 use tokio::sync::SetOnce;
 
-use super::{
-    STREAM, Scope, Usage,
-    holes::{self, Holes},
-    id_of, subject,
-};
+use self::holes::Holes;
+use super::{STREAM, Scope, Usage, id_of, subject};
 use crate::{Bus, Error};
 
 pub(super) struct Connection {

@@ -4,8 +4,8 @@ use std::{ops::RangeInclusive, sync::Arc};
 
 use async_nats::jetstream::stream::State;
 
-use super::{Connection, Scope};
-use crate::Error;
+use super::Connection;
+use crate::{Error, Scope};
 
 #[derive(Clone, Default)]
 pub(super) struct Holes {
