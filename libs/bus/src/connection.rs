@@ -3,6 +3,7 @@
 use std::{fmt::Display, path::PathBuf, sync::Arc, time::Duration};
 
 use async_nats::{ConnectOptions, Event, RequestErrorKind, ServerAddr, connection::State, jetstream};
+use backon::{BackoffBuilder, ExponentialBuilder};
 use holdfast_protocol::messages::CALL_PREFIX;
 use holdfast_store::Store;
 use percent_encoding::percent_decode_str;
@@ -63,10 +64,7 @@ impl Bus {
             ServerAddr::from_url(url).map_err(bad_settings)
         });
         let servers = servers.collect::<Result<_, _>>()?;
-        let base = base.retry_on_initial_connect().reconnect_delay_callback(|attempt| {
-            let ceiling_ms = (attempt as u64).saturating_mul(50).min(1000);
-            Duration::from_millis(rand::random_range(ceiling_ms / 2..=ceiling_ms))
-        });
+        let base = base.retry_on_initial_connect().reconnect_delay_callback(reconnect_delay);
         let last_logged = parking_lot::Mutex::new(String::new());
         let log = move |event: &Event| log_once(event, &mut last_logged.lock());
         Self::dial(options, store, base, servers, log).await.map_err(|error| match error {
@@ -210,6 +208,17 @@ impl Bus {
             _ = disconnects.changed() => Err(Error::unavailable("the connection was lost")),
         }
     }
+}
+
+/// From 25 ms to 500 ms, and up to twice that at random. It grows slowly, since most outages are a quick restart.
+fn reconnect_delay(attempt: usize) -> Duration {
+    let backoff = ExponentialBuilder::new()
+        .with_min_delay(Duration::from_millis(25))
+        .with_max_delay(Duration::from_millis(500))
+        .with_factor(1.15)
+        .with_jitter()
+        .with_max_times(32);
+    backoff.build().take(attempt).last().unwrap_or_default()
 }
 
 async fn secure(

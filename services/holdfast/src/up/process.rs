@@ -5,6 +5,7 @@
 //! process of ours, never a stranger with a recycled id, and a free one proves that it is all gone.
 
 use std::{
+    env,
     ffi::{OsStr, OsString},
     fs::{self, File, TryLockError},
     io,
@@ -181,7 +182,7 @@ async fn lock_within(path: &Path, wait: Duration) -> io::Result<Option<File>> {
 
 /// Debian puts nats-server in `/usr/sbin`, which is not on an ordinary user's `PATH`.
 pub fn find_program(program: &str) -> Option<PathBuf> {
-    let path = std::env::var_os("PATH").unwrap_or_default();
-    let folders = std::env::split_paths(&path).chain(["/usr/local/sbin", "/usr/sbin"].map(PathBuf::from));
+    let path = env::var_os("PATH").unwrap_or_default();
+    let folders = env::split_paths(&path).chain(["/usr/local/sbin", "/usr/sbin"].map(PathBuf::from));
     folders.map(|folder| folder.join(program)).find(|candidate| candidate.is_file())
 }

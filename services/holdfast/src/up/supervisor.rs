@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, io::Write, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::anyhow;
+use backon::{BackoffBuilder, ExponentialBuilder};
 use parking_lot::Mutex;
 use tokio::{process::Child, sync::SetOnce, task::JoinHandle, time::Instant};
 use tokio_util::sync::CancellationToken;
@@ -13,8 +14,11 @@ use super::{
 };
 use crate::stack::{self, Stack};
 
-const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+const RESTART_BACKOFF: ExponentialBuilder = ExponentialBuilder::new()
+    .with_min_delay(Duration::from_millis(50))
+    .with_max_delay(LONGEST_PAUSE)
+    .without_max_times();
 /// A process that dies sooner than this is in a crash loop, and the pause doubles.
 const HEALTHY_AFTER: Duration = Duration::from_secs(1);
 
@@ -115,7 +119,7 @@ impl Shared {
 }
 
 async fn watch(shared: Arc<Shared>, slot: Slot, index: usize, spec: Spec, stop: CancellationToken) {
-    let mut pause = FIRST_PAUSE;
+    let mut early_deaths = 0;
     while let Some(spawned) = stop.run_until_cancelled(slot.spawn(&spec)).await {
         let started = Instant::now();
         let failure = match spawned {
@@ -136,7 +140,8 @@ async fn watch(shared: Arc<Shared>, slot: Slot, index: usize, spec: Spec, stop: 
             }
         };
         let _ = failure.map(|failure| shared.first_failure.set(failure));
-        pause = if started.elapsed() < HEALTHY_AFTER { (pause * 2).min(LONGEST_PAUSE) } else { FIRST_PAUSE };
+        early_deaths = if started.elapsed() < HEALTHY_AFTER { early_deaths + 1 } else { 0 };
+        let pause = RESTART_BACKOFF.build().nth(early_deaths).unwrap_or(LONGEST_PAUSE);
         stop.run_until_cancelled(tokio::time::sleep(pause)).await;
     }
 }
