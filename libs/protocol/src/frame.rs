@@ -155,7 +155,7 @@ impl fmt::Debug for Renew {
 #[derive(Clone, Debug, PartialEq, Serialize, JsonSchema)]
 pub struct Publish {
     pub id: EventId,
-    /// The id of the publish sent just before. If this link refused that one for a passing reason, it
+    /// The id of the publish sent just before. If this link refused that one for a temporary reason, it
     /// refuses this one too, so a writer that does not wait for each ack still keeps its order.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub after: Option<EventId>,

@@ -15,7 +15,7 @@ named_enum! {
         Active = "active",
         /// It was in the lobby, and is not known to be there now.
         Reconnecting = "reconnecting",
-        /// It met a fatal error, or too many passing ones. It is still tried now and then.
+        /// It met a fatal error, or too many temporary ones. It is still tried now and then.
         Failed = "failed",
         /// The session has no lobby, its lobby has no keepalive, or it has ended.
         Disabled = "disabled",

@@ -21,7 +21,7 @@ async fn minutes_pass(stack: &Stack, counter: &Counter, minutes: u32) {
     stack.update_row(&counter.session, &statement).await;
 }
 
-/// Defects 4 and 7 of the reference: input was dropped during a migration, and nothing really moved.
+/// Input that arrives during a migration is kept, and the old sandbox is really replaced.
 #[tokio::test]
 async fn in_use_it_moves_to_a_new_sandbox_once_work_has_drained_and_drops_no_request() {
     let (stack, counter) = start(&Engine::Process, "sandboxes.drain = '5m'", AN_HOUR).await;

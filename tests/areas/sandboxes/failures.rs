@@ -7,7 +7,7 @@ use reqwest::Method;
 
 use super::{shelf, start, timeline};
 
-/// Defect 6 of the reference: the count lived in memory, so it seldom reached three.
+/// The count of failures is stored, so it reaches three however often the controller restarts.
 #[tokio::test]
 async fn three_failed_snapshots_stop_it_across_controller_crashes_and_lose_nothing() {
     let top = "sandboxes.retry_after = '1s'\nredis.lease = '2s'";
@@ -67,7 +67,7 @@ async fn a_sandbox_that_dies_is_started_again_on_its_files() {
     }
 }
 
-/// Defect 10: a failed resume quietly started a blank sandbox.
+/// A resume that fails must not quietly start a blank sandbox.
 #[tokio::test]
 async fn a_lost_snapshot_is_never_passed_off_as_the_old_sandbox() {
     let (stack, counter) = start(&Engine::Process, "", "methods = ['filesystem']").await;
@@ -82,7 +82,7 @@ async fn a_lost_snapshot_is_never_passed_off_as_the_old_sandbox() {
 mod long {
     use super::*;
 
-    /// Defects 10 and 11: a passing error erased the snapshot, and a reconnect restored a used one again.
+    /// A temporary error must not erase the snapshot, nor a reconnect restore a used one again.
     #[tokio::test]
     async fn a_container_keeps_its_memory_through_failed_restores_and_is_restored_once() {
         let mut engine = Engine::container();

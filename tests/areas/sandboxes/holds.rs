@@ -90,7 +90,7 @@ async fn the_holds_of_a_dead_gateway_lapse() {
     assert_eq!(counter.is("paused").await["pause_reason"], "inactivity");
 }
 
-/// Defects 1 and 2 of the reference: signs of life counted as activity, and a viewer erased "known idle".
+/// Signs of life are not use, and a viewer does not make an idle agent count as busy.
 #[tokio::test]
 async fn status_reads_pings_probes_and_repeated_idle_signals_are_not_activity() {
     let (_stack, counter) = start(&Engine::Process, "sandboxes.probe_interval = '50ms'", QUICK).await;
@@ -107,7 +107,7 @@ async fn status_reads_pings_probes_and_repeated_idle_signals_are_not_activity() 
     .await;
 }
 
-/// Defect 3: the end of a tool in mid-turn read as idle.
+/// The end of a tool call in the middle of a turn does not mean that the agent is idle.
 #[tokio::test]
 async fn a_busy_agent_holds_it_past_its_tools_and_past_every_crash_until_its_hold_runs_out() {
     let (stack, counter) = start(&Engine::Process, "redis.lease = '2s'", QUICK).await;

@@ -72,7 +72,7 @@ async fn a_page_gets_an_origin_of_its_own_and_a_ticket_reaches_one_port_only() {
     assert_eq!(browse(&path.replace(ticket, &ann.token)).await.refusal(), (401, "unauthorized"));
 }
 
-/// Defect 12 of the reference: any valid token reached any session.
+/// A valid token is not enough: the caller must be allowed that very session.
 #[tokio::test]
 async fn strangers_neither_get_in_nor_wake_it() {
     let (stack, ann, session) = start("").await;

@@ -70,7 +70,7 @@ async fn ending_a_session_removes_all_of_its_sandbox_from_any_state() {
     assert!(running.processes().is_empty() && paused.processes().is_empty());
 }
 
-/// Defect 5 of the reference: a resume took no lock, and wrote `running` over whatever was there.
+/// Every request takes the sandbox's lock, so a resume never writes `running` over another's state.
 #[tokio::test]
 async fn rival_requests_to_rival_controllers_take_turns() {
     let (stack, counter) = start(&Engine::Process, "", "").await;

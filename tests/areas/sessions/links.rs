@@ -199,7 +199,7 @@ async fn a_dead_gateways_links_are_closed_out_and_no_others() {
     let (doomed, survivor) = (ann.via(1).connect(&session).await, ann.connect(&session).await);
     ann.link_record(&session, &doomed.link, |_| true).await;
 
-    // Losing either witness, or the judge, must condemn nobody.
+    // Losing NATS, Redis or heartbeat must not have a gateway declared dead.
     stack.empty_redis().await;
     stack.crash("heartbeat", 0).await;
     stack.crash("ws-gateway", 1).await;

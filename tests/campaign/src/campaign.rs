@@ -18,11 +18,11 @@ pub async fn run(dir: &Path, seed: u64, faults: usize, duration: Duration) -> an
     let (history, agent) = (Arc::new(History::create(dir)?), Arc::new(Double::start().await));
     let cluster =
         Cluster::start(dir, &format!("{{ url = '{}', token = '{}' }}", agent.url(), agent.token())).await?;
-    let (token, wolf) = (cluster.admin_token()?, &cluster.desk.remote);
+    let (token, wolf) = (cluster.admin_token()?, &cluster.wolf_host.remote);
     let mut traffic = Traffic::start(&token, seed, history.clone(), agent.clone(), wolf).await?;
 
     let began = Instant::now();
-    let inflict = async |fault: plan::Fault| {
+    let inflict = async |fault: plan::PlannedFault| {
         sleep_until(began + fault.at).await;
         faults::inflict(&cluster, &history, fault).await
     };
@@ -35,7 +35,7 @@ pub async fn run(dir: &Path, seed: u64, faults: usize, duration: Duration) -> an
     let outcome = tokio::select! {
         outcome = whole => outcome,
         never = inspect::watch(&cluster, &history) => match never {},
-        never = cluster.desk.obey_restarts(&history) => match never {},
+        never = cluster.wolf_host.obey_restarts(&history) => match never {},
     };
     if let Err(error) = outcome {
         history.record(Fact::Broke { what: format!("{error:#}") });
@@ -43,7 +43,7 @@ pub async fn run(dir: &Path, seed: u64, faults: usize, duration: Duration) -> an
 
     agent.prompts().into_iter().for_each(|prompt| history.record(Fact::AgentRan { prompt }));
     traffic.record_logs().await?;
-    inspect::record_witness(&cluster, &history).await?;
+    inspect::record_audit(&cluster, &history).await?;
     inspect::record_panics(&cluster, &history)?;
     cluster.stop().await
 }

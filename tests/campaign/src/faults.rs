@@ -8,11 +8,11 @@ use tokio::time::{Instant, sleep};
 use crate::{
     cluster::{Cluster, Flow, Node},
     history::{self, Fact, History},
-    plan::{Fault, Kind},
+    plan::{Kind, PlannedFault},
 };
 
-pub async fn inflict(cluster: &Cluster, history: &History, fault: Fault) -> anyhow::Result<()> {
-    let Fault { kind, lasts, .. } = fault;
+pub async fn inflict(cluster: &Cluster, history: &History, fault: PlannedFault) -> anyhow::Result<()> {
+    let PlannedFault { kind, lasts, .. } = fault;
     let (replica, servers) = (cluster.replica(fault.service, fault.replica), &cluster.servers);
     let record = |kind: &str, target: &str, from| {
         history.record(Fact::Fault { kind: kind.into(), target: target.into(), from });
@@ -39,7 +39,7 @@ pub async fn inflict(cluster: &Cluster, history: &History, fault: Fault) -> anyh
         Kind::Freeze => freeze(&replica.node, "freeze").await,
         Kind::Wire(store, flow) => {
             let wire = replica.wire(store);
-            let (_turn, from) = (wire.turn.lock().await, history::now());
+            let (_guard, from) = (wire.fault_lock.lock().await, history::now());
             wire.set(flow);
             sleep(lasts).await;
             wire.set(Flow::Open);
@@ -47,7 +47,7 @@ pub async fn inflict(cluster: &Cluster, history: &History, fault: Fault) -> anyh
         }
         // One node at a time, and the next only once it has caught up: a lost majority promises nothing.
         Kind::KillNatsLeader | Kind::FreezeNatsLeader => {
-            let _turn = servers.nats_turn.lock().await;
+            let _guard = servers.nats_fault_lock.lock().await;
             let leader = servers.nats_leader().await?;
             if kind == Kind::KillNatsLeader {
                 kill(leader, "nats leader killed", Signal::KILL).await?;
@@ -56,7 +56,7 @@ pub async fn inflict(cluster: &Cluster, history: &History, fault: Fault) -> anyh
             }
         }
         Kind::EmptyRedis => {
-            let (_turn, from) = (servers.redis.lock().await, history::now());
+            let (_guard, from) = (servers.redis.lock().await, history::now());
             servers.empty_redis().await?;
             record("redis emptied", "redis", from);
         }
@@ -71,23 +71,23 @@ pub async fn inflict(cluster: &Cluster, history: &History, fault: Fault) -> anyh
             record("postgres crashed", "postgres", from);
         }
         Kind::FillDisk => {
-            let (_turn, from) = (cluster.disk.turn.lock().await, history::now());
+            let (_guard, from) = (cluster.disk.fault_lock.lock().await, history::now());
             repeat_for(lasts, async || cluster.disk.fill()).await?;
             cluster.disk.free()?;
             record("full disk", "sandboxes", from);
         }
         Kind::ExpireLocks => {
-            let (_turn, from) = (servers.postgres.lock().await, history::now());
+            let (_guard, from) = (servers.postgres.lock().await, history::now());
             repeat_for(lasts, async || servers.expire_locks().await).await?;
             record("locks expired early", "postgres", from);
         }
         Kind::CrashWolf => {
-            let (mut wolf, from) = (cluster.desk.wolf.lock().await, history::now());
+            let (mut wolf, from) = (cluster.wolf_host.wolf.lock().await, history::now());
             wolf.crash().await;
             record("wolf crashed", "wolf", from);
         }
         Kind::KillMoonlight => {
-            let (mut web, from) = (cluster.desk.web.lock().await, history::now());
+            let (mut web, from) = (cluster.wolf_host.web.lock().await, history::now());
             web.kill().await;
             sleep(lasts).await;
             web.revive();

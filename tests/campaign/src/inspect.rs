@@ -96,7 +96,7 @@ pub async fn leftovers(cluster: &Cluster) -> anyhow::Result<Vec<String>> {
         UNION ALL SELECT 'the lobby of ' || session_id FROM lobbies WHERE NOT stopped";
     let mut left: Vec<String> = sqlx::query_scalar(rows).fetch_all(&cluster.servers.database).await?;
     left.extend(sandbox_processes().map(|process| format!("a process of {}", process.instance)));
-    left.extend(cluster.desk.leftovers().await);
+    left.extend(cluster.wolf_host.leftovers().await);
     for shelf in entries(&cluster.disk.path) {
         left.extend(entries(Path::new(&shelf)));
     }
@@ -111,8 +111,8 @@ fn entries(folder: &Path) -> impl Iterator<Item = String> + use<> {
     fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path().display().to_string())
 }
 
-pub async fn record_witness(cluster: &Cluster, history: &History) -> anyhow::Result<()> {
-    let select = sqlx::query_as("SELECT at, subject, role, raised_epoch, status FROM witness ORDER BY id");
+pub async fn record_audit(cluster: &Cluster, history: &History) -> anyhow::Result<()> {
+    let select = sqlx::query_as("SELECT at, subject, role, raised_epoch, status FROM audit ORDER BY id");
     for (at, row, role, raised_epoch, status) in select.fetch_all(&cluster.servers.database).await? {
         history.record_at(at, Fact::RowWritten { row, role, raised_epoch, status });
     }

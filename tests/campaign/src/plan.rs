@@ -30,7 +30,7 @@ pub enum Kind {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Fault {
+pub struct PlannedFault {
     pub kind: Kind,
     /// From the start of the run. Faults overlap, but those on one target take turns.
     pub at: Duration,
@@ -40,7 +40,7 @@ pub struct Fault {
     pub replica: usize,
 }
 
-/// Those that hold the most state in mid-air come up most often.
+/// Those with the most work in progress come up most often.
 const VICTIMS: [(&str, u32); 9] = [
     ("ws-gateway", 4),
     ("snapshot-controller", 3),
@@ -55,11 +55,11 @@ const VICTIMS: [(&str, u32); 9] = [
 /// After this, the first replica of each service suffers all but a kill. A leak needs a long life to show.
 const SPARE_AFTER: Duration = Duration::from_mins(5);
 
-/// Dealt whole before it is shuffled again, so a run of 26 faults has every kind.
-fn deck() -> Vec<Kind> {
+/// A round is used up before the next is shuffled, so a run of 26 faults has every kind.
+fn round() -> Vec<Kind> {
     use Kind::*;
-    let mut deck = [[Kill; 5].as_slice(), &[Freeze; 3]].concat();
-    deck.extend([
+    let mut kinds = [[Kill; 5].as_slice(), &[Freeze; 3]].concat();
+    kinds.extend([
         KillNatsLeader,
         FreezeNatsLeader,
         EmptyRedis,
@@ -71,19 +71,19 @@ fn deck() -> Vec<Kind> {
         KillMoonlight,
     ]);
     for store in Store::ALL {
-        deck.extend([Flow::Cut, Flow::Stalled, Flow::Deaf].map(|flow| Wire(store, flow)));
+        kinds.extend([Flow::Cut, Flow::Stalled, Flow::Deaf].map(|flow| Wire(store, flow)));
     }
-    deck
+    kinds
 }
 
-pub fn draw(seed: u64, count: usize, over: Duration) -> Vec<Fault> {
-    let (mut rng, mut hand) = (SmallRng::seed_from_u64(seed), Vec::new());
+pub fn draw(seed: u64, count: usize, over: Duration) -> Vec<PlannedFault> {
+    let (mut rng, mut left) = (SmallRng::seed_from_u64(seed), Vec::new());
     let fault = |number: usize| {
-        if hand.is_empty() {
-            hand = deck();
-            hand.shuffle(&mut rng);
+        if left.is_empty() {
+            left = round();
+            left.shuffle(&mut rng);
         }
-        let kind = hand.pop().expect("a card");
+        let kind = left.pop().expect("a kind");
         let at = over.mul_f64((number as f64 + rng.random::<f64>()) / count as f64);
         let leases = match kind {
             Kind::Freeze | Kind::FreezeNatsLeader | Kind::FillDisk => rng.random_range(1.2..2.0),
@@ -93,7 +93,7 @@ pub fn draw(seed: u64, count: usize, over: Duration) -> Vec<Fault> {
         };
         let service = VICTIMS.choose_weighted(&mut rng, |victim| victim.1).expect("a victim").0;
         let replica = rng.random_range(0..2).max(usize::from(kind == Kind::Kill && at > SPARE_AFTER));
-        Fault { kind, at, lasts: LEASE.mul_f64(leases), service, replica }
+        PlannedFault { kind, at, lasts: LEASE.mul_f64(leases), service, replica }
     };
     (0..count).map(fault).collect()
 }
@@ -107,6 +107,6 @@ mod tests {
         let plan = |seed| draw(seed, 26, Duration::from_mins(1));
         assert_eq!(plan(1), plan(1));
         assert_ne!(plan(1), plan(2));
-        assert!(deck().iter().all(|kind| plan(3).iter().any(|fault| fault.kind == *kind)));
+        assert!(round().iter().all(|kind| plan(3).iter().any(|fault| fault.kind == *kind)));
     }
 }

@@ -113,7 +113,7 @@ mod long {
                 };
                 let Ok(stream) = jetstream.get_stream(super::super::STREAM).await else { return false };
                 all_current(stream.cached_info().cluster.clone())
-                    && stream.consumer_info("epoch").await.is_ok_and(|witness| all_current(witness.cluster))
+                    && stream.consumer_info("epoch").await.is_ok_and(|sentinel| all_current(sentinel.cluster))
             })
             .await;
         }

@@ -12,7 +12,7 @@ use tokio::sync::Mutex;
 
 pub struct Disk {
     pub path: PathBuf,
-    pub turn: Mutex<()>,
+    pub fault_lock: Mutex<()>,
 }
 
 impl Disk {
@@ -21,7 +21,7 @@ impl Disk {
         let mount =
             Command::new("mount").args(["-t", "tmpfs", "-o", "size=16m", "tmpfs"]).arg(&path).status();
         ensure!(mount?.success(), "cannot mount a tmpfs");
-        Ok(Self { path, turn: Mutex::default() })
+        Ok(Self { path, fault_lock: Mutex::default() })
     }
 
     pub fn fill(&self) -> anyhow::Result<()> {

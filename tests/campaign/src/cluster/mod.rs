@@ -1,10 +1,10 @@
 //! Two replicas of each service, each with a wire of its own to each store.
 
-pub mod desk;
 mod disk;
 mod node;
 mod servers;
 mod wire;
+pub mod wolf_host;
 
 use std::{
     env,
@@ -20,7 +20,7 @@ use holdfast_tests::{Api, Process, Signal};
 use sqlx::AssertSqlSafe;
 use tokio::time::{Instant, sleep};
 
-use self::{desk::Desk, disk::Disk, servers::Servers, wire::Wire};
+use self::{disk::Disk, servers::Servers, wire::Wire, wolf_host::WolfHost};
 pub use self::{node::Node, wire::Flow};
 
 pub const LEASE: Duration = Duration::from_secs(4);
@@ -64,7 +64,7 @@ pub struct Cluster {
     pub servers: Servers,
     pub replicas: Vec<Replica>,
     pub disk: Disk,
-    pub desk: Desk,
+    pub wolf_host: WolfHost,
 }
 
 impl Cluster {
@@ -74,10 +74,18 @@ impl Cluster {
         fs::set_permissions(dir, Permissions::from_mode(0o755))?;
         fs::create_dir(dir.join("logs"))?;
         let disk = Disk::mount(dir.join("sandboxes"))?;
-        let desk = Desk::start(&dir.join("wolf"));
-        fs::write(dir.join("holdfast.toml"), format!("{}\n{}", desk.settings, settings(&disk.path, agent)?))?;
-        let mut cluster =
-            Self { dir: dir.into(), servers: Servers::start(dir).await?, replicas: Vec::new(), disk, desk };
+        let wolf_host = WolfHost::start(&dir.join("wolf"));
+        fs::write(
+            dir.join("holdfast.toml"),
+            format!("{}\n{}", wolf_host.settings, settings(&disk.path, agent)?),
+        )?;
+        let mut cluster = Self {
+            dir: dir.into(),
+            servers: Servers::start(dir).await?,
+            replicas: Vec::new(),
+            disk,
+            wolf_host,
+        };
         for (service, section) in SERVICES {
             for index in 0..2 {
                 let replica = cluster.start_replica(service, section, index).await?;
@@ -85,7 +93,7 @@ impl Cluster {
             }
         }
         cluster.ready().await?;
-        sqlx::raw_sql(include_str!("witness.sql")).execute(&cluster.servers.database).await?;
+        sqlx::raw_sql(include_str!("audit.sql")).execute(&cluster.servers.database).await?;
         Ok(cluster)
     }
 
@@ -131,7 +139,7 @@ impl Cluster {
                 ensure!(answer.status == 200 && answer.body["redis"] == true, "{}", answer.body);
                 Ok(())
             };
-            patiently(&node.name, is_ready).await?;
+            retry(&node.name, is_ready).await?;
         }
         self.servers.nats_leader().await.map(drop)
     }
@@ -192,7 +200,7 @@ fn settings(disk: &Path, agent: &str) -> anyhow::Result<String> {
 }
 
 /// Tries until it works, for up to [`PATIENCE`].
-pub async fn patiently<T, F>(what: &str, attempt: impl Fn() -> F) -> anyhow::Result<T>
+pub async fn retry<T, F>(what: &str, attempt: impl Fn() -> F) -> anyhow::Result<T>
 where
     F: Future<Output = anyhow::Result<T>>,
 {

@@ -14,7 +14,7 @@ use serde_json::Value;
 use sqlx::{PgPool, postgres::PgPoolOptions};
 use tokio::sync::Mutex;
 
-use super::{Node, patiently};
+use super::{Node, retry};
 
 pub const NATS: [u16; 3] = [4220, 4221, 4222];
 pub const REDIS: u16 = 6379;
@@ -25,7 +25,7 @@ const NOBODY: u32 = 65534;
 
 pub struct Servers {
     pub nats: Vec<Node>,
-    pub nats_turn: Mutex<()>,
+    pub nats_fault_lock: Mutex<()>,
     pub redis: Node,
     pub postgres: Node,
     pub database: PgPool,
@@ -40,19 +40,19 @@ impl Servers {
             .acquire_timeout(Duration::from_secs(5))
             .connect_lazy(&format!("postgres://campaign@127.0.0.1:{POSTGRES}/postgres"))?;
         let (redis, postgres) = (Node::start("redis", redis, dir)?, postgres(dir)?);
-        let servers = Self { nats, nats_turn: Mutex::default(), redis, postgres, database };
+        let servers = Self { nats, nats_fault_lock: Mutex::default(), redis, postgres, database };
         servers.await_postgres().await?;
         Ok(servers)
     }
 
     pub async fn await_postgres(&self) -> anyhow::Result<()> {
-        patiently("Postgres", || async { Ok(sqlx::query("SELECT").execute(&self.database).await.map(drop)?) })
+        retry("Postgres", || async { Ok(sqlx::query("SELECT").execute(&self.database).await.map(drop)?) })
             .await
     }
 
     /// The leader of the log, once it says that both its followers have caught up.
     pub async fn nats_leader(&self) -> anyhow::Result<&Node> {
-        patiently("a whole NATS cluster", || async { Ok(self.log_stream().await?.0) }).await
+        retry("a whole NATS cluster", || async { Ok(self.log_stream().await?.0) }).await
     }
 
     pub async fn log_stream(&self) -> anyhow::Result<(&Node, Value)> {
@@ -78,7 +78,7 @@ impl Servers {
                 .exec_async(&mut client.get_multiplexed_async_connection().await?)
                 .await?)
         };
-        patiently("Redis", empty).await
+        retry("Redis", empty).await
     }
 
     pub async fn expire_locks(&self) -> anyhow::Result<()> {
@@ -87,10 +87,8 @@ impl Servers {
                 (SELECT session_id FROM sandboxes WHERE locked_until > now() FOR UPDATE SKIP LOCKED);
             UPDATE tasks SET locked_until = now() WHERE id IN
                 (SELECT id FROM tasks WHERE locked_until > now() FOR UPDATE SKIP LOCKED)";
-        patiently("Postgres", || async {
-            Ok(sqlx::raw_sql(statements).execute(&self.database).await.map(drop)?)
-        })
-        .await
+        retry("Postgres", || async { Ok(sqlx::raw_sql(statements).execute(&self.database).await.map(drop)?) })
+            .await
     }
 }
 

@@ -25,7 +25,7 @@ pub enum Flow {
 pub struct Wire {
     /// The port that stands for each of the store's.
     pub ports: Vec<u16>,
-    pub turn: Mutex<()>,
+    pub fault_lock: Mutex<()>,
     flow: watch::Sender<Flow>,
 }
 
@@ -41,7 +41,7 @@ impl Wire {
                 }
             });
         }
-        Ok(Self { ports, turn: Mutex::default(), flow })
+        Ok(Self { ports, fault_lock: Mutex::default(), flow })
     }
 
     pub fn set(&self, flow: Flow) {

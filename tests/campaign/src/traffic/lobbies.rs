@@ -9,7 +9,7 @@ use reqwest::Method;
 use serde_json::json;
 
 use super::User;
-use crate::{cluster::desk::TEMPLATE, history::Fact};
+use crate::{cluster::wolf_host::TEMPLATE, history::Fact};
 
 pub async fn run(user: User, wolf: Remote, stay_millis: Range<u64>) -> anyhow::Result<()> {
     while user.goes_on() {

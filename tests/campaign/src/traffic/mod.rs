@@ -25,7 +25,7 @@ use tokio_util::sync::CancellationToken;
 
 use self::app_server::AppServer;
 use crate::{
-    cluster::{GATEWAYS, PATIENCE, patiently},
+    cluster::{GATEWAYS, PATIENCE, retry},
     history::{Fact, History},
 };
 
@@ -180,7 +180,7 @@ impl User {
                 anyhow::ensure!(answer.status == 200, "{}", answer.body);
                 Ok(answer.body)
             };
-            let page = patiently("a session's log", read).await?;
+            let page = retry("a session's log", read).await?;
             events.extend(page["events"].as_array().into_iter().flatten().cloned());
             match page["cursor"].as_str() {
                 Some(next) if page["more"] == true => cursor = next.into(),

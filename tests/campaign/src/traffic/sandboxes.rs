@@ -11,7 +11,7 @@ use tokio::time::timeout;
 
 use super::User;
 use crate::{
-    cluster::{IDLE_AFTER, patiently},
+    cluster::{IDLE_AFTER, retry},
     history::{self, Fact},
 };
 
@@ -84,7 +84,7 @@ impl Visitor<'_> {
             ensure!(answer.body["error"].is_null(), "{}", answer.body);
             Ok(answer)
         };
-        patiently(&format!("the sandbox of {}", self.session), attempt).await
+        retry(&format!("the sandbox of {}", self.session), attempt).await
     }
 
     async fn read(&self, file: u32) -> anyhow::Result<()> {

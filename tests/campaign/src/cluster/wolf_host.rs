@@ -15,7 +15,7 @@ use crate::history::{Fact, History};
 
 pub const TEMPLATE: &str = "desk";
 
-pub struct Desk {
+pub struct WolfHost {
     pub remote: Remote,
     pub wolf: Mutex<WolfDouble>,
     pub web: Mutex<MoonlightDouble>,
@@ -24,7 +24,7 @@ pub struct Desk {
     restart_asked: PathBuf,
 }
 
-impl Desk {
+impl WolfHost {
     pub fn start(folder: &Path) -> Self {
         let wolf = WolfDouble::start(folder, forgiving());
         let (remote, restart_asked) = (wolf.remote.clone(), folder.join("restart"));
