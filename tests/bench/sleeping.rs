@@ -39,7 +39,7 @@ async fn measure(asleep: i32) -> [f64; 4] {
     holdfast_tests::until("rest", async || sqlx::query_scalar(at_rest).fetch_one(&postgres).await.unwrap())
         .await;
     sqlx::query(COPY).bind(asleep).execute(&postgres).await.unwrap();
-    // What the census and Postgres would have done over the weeks that it took to gather them.
+    // What the sampler and Postgres would have done over the weeks that it took to gather them.
     assert_eq!(stack.admin().get("/overview").await.ok()["sandboxes"]["paused"], asleep);
     for chore in ["VACUUM ANALYZE", "CHECKPOINT"] {
         sqlx::raw_sql(chore).execute(&postgres).await.unwrap();

@@ -11,7 +11,7 @@ use crate::Timestamp;
 pub struct Overview {
     pub now: Timestamp,
     #[serde(flatten)]
-    pub census: Census,
+    pub counts: Counts,
     /// By status, without the deleted.
     pub sessions: BTreeMap<String, i64>,
     /// The processes that were heard from lately.
@@ -22,7 +22,7 @@ pub struct Overview {
 
 /// A status that nothing has is left out.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
-pub struct Census {
+pub struct Counts {
     /// Open now.
     pub links: i64,
     pub sandboxes: BTreeMap<String, i64>,

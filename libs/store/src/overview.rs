@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use holdfast_protocol::overview::{Census, Overview, Replica};
+use holdfast_protocol::overview::{Counts, Overview, Replica};
 
 use crate::{Result, Store, Tx};
 
@@ -22,7 +22,7 @@ impl Store {
         Ok(sqlx::query_as(statement).fetch_all(&self.pool).await?.into_iter().collect())
     }
 
-    pub async fn census(&self) -> Result<Census> {
+    pub async fn counts(&self) -> Result<Counts> {
         let totals =
             "SELECT (SELECT count(*) FROM links WHERE status = 'open'), (SELECT count(*) FROM outbox)";
         let (links, outbox) = sqlx::query_as(totals).fetch_one(&self.pool).await?;
@@ -34,7 +34,7 @@ impl Store {
                            WHERE ctid = ANY (ARRAY(SELECT ctid FROM sandbox_tally FOR UPDATE SKIP LOCKED)) RETURNING *),
                  folded AS (INSERT INTO sandbox_tally SELECT status, sum(change) FROM taken GROUP BY status)
             SELECT status, sum(change)::bigint FROM sandbox_tally GROUP BY status HAVING sum(change) <> 0";
-        Ok(Census {
+        Ok(Counts {
             links,
             outbox,
             sandboxes: self.count_by_status(sandboxes).await?,
@@ -48,7 +48,7 @@ impl Store {
         let samples = "SELECT * FROM (SELECT * FROM samples ORDER BY at DESC LIMIT 120) latest ORDER BY at";
         Ok(Overview {
             now: self.now().await?,
-            census: self.census().await?,
+            counts: self.counts().await?,
             sessions: self.count_by_status(sessions).await?,
             replicas: self.replica_list(heard_within).await?,
             samples: sqlx::query_as(samples).fetch_all(&self.pool).await?,

@@ -38,7 +38,7 @@ impl Sampler {
     }
 
     pub async fn sample(&self, Backends { store, settings, .. }: &Backends) -> anyhow::Result<Pass> {
-        let (counts, interval) = (store.census().await?, settings.heartbeat.sample_interval);
+        let (counts, interval) = (store.counts().await?, settings.heartbeat.sample_interval);
         record(&self.sandboxes, &counts.sandboxes, SandboxStatus::ALL.iter().map(|status| status.as_str()));
         record(&self.apps, &counts.apps, AppStatus::ALL.iter().map(|status| status.as_str()));
         record(&self.queue, &counts.tasks, [TaskStatus::Queued, TaskStatus::Running].map(TaskStatus::as_str));

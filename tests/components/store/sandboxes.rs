@@ -166,10 +166,10 @@ async fn a_family_of_holds_is_replaced_whole_and_releasing_twice_is_not_activity
 }
 
 #[tokio::test]
-async fn a_stopped_sandbox_gets_no_hold_from_a_gateway_without_redis_and_the_census_follows_it() {
+async fn a_stopped_sandbox_gets_no_hold_from_a_gateway_without_redis_and_the_counts_follow_it() {
     let (_postgres, store, stopped) = start().await;
     let awake = stage::sandbox(&store, "process").await;
-    assert_eq!(store.census().await.unwrap().sandboxes, [("starting".into(), 2)].into());
+    assert_eq!(store.counts().await.unwrap().sandboxes, [("starting".into(), 2)].into());
     let row = take(&store, stopped).await;
     assert_eq!(advance(&store, &row, &stop(&row)).await, Write::Done);
 
@@ -177,7 +177,7 @@ async fn a_stopped_sandbox_gets_no_hold_from_a_gateway_without_redis_and_the_cen
     assert_eq!(holds_in_force(&store, awake).await, ["link"]);
     assert!(holds_in_force(&store, stopped).await.is_empty());
     assert_eq!(
-        store.census().await.unwrap().sandboxes,
+        store.counts().await.unwrap().sandboxes,
         [("starting".into(), 1), ("stopped".into(), 1)].into()
     );
 }

@@ -71,9 +71,9 @@ pub async fn check(settings: Settings, report: &mut Report) {
     }
     let outbox = || {
         ensure!(
-            overview.census.outbox < OUTBOX_LIMIT,
+            overview.counts.outbox < OUTBOX_LIMIT,
             "{} state changes wait for the log",
-            overview.census.outbox
+            overview.counts.outbox
         );
         Ok(())
     };
