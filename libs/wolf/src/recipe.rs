@@ -82,7 +82,7 @@ impl Recipe {
         self.pin.take_if(|_| !existing.pin_required);
     }
 
-    pub(crate) fn request(&self) -> Value {
+    pub fn request(&self) -> Value {
         json!({
             "profile_id": self.profile,
             "name": self.name,

@@ -1,7 +1,7 @@
 //! The real OpenClaw, as `scripts/install-openclaw` installs it.
 
 use std::{
-    env, fs,
+    fs,
     net::{Ipv4Addr, SocketAddr, TcpListener},
     os::unix::process::CommandExt,
     path::PathBuf,
@@ -80,7 +80,7 @@ impl Gateway {
         let config =
             Config { url: self.url(), token: Some(self.token()), agent: "main".into(), device_seed: [0; 32] };
         let (client, began) = (OpenClaw::new(config), Instant::now());
-        while let Err(error) = client.connect("", &drop).await {
+        while let Err(error) = client.check_connection().await {
             let is_alive =
                 self.process.as_mut().is_some_and(|process| matches!(process.try_wait(), Ok(None)));
             assert!(

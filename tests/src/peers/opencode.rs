@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
-use std::{env, io, process::Command};
+use std::{io, process::Command};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::json;

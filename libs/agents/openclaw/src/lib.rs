@@ -50,6 +50,11 @@ impl OpenClaw {
         self.device.id()
     }
 
+    /// Fails unless the gateway is there and accepts this device.
+    pub async fn check_connection(&self) -> Result<(), Error> {
+        self.connect("", &drop).await.map(drop)
+    }
+
     async fn connect<'a>(&'a self, conversation: &'a str, report: Report<'a>) -> Result<Link<'a>, Error> {
         Link::open(&self.config, &self.device, conversation, report).await
     }
