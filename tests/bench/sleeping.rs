@@ -53,8 +53,7 @@ async fn measure(asleep: i32) -> [f64; 4] {
     let sample = "SELECT 'ses_' || replace(id::text, '-', '') FROM sessions ORDER BY random() LIMIT $1";
     let sessions: Vec<String> =
         sqlx::query_scalar(sample).bind(CALLS as i64).fetch_all(&postgres).await.unwrap();
-    let (http, url) =
-        (reqwest::Client::builder().no_proxy().build().unwrap(), format!("{}/api/v1/sessions", ann.url));
+    let (http, url) = (holdfast_http::pooled().build().unwrap(), format!("{}/api/v1/sessions", ann.url));
     let mut took = [const { Vec::new() }; 3];
     for session in sessions {
         let page = [("limit", "20"), ("after", &session)];

@@ -20,7 +20,7 @@ pub async fn run() {
 
     let container = podman.run(&["ps", "--quiet"]).unwrap();
     let address = podman.run(&["port", &container, "8080"]).unwrap();
-    let direct = reqwest::Client::builder().unix_socket(podman.socket()).build().unwrap();
+    let direct = holdfast_http::pooled().unix_socket(podman.socket()).build().unwrap();
     let criu = async |verb: &str| {
         let url = format!(
             "http://engine/v4.0.0/libpod/containers/{container}/{verb}?tcpEstablished=true&fileLocks=true"

@@ -7,13 +7,7 @@ use crate::{PATIENCE, eventually, text};
 
 static HTTP: LazyLock<reqwest::Client> = LazyLock::new(|| {
     // A pooled connection would belong to the runtime of whichever test made it.
-    reqwest::Client::builder()
-        .no_proxy()
-        .pool_max_idle_per_host(0)
-        .redirect(reqwest::redirect::Policy::none())
-        .timeout(PATIENCE)
-        .build()
-        .unwrap()
+    holdfast_http::unpooled().timeout(PATIENCE).build().unwrap()
 });
 
 /// Plain HTTP with one token, to one gateway. It never retries.

@@ -1,22 +1,23 @@
 use std::time::Duration;
 
-const FIRST: Duration = Duration::from_millis(100);
-const LONGEST: Duration = Duration::from_secs(5);
+use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
 
-/// Doubles, and draws each wait from anywhere below the ceiling, so clients that fail together
-/// do not return together.
-pub(crate) struct Backoff {
-    ceiling: Duration,
-}
+const LONGEST: Duration = Duration::from_secs(5);
+const CEILINGS: ExponentialBuilder = ExponentialBuilder::new()
+    .with_min_delay(Duration::from_millis(100))
+    .with_max_delay(LONGEST)
+    .without_max_times();
+
+/// Draws each wait from anywhere below a ceiling that doubles, so clients that fail together do not return
+/// together. `backon`'s own jitter only adds to a wait, which would slow the first reconnect.
+pub(crate) struct Backoff(ExponentialBackoff);
 
 impl Backoff {
     pub fn new() -> Self {
-        Self { ceiling: FIRST }
+        Self(CEILINGS.build())
     }
 
     pub fn next(&mut self) -> Duration {
-        let wait = self.ceiling.mul_f64(rand::random());
-        self.ceiling = (self.ceiling * 2).min(LONGEST);
-        wait
+        self.0.next().unwrap_or(LONGEST).mul_f64(rand::random())
     }
 }

@@ -124,6 +124,10 @@ impl Client {
             return Err(Error::Unusable("no gateway was given".into()));
         }
         // Links go straight to the gateway, and calls should take the same way.
+        #[expect(
+            clippy::disallowed_methods,
+            reason = "users build this crate, so it does without holdfast-http"
+        )]
         let http = reqwest::Client::builder().no_proxy().connect_timeout(Duration::from_secs(5)).build();
         Ok(Self {
             http: http.map_err(|error| Error::Unusable(error.to_string()))?,

@@ -5,6 +5,7 @@
 
 pub mod address;
 pub mod app;
+pub mod backoff;
 pub mod disconnect;
 pub mod epochs;
 pub mod holds;

@@ -4,13 +4,12 @@
 //! *published* by a rename that fails if the final name is taken. So whatever bears a final name is
 //! whole, one of several rivals wins, and every leftover says which [`Owner`] it was meant for.
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, Inventory, Listed, SandboxName, SnapshotName};
+use crate::{Error, SandboxName, SnapshotName};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -103,7 +102,7 @@ impl Attempt {
         (attempt.to_string() == text).then_some(attempt)
     }
 
-    fn began_at(self) -> SystemTime {
+    pub(crate) fn began_at(self) -> SystemTime {
         SystemTime::UNIX_EPOCH + Duration::from_secs(self.unix_seconds.into())
     }
 }
@@ -112,26 +111,4 @@ impl fmt::Display for Attempt {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:08x}{:08x}", self.unix_seconds, self.nonce)
     }
-}
-
-/// Lists each owner once, dated by its latest attempt so that work under way never looks abandoned.
-pub fn inventory(found: impl IntoIterator<Item = (Owner, Attempt)>) -> Inventory {
-    dated_inventory(found.into_iter().map(|(owner, attempt)| (owner, attempt.began_at())))
-}
-
-/// Lists each owner once, with the latest of its dates.
-pub fn dated_inventory(found: impl IntoIterator<Item = (Owner, SystemTime)>) -> Inventory {
-    let mut latest = BTreeMap::new();
-    for (owner, date) in found {
-        let time = latest.entry(owner).or_insert(SystemTime::UNIX_EPOCH);
-        *time = date.max(*time);
-    }
-    let mut inventory = Inventory::default();
-    for (owner, created_at) in latest {
-        match owner {
-            Owner::Sandbox(name) => inventory.sandboxes.push(Listed { name, created_at }),
-            Owner::Snapshot(name) => inventory.snapshots.push(Listed { name, created_at }),
-        }
-    }
-    inventory
 }

@@ -8,7 +8,7 @@ use reqwest::{Client, RequestBuilder};
 use serde::{Deserialize, Serialize};
 
 use crate::owner::Owner;
-use crate::{Error, Method, Pass, Result, SandboxName, SnapshotName, Spec};
+use crate::{Error, Inventory, Method, Pass, Result, SandboxName, SnapshotName, Spec};
 
 /// Runs the sandboxes of one deployment.
 ///
@@ -190,19 +190,4 @@ impl fmt::Display for Endpoint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}:{}", self.host, self.port)
     }
-}
-
-/// What [`Provider::list`] found, in order of name.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Inventory {
-    pub sandboxes: Vec<Listed<SandboxName>>,
-    pub snapshots: Vec<Listed<SnapshotName>>,
-}
-
-/// A sandbox or snapshot, or what a killed call left of one.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Listed<Name> {
-    pub name: Name,
-    /// When the latest try at making it began, to the second.
-    pub created_at: SystemTime,
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use holdfast_settings::{Secret, Settings};
 use holdfast_telemetry::trace;
-use reqwest::{Client, StatusCode, redirect::Policy};
+use reqwest::{Client, StatusCode};
 use serde::Serialize;
 use url::Url;
 
@@ -17,11 +17,7 @@ pub struct Callbacks {
 
 impl Callbacks {
     pub fn new(settings: &Settings) -> anyhow::Result<Self> {
-        let http = Client::builder()
-            .no_proxy()
-            .redirect(Policy::none())
-            .connect_timeout(Duration::from_secs(5))
-            .build()?;
+        let http = holdfast_http::pooled().connect_timeout(Duration::from_secs(5)).build()?;
         Ok(Self {
             http,
             token: settings.sandboxes.callback_token.clone(),
@@ -45,15 +41,6 @@ impl Callbacks {
             request = request.header(trace::TRACEPARENT, traceparent);
         }
         let response = request.send().await.map_err(reqwest::Error::without_url)?;
-        Ok((response.status(), read_body(response, self.max_answer).await?))
+        Ok((response.status(), holdfast_http::read_body(response, self.max_answer).await?))
     }
-}
-
-pub async fn read_body(mut response: reqwest::Response, max_bytes: usize) -> anyhow::Result<Vec<u8>> {
-    let mut body = Vec::new();
-    while let Some(chunk) = response.chunk().await.map_err(reqwest::Error::without_url)? {
-        body.extend(chunk);
-        anyhow::ensure!(body.len() <= max_bytes, "the answer is over {max_bytes} bytes");
-    }
-    Ok(body)
 }

@@ -5,11 +5,17 @@
 
 use std::{convert::Infallible, time::Duration};
 
+use backon::{BackoffBuilder, ExponentialBuilder};
 use holdfast_telemetry::FailureLog;
 use tokio::sync::Notify;
 
 /// A server that vanishes in mid-query never answers, and must not stop the loop for good.
 const PASS_TIMEOUT: Duration = Duration::from_mins(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+const BACKOFF: ExponentialBuilder = ExponentialBuilder::new()
+    .with_min_delay(Duration::from_millis(50))
+    .with_max_delay(LONGEST_PAUSE)
+    .without_max_times();
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pass {
@@ -58,12 +64,11 @@ pub async fn until_it_works<T, E: std::fmt::Display, F>(
 where
     F: Future<Output = Result<T, E>>,
 {
-    let (mut failures, mut pause) = (FailureLog::new(name), Duration::from_millis(50));
+    let (mut failures, mut pauses) = (FailureLog::new(name), BACKOFF.build());
     loop {
         if let Some(done) = failures.note(attempt().await) {
             return done;
         }
-        tokio::time::sleep(pause).await;
-        pause = (pause * 2).min(Duration::from_secs(1));
+        tokio::time::sleep(pauses.next().unwrap_or(LONGEST_PAUSE)).await;
     }
 }

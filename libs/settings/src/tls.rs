@@ -11,10 +11,10 @@ use axum::{
     body::{Body, HttpBody},
     http::{Request, Response},
 };
+use holdfast_http::root_cause;
 use reqwest::{
     Certificate, Client,
     dns::{Addrs, Name, Resolve, Resolving},
-    redirect::Policy,
 };
 use serde::Deserialize;
 
@@ -41,18 +41,12 @@ impl Tls {
         if let Some(client) = self.client.get() {
             return Ok(client);
         }
-        let mut builder = Client::builder()
-            .no_proxy()
-            .redirect(Policy::none())
-            // A connection from before a sleep looks open and leads nowhere.
-            .pool_max_idle_per_host(0)
-            .connect_timeout(CONNECT_TIMEOUT)
-            .dns_resolver(Resolver);
+        let mut builder = holdfast_http::unpooled().connect_timeout(CONNECT_TIMEOUT).dns_resolver(Resolver);
         if let Some(pem) = self.authorities()? {
             let roots = Certificate::from_pem_bundle(&pem).ok().filter(|roots| !roots.is_empty());
             builder = builder.tls_certs_only(roots.ok_or_else(|| bad_ca_file("it has no PEM certificate"))?);
         }
-        let client = builder.build().map_err(|error| bad_ca_file(cause(error)))?;
+        let client = builder.build().map_err(|error| bad_ca_file(root_cause(error)))?;
         Ok(self.client.get_or_init(|| client))
     }
 
@@ -63,7 +57,8 @@ impl Tls {
         if !body.is_end_stream() {
             request = request.body(reqwest::Body::wrap_stream(body.into_data_stream()));
         }
-        let response = request.send().await.map_err(|error| anyhow::anyhow!(cause(error)))?;
+        // Not the URL, which at Modal is all that guards a port.
+        let response = request.send().await.map_err(|error| anyhow::anyhow!(root_cause(error)))?;
         Ok(Response::from(response).map(Body::new))
     }
 
@@ -74,11 +69,6 @@ impl Tls {
 
 fn bad_ca_file(fault: impl ToString) -> Error {
     Error::new("sandboxes.tls.ca_file", fault)
-}
-
-/// Without the URL, which at Modal is all that guards a port.
-fn cause(error: reqwest::Error) -> String {
-    anyhow::Error::new(error.without_url()).root_cause().to_string()
 }
 
 /// Names under `.localhost` are loopback (RFC 6761), which not every system's resolver knows.

@@ -5,6 +5,7 @@ use std::{
     time::Duration,
 };
 
+use holdfast_http as http;
 use holdfast_machines::{
     lobby::{ListedLobby, ListedSession, View},
     task::text::clean,
@@ -19,10 +20,7 @@ use reqwest::{Client, RequestBuilder, StatusCode};
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
-use crate::{
-    Events, Existing, Recipe,
-    http::{self, Trouble},
-};
+use crate::{Events, Existing, MAX_BODY_BYTES, Recipe};
 
 const BASE: &str = "http://wolf/api/v1";
 const PAIRING_POLL: Duration = Duration::from_millis(50);
@@ -68,7 +66,9 @@ struct Lobbies<T> {
 
 impl Wolf {
     pub fn new(socket: &Path, timeout: Duration) -> Result<Self, settings::Error> {
-        let http = http::unix_client(socket).map_err(|error| settings::Error::new("wolf.hosts", error))?;
+        // Wolf takes one request on each connection.
+        let http = http::unix(socket).http1_title_case_headers().build();
+        let http = http.map_err(|error| settings::Error::new("wolf.hosts", error))?;
         Ok(Self { http, socket: socket.into(), timeout })
     }
 
@@ -232,7 +232,8 @@ impl Wolf {
     /// Returns once Wolf has answered, from when no event is missed.
     pub async fn events(&self) -> Result<Events, Fault> {
         let sent = tokio::time::timeout(self.timeout, self.http.get(url("events")).send()).await;
-        let response = sent.map_err(|_| self.fault(Trouble::Timeout))?.map_err(|error| self.fault(error))?;
+        let response =
+            sent.map_err(|_| self.fault(http::Error::Timeout))?.map_err(|error| self.fault(error))?;
         match response.status() {
             StatusCode::OK => Ok(Events::new(response)),
             status => {
@@ -260,26 +261,31 @@ impl Wolf {
 
     async fn exchange(&self, request: RequestBuilder) -> Result<(StatusCode, Vec<u8>), Fault> {
         let response = request.send().await.map_err(|error| self.fault(error))?;
-        Ok((response.status(), http::read_body(response).await.map_err(|trouble| self.fault(trouble))?))
+        Ok((
+            response.status(),
+            http::read_body(response, MAX_BODY_BYTES).await.map_err(|error| self.fault(error))?,
+        ))
     }
 
     fn decode<T: DeserializeOwned>(&self, status: StatusCode, body: &[u8]) -> Result<T, Fault> {
-        match http::parse::<Verdict>(body) {
+        match http::parse_json::<Verdict>(body) {
             Ok(Verdict { success: false, error }) => Err(refusal(&error)),
             _ if status != StatusCode::OK => Err(refusal(&format!("status {}", status.as_u16()))),
-            verdict => verdict.and_then(|_| http::parse(body)).map_err(|trouble| self.fault(trouble)),
+            verdict => verdict.and_then(|_| http::parse_json(body)).map_err(|error| self.fault(error)),
         }
     }
 
-    fn fault(&self, trouble: impl Into<Trouble>) -> Fault {
+    fn fault(&self, error: impl Into<http::Error>) -> Fault {
         let socket = self.socket.display();
-        match trouble.into() {
-            Trouble::Timeout => Fault::new(FaultCode::WolfTimeout, "Wolf did not answer in time"),
-            Trouble::Forbidden => {
+        match error.into() {
+            http::Error::Timeout => Fault::new(FaultCode::WolfTimeout, "Wolf did not answer in time"),
+            http::Error::PermissionDenied(_) => {
                 Fault::new(FaultCode::WolfForbidden, format!("this user may not open {socket}"))
             }
-            Trouble::Unreachable(why) => Fault::new(FaultCode::WolfUnreachable, format!("{socket}: {why}")),
-            Trouble::Garbled(why) => {
+            http::Error::Unreachable(why) => {
+                Fault::new(FaultCode::WolfUnreachable, format!("{socket}: {why}"))
+            }
+            why @ (http::Error::Interrupted(_) | http::Error::Malformed(_) | http::Error::TooLong { .. }) => {
                 Fault::new(FaultCode::WolfGarbled, format!("Wolf's reply is unusable: {why}"))
             }
         }

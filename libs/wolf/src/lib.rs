@@ -6,8 +6,6 @@
 mod api;
 mod engine;
 mod events;
-mod http;
-mod log;
 mod moonlight;
 mod recipe;
 mod tls;
@@ -22,3 +20,6 @@ pub use crate::{
     tls::probe_https,
     vault::Vault,
 };
+
+/// For an answer that is read whole.
+const MAX_BODY_BYTES: usize = 16 << 20;

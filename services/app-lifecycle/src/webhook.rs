@@ -10,7 +10,7 @@ use holdfast_protocol::{Name, app::AppReason};
 use holdfast_settings::Settings;
 use holdfast_store::RegistrationRow;
 use holdfast_telemetry::trace;
-use reqwest::{Client, header, redirect::Policy};
+use reqwest::{Client, header};
 use serde_json::{Value, json};
 use url::Url;
 
@@ -29,11 +29,7 @@ impl Sender {
     pub fn new(settings: &Settings) -> anyhow::Result<Self> {
         let guard = Guard(settings.apps.allowed_networks.clone().into());
         // A connection that was kept may be closing, and a webhook cannot safely be sent twice.
-        let http = Client::builder()
-            .no_proxy()
-            .redirect(Policy::none())
-            .pool_max_idle_per_host(0)
-            .dns_resolver(guard.clone());
+        let http = holdfast_http::unpooled().dns_resolver(guard.clone());
         let gateway = settings
             .apps
             .gateway_url
@@ -67,9 +63,7 @@ impl Sender {
         match request.body(body).send().await {
             Ok(response) if response.status().is_success() => Answer::Accepted,
             Ok(response) => Answer::Refused(format!("the app's server answered {}", response.status())),
-            Err(error) => {
-                Answer::Unreachable(anyhow::Error::from(error.without_url()).root_cause().to_string())
-            }
+            Err(error) => Answer::Unreachable(holdfast_http::root_cause(error)),
         }
     }
 

@@ -80,7 +80,7 @@ impl Rig {
 
     /// A request such as a person would make through the proxy.
     pub async fn post(&self, path: &str, body: Value) -> String {
-        let client = reqwest::Client::builder().no_proxy().build().unwrap();
+        let client = holdfast_http::pooled().build().unwrap();
         let request = client.post(format!("http://{}{path}", self.address)).json(&body);
         let response = request.basic_auth("opencode", Some(PASSWORD)).send().await.unwrap();
         response.error_for_status().unwrap().text().await.unwrap()

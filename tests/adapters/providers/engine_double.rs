@@ -57,7 +57,7 @@ async fn a_container_is_made_from_a_snapshot_although_the_engine_loses_its_tag()
     fixture.provider.snapshot(&name, &saved).await.unwrap();
 
     let config = fixture.podman.as_ref().unwrap().config();
-    let podman = reqwest::Client::builder().unix_socket(&*config.socket).build().unwrap();
+    let podman = holdfast_http::unix(&config.socket).build().unwrap();
     let has_lost_one = Arc::new(AtomicBool::new(false));
     let lost = has_lost_one.clone();
     let forward = async move |Parts { method, uri, headers, .. }: Parts, body: Bytes| {

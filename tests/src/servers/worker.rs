@@ -35,6 +35,7 @@ impl Worker {
 
     /// What `/metrics` says now.
     pub async fn metrics(&self) -> String {
-        reqwest::get(format!("{}/metrics", self.url)).await.unwrap().text().await.unwrap()
+        let http = holdfast_http::plaintext().build().unwrap();
+        http.get(format!("{}/metrics", self.url)).send().await.unwrap().text().await.unwrap()
     }
 }

@@ -1,14 +1,13 @@
 //! Requests that are bounded in time and size, and what their failures mean.
 
-use std::{error::Error as _, iter, time::Duration};
+use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use holdfast_agent::Error;
 use holdfast_protocol::json::parse_lossy;
 use reqwest::{
     Client, Method, RequestBuilder, Response, StatusCode, Url,
     header::{HeaderMap, HeaderName, HeaderValue},
-    redirect,
 };
 use serde::{Deserialize, de::DeserializeOwned};
 use tokio::time::{Instant, sleep, timeout};
@@ -39,15 +38,7 @@ pub struct Request(RequestBuilder);
 impl Server {
     pub fn new(address: &str, password: Option<&str>) -> Result<Self, Error> {
         let root = root("http", address)?;
-        let client = Client::builder()
-            .no_proxy()
-            .redirect(redirect::Policy::none())
-            // A connection from before a sleep looks open and leads nowhere.
-            .pool_max_idle_per_host(0)
-            // Nothing here uses TLS, and loading the system's roots is slow.
-            .tls_certs_only([])
-            .build()
-            .map_err(transport)?;
+        let client = holdfast_http::plaintext().build().map_err(transport)?;
         Ok(Self { client, root, headers: HeaderMap::new(), password: password.map(Into::into) })
     }
 
@@ -168,21 +159,15 @@ pub async fn json<T: DeserializeOwned>(response: Response) -> Result<T, Error> {
 }
 
 /// `None` if it is longer than `limit`.
-pub async fn body(mut response: Response, limit: usize) -> Result<Option<Bytes>, Error> {
+pub async fn body(response: Response, limit: usize) -> Result<Option<Bytes>, Error> {
     if response.content_length().is_some_and(|length| length > limit as u64) {
         return Ok(None);
     }
-    let read = async {
-        let mut body = BytesMut::new();
-        while let Some(chunk) = response.chunk().await.map_err(transport)? {
-            if body.len() + chunk.len() > limit {
-                return Ok(None);
-            }
-            body.extend_from_slice(&chunk);
-        }
-        Ok(Some(body.freeze()))
-    };
-    timeout(SILENCE, read).await.map_err(|_| silent())?
+    match timeout(SILENCE, holdfast_http::read_body(response, limit)).await.map_err(|_| silent())? {
+        Ok(body) => Ok(Some(body.into())),
+        Err(holdfast_http::Error::TooLong { .. }) => Ok(None),
+        Err(error) => Err(transport(error)),
+    }
 }
 
 pub fn parse<T: DeserializeOwned>(json: &[u8], what: &str) -> Result<T, Error> {
@@ -194,13 +179,10 @@ pub fn unexpected(what: &str, error: &serde_json::Error) -> Error {
     Error::Unusable(format!("{what} is not the expected JSON, at column {}", error.column()))
 }
 
-pub fn transport(error: reqwest::Error) -> Error {
-    let causes = || iter::successors(error.source(), |&cause| cause.source());
-    let reason = causes().last().map_or_else(|| error.to_string(), ToString::to_string);
-    if causes().filter_map(|cause| cause.downcast_ref()).any(hyper::Error::is_parse) {
-        Error::Unusable(reason)
-    } else {
-        Error::Unreachable(reason)
+pub fn transport(error: impl Into<holdfast_http::Error>) -> Error {
+    match error.into() {
+        holdfast_http::Error::Malformed(reason) => Error::Unusable(reason),
+        other => Error::Unreachable(other.to_string()),
     }
 }
 

@@ -23,6 +23,7 @@ pub use self::{
     decide::{Facts, Step},
     view::{Guest, ListedLobby, ListedSession, View, lobby_name, stream_prefix},
 };
+use crate::backoff;
 
 /// More pile up only while Wolf refuses to stop them. Those that are forgotten are swept as strays.
 const MAX_RETIRED: usize = 16;
@@ -174,9 +175,7 @@ impl Lobby {
             _ if is_fatal => policy.retry_fatal_after,
             _ if self.gave_up => policy.retry_failed_after,
             1 => Duration::ZERO,
-            nth => {
-                policy.retry_after.saturating_mul(2u32.saturating_pow(nth - 2)).min(policy.max_retry_after)
-            }
+            nth => backoff::exponential(policy.retry_after, nth - 2, policy.max_retry_after),
         };
         (self.fault, self.retry_at) = (Some(fault), Some(now + wait));
     }

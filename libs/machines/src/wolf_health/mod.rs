@@ -16,6 +16,7 @@ use holdfast_protocol::{
 use serde::{Deserialize, Serialize};
 
 pub use self::probe::{Container, Probe, find_pattern};
+use crate::backoff;
 
 /// How long a line in the log keeps a host degraded.
 const WARNING_LASTS: Duration = Duration::from_mins(1);
@@ -217,9 +218,9 @@ impl Health {
 
     fn earliest_restart(&self, probe: &Probe, policy: &Policy, capped: bool, now: Timestamp) -> Timestamp {
         let doublings = u32::try_from(self.recent_restarts.len().saturating_sub(1)).unwrap_or(u32::MAX);
-        let backoff = policy.backoff.saturating_mul(2u32.saturating_pow(doublings)).min(policy.window);
+        let wait = backoff::exponential(policy.backoff, doublings, policy.window);
         let bounds = [
-            self.recent_restarts.last().map(|last| *last + backoff),
+            self.recent_restarts.last().map(|last| *last + wait),
             self.recent_restarts.first().filter(|_| capped).map(|first| *first + policy.window),
             // The engine's own policy, or an operator, has just started it.
             match probe.container {

@@ -3,6 +3,7 @@
 use std::io;
 
 use futures_util::TryStreamExt;
+use holdfast_engine as engine;
 use holdfast_sandbox::{
     Error, Result,
     owner::{Attempt, Owner},
@@ -13,6 +14,7 @@ use tokio_util::io::StreamReader;
 
 use super::{
     ContainerProvider, archive,
+    errors::classify,
     record::{Container, Record},
 };
 
@@ -43,7 +45,7 @@ impl ContainerProvider {
                         .engine
                         .call(rename.query(&[("name", self.final_name(owner))]))
                         .await
-                        .map_err(Error::from),
+                        .map_err(classify),
                     failure => failure,
                 };
                 (outcome, self.find(owner).await?)
@@ -71,7 +73,10 @@ impl ContainerProvider {
         let mut binds = Vec::new();
         for (mount, path) in record.mounts() {
             let volume = json!({"Name": format!("{name}.{mount}"), "Labels": self.labels()});
-            self.engine.call(self.engine.docker(Method::POST, "volumes/create").json(&volume)).await?;
+            self.engine
+                .call(self.engine.docker(Method::POST, "volumes/create").json(&volume))
+                .await
+                .map_err(classify)?;
             binds.push(match seed {
                 Seed::FromImage => format!("{name}.{mount}:{path}"),
                 Seed::Empty => format!("{name}.{mount}:{path}:nocopy"),
@@ -81,7 +86,7 @@ impl ContainerProvider {
         settings["HostConfig"]["Binds"] = json!(binds);
         settings["Labels"] = json!(self.container_labels(record));
         let request = self.engine.docker(Method::POST, "containers/create").query(&[("name", name)]);
-        Ok(self.engine.call(request.json(&settings)).await?)
+        self.engine.call(request.json(&settings)).await.map_err(classify)
     }
 
     /// Gives a draft's mount points to the user that its image names. Volumes take their owner from
@@ -96,7 +101,7 @@ impl ContainerProvider {
             .map_err(|error| Error::Invalid(format!("the mount points cannot be archived: {error}")))?;
         let name = self.draft_name(owner, draft.attempt);
         let path = format!("containers/{name}/archive?path=/&copyUIDGID={}", ids.is_none());
-        Ok(self.engine.call(self.engine.docker(Method::PUT, &path).body(archive)).await?)
+        self.engine.call(self.engine.docker(Method::PUT, &path).body(archive)).await.map_err(classify)
     }
 
     /// Copies the volumes of `source` into a draft's. The engine resolves each path within its container
@@ -104,18 +109,23 @@ impl ContainerProvider {
     pub(super) async fn copy_volumes(&self, source: &Container, owner: &Owner, draft: &Record) -> Result<()> {
         let target = self.draft_name(owner, draft.attempt);
         for ((_, from), (_, to)) in source.record.mounts().into_iter().zip(draft.mounts()) {
-            let download = self.engine.docker(Method::GET, &format!("containers/{}/archive", source.id));
-            let upload = self.engine.docker(Method::PUT, &format!("containers/{target}/archive"));
-            let download = download.query(&[("path", format!("{from}/."))]);
-            let upload_to = |path| upload.query(&[("path", path), ("copyUIDGID", "false")]);
-            if self.engine.is_podman().await? {
-                // It finds the volume by the path of the upload, not by those of the entries.
-                self.engine.pipe(download, upload_to(to)).await?;
-            } else {
-                let tar = self.engine.send(download).await?.bytes_stream().map_err(io::Error::other);
-                let moved = archive::moved_into(to.into(), StreamReader::new(tar));
-                self.engine.upload(upload_to("/"), Body::wrap_stream(moved)).await?;
-            }
+            self.copy_folder(&source.id, from, &target, to).await.map_err(classify)?;
+        }
+        Ok(())
+    }
+
+    async fn copy_folder(&self, source: &str, from: &str, target: &str, to: &str) -> engine::Result<()> {
+        let download = self.engine.docker(Method::GET, &format!("containers/{source}/archive"));
+        let upload = self.engine.docker(Method::PUT, &format!("containers/{target}/archive"));
+        let download = download.query(&[("path", format!("{from}/."))]);
+        let upload_to = |path| upload.query(&[("path", path), ("copyUIDGID", "false")]);
+        if self.engine.is_podman().await? {
+            // It finds the volume by the path of the upload, not by those of the entries.
+            self.engine.pipe(download, upload_to(to)).await?;
+        } else {
+            let tar = self.engine.send(download).await?.bytes_stream().map_err(io::Error::other);
+            let moved = archive::moved_into(to.into(), StreamReader::new(tar));
+            self.engine.upload(upload_to("/"), Body::wrap_stream(moved)).await?;
         }
         Ok(())
     }

@@ -6,8 +6,8 @@
 
 mod archive;
 mod draft;
-mod engine;
-mod lineage;
+mod errors;
+mod images;
 mod memory;
 mod objects;
 mod record;
@@ -19,12 +19,10 @@ use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
 use holdfast_sandbox::{
-    Capabilities, DeploymentId, Endpoints, Inventory, Method, Observed, PortRange, Provider, Result,
+    Capabilities, DeploymentId, Endpoints, Error, Inventory, Method, Observed, PortRange, Provider, Result,
     SandboxName, SnapshotName, Spec, Timeouts, timeouts::within,
 };
 use serde::{Deserialize, Serialize};
-
-use self::engine::Engine;
 
 /// Settings of a [`ContainerProvider`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -65,7 +63,7 @@ impl Default for Config {
 /// The `container` provider.
 #[derive(Clone, Debug)]
 pub struct ContainerProvider {
-    engine: Engine,
+    engine: holdfast_engine::Client,
     deployment: DeploymentId,
     config: Config,
     /// Why this engine takes no memory snapshots, once that is known.
@@ -76,12 +74,9 @@ impl ContainerProvider {
     /// Does not contact the engine, which may come up later.
     pub fn new(deployment: DeploymentId, config: Config) -> Result<Self> {
         config.ports.validate()?;
-        Ok(Self {
-            engine: Engine::new(&config.socket)?,
-            deployment,
-            config,
-            no_memory_snapshots: Arc::default(),
-        })
+        let engine = holdfast_engine::Client::new(&config.socket)
+            .map_err(|error| Error::Failed(format!("making the engine's client: {error}")))?;
+        Ok(Self { engine, deployment, config, no_memory_snapshots: Arc::default() })
     }
 }
 

@@ -5,6 +5,7 @@
 
 use std::io::{self, Read};
 
+use holdfast_engine as engine;
 use holdfast_sandbox::{
     Error, Observed, Result,
     owner::{Attempt, Owner},
@@ -14,7 +15,7 @@ use serde_json::json;
 
 use super::{
     ContainerProvider,
-    engine::{Fault, despite_leaked_ports},
+    errors::{classify, retry_port_in_use},
     record::{Container, Record},
     snapshot::never_started,
 };
@@ -32,7 +33,7 @@ const QUOTED_ERRORS: usize = 3;
 
 impl ContainerProvider {
     pub(super) async fn checkpoint_sandbox(&self, owner: &Owner) -> Result<()> {
-        if !self.engine.is_podman().await? {
+        if !self.engine.is_podman().await.map_err(classify)? {
             return Err(self.withdraw_memory("the engine is not Podman".into()));
         }
         let sandbox = self.require(owner).await?;
@@ -46,7 +47,7 @@ impl ContainerProvider {
             }
         }
 
-        let Err(fault) = self.criu(&sandbox, "checkpoint").await else { return Ok(()) };
+        let Err(error) = self.criu(&sandbox, "checkpoint").await else { return Ok(()) };
         match self.require(owner).await?.observed {
             // A rival was first.
             Observed::Checkpointed => return Ok(()),
@@ -54,26 +55,26 @@ impl ContainerProvider {
                 self.freeze_sandbox(owner).await?
             }
             Observed::Running(_) => {}
-            _ => return Err(fault.into()),
+            _ => return Err(classify(error)),
         }
-        Err(self.diagnose(owner, &sandbox, fault).await)
+        Err(self.diagnose(owner, &sandbox, error).await)
     }
 
-    pub(super) async fn restore(&self, sandbox: &Container) -> Result<(), Fault> {
-        despite_leaked_ports(|| self.criu(sandbox, "restore")).await
+    pub(super) async fn restore(&self, sandbox: &Container) -> engine::Result<()> {
+        retry_port_in_use(|| self.criu(sandbox, "restore")).await
     }
 
-    async fn criu(&self, sandbox: &Container, verb: &str) -> Result<(), Fault> {
+    async fn criu(&self, sandbox: &Container, verb: &str) -> engine::Result<()> {
         let request = self.engine.libpod(Method::POST, &format!("containers/{}/{verb}", sandbox.id));
         self.engine.call(request.query(&[("tcpEstablished", true), ("fileLocks", true)])).await
     }
 
-    /// Decides whether a failed checkpoint is the fault of the engine or of this sandbox.
-    async fn diagnose(&self, owner: &Owner, sandbox: &Container, fault: Fault) -> Error {
-        if fault.mentions(&ENGINE_CANNOT) {
-            return self.withdraw_memory(fault.to_string());
+    /// Decides whether a failed checkpoint is due to the engine or to this sandbox.
+    async fn diagnose(&self, owner: &Owner, sandbox: &Container, error: engine::Error) -> Error {
+        if error.mentions(&ENGINE_CANNOT) {
+            return self.withdraw_memory(error.to_string());
         }
-        let error = Error::from(fault);
+        let error = classify(error);
         if error.is_retryable() {
             return error;
         }
@@ -81,15 +82,15 @@ impl ContainerProvider {
             Ok(Verdict::Engine(why)) => self.withdraw_memory(why),
             Ok(Verdict::Sandbox(why)) => Error::Failed(format!("CRIU cannot checkpoint {owner}: {why}")),
             Ok(Verdict::Unknown) => error,
-            Err(fault) => {
-                tracing::debug!(%owner, %fault, "CRIU's log is out of reach");
+            Err(cause) => {
+                tracing::debug!(%owner, %cause, "CRIU's log is out of reach");
                 error
             }
         }
     }
 
     /// CRIU's log is a file on the engine's machine, so it is read through a container that mounts it.
-    async fn dump_log(&self, owner: &Owner, sandbox: &Container) -> Result<String, Fault> {
+    async fn dump_log(&self, owner: &Owner, sandbox: &Container) -> engine::Result<String> {
         let Some(folder) = &sandbox.static_dir else { return Ok(String::new()) };
         // Named and labelled as a draft, so that it goes with the sandbox if we die here.
         let record = Record { attempt: Attempt::begin(), ports: [].into(), ..sandbox.record.clone() };
@@ -106,7 +107,7 @@ impl ContainerProvider {
             .read(engine.docker(Method::GET, &format!("containers/{name}/archive?path=/holdfast/dump.log")))
             .await;
         engine.call(engine.docker(Method::DELETE, &format!("containers/{name}?v=true"))).await?;
-        first_file(&archive?).map_err(|error| Fault::Garbled(error.to_string()))
+        first_file(&archive?).map_err(|error| engine::Error::Malformed(error.to_string()))
     }
 
     fn withdraw_memory(&self, why: String) -> Error {

@@ -12,9 +12,10 @@
 
 use std::collections::BTreeSet;
 
+use holdfast_engine::{self as engine, if_found};
 use holdfast_sandbox::{
     Inventory, Result,
-    owner::{Attempt, Kind, Owner, inventory},
+    owner::{Attempt, Kind, Owner},
 };
 use reqwest::{Method, RequestBuilder};
 use serde::Deserialize;
@@ -22,7 +23,7 @@ use serde_json::json;
 
 use super::{
     ContainerProvider,
-    engine::{Fault, despite_rivals, if_found},
+    errors::{classify, retry_refusals},
     record::{DEPLOYMENT_LABEL, Labels, RECORD_LABEL, Record},
 };
 
@@ -78,18 +79,19 @@ impl ContainerProvider {
     }
 
     pub(super) async fn inventory(&self) -> Result<Inventory> {
-        let objects = despite_rivals(|| async {
+        let objects = retry_refusals(|| async {
             Ok([self.containers(None).await?, self.volumes(None).await?, self.tags(None).await?])
         });
-        Ok(inventory(objects.await?.into_iter().flatten().map(|object| (object.owner, object.attempt))))
+        let objects = objects.await.map_err(classify)?.into_iter().flatten();
+        Ok(Inventory::from_attempts(objects.map(|object| (object.owner, object.attempt))))
     }
 
     /// It looks first, because tagging again could cost a rival its tag.
     pub(super) async fn ensure_tag(&self, image: &str, owner: &Owner, attempt: Attempt) -> Result<()> {
         let (repository, tag) = self.image_name(owner, attempt);
-        if self.image(&format!("{repository}:{tag}")).await?.is_none() {
+        if self.image(&format!("{repository}:{tag}")).await.map_err(classify)?.is_none() {
             let request = self.engine.docker(Method::POST, &format!("images/{image}/tag"));
-            self.engine.call(request.query(&[("repo", repository), ("tag", tag)])).await?;
+            self.engine.call(request.query(&[("repo", repository), ("tag", tag)])).await.map_err(classify)?;
         }
         Ok(())
     }
@@ -117,23 +119,25 @@ impl ContainerProvider {
             }
             Ok(())
         };
-        Ok(despite_rivals(remove_all).await?)
+        retry_refusals(remove_all).await.map_err(classify)
     }
 
     /// The loopback ports that other sandboxes have, awake or not, whatever their deployment.
     pub(super) async fn ports_of_others(&self, attempt: Attempt) -> Result<BTreeSet<u16>> {
-        let containers = despite_rivals(|| self.list_containers(json!({"label": [RECORD_LABEL]}))).await?;
+        let containers = retry_refusals(|| self.list_containers(json!({"label": [RECORD_LABEL]})))
+            .await
+            .map_err(classify)?;
         Ok((containers.iter().filter_map(|container| Record::from_labels(&container.labels)))
             .filter(|record| record.attempt != attempt && record.network.is_none())
             .flat_map(|record| record.ports.into_values())
             .collect())
     }
 
-    async fn list_containers(&self, filters: serde_json::Value) -> Result<Vec<ListedContainer>, Fault> {
+    async fn list_containers(&self, filters: serde_json::Value) -> engine::Result<Vec<ListedContainer>> {
         self.engine.json(self.listing("containers/json", filters).query(&[("all", true)])).await
     }
 
-    async fn containers(&self, owner: Option<&Owner>) -> Result<Vec<Object>, Fault> {
+    async fn containers(&self, owner: Option<&Owner>) -> engine::Result<Vec<Object>> {
         let ours = |container: ListedContainer| {
             let name = container.names.first()?.trim_start_matches('/').to_owned();
             let attempt = Record::from_labels(&container.labels)?.attempt;
@@ -144,7 +148,7 @@ impl ContainerProvider {
     }
 
     /// By name alone: if a rival removes a draft's volume, the engine makes it again without labels.
-    async fn volumes(&self, owner: Option<&Owner>) -> Result<Vec<Object>, Fault> {
+    async fn volumes(&self, owner: Option<&Owner>) -> engine::Result<Vec<Object>> {
         #[derive(Deserialize)]
         #[serde(rename_all = "PascalCase")]
         struct Volumes {
@@ -165,7 +169,7 @@ impl ContainerProvider {
         Ok(listed.volumes.into_iter().flatten().filter_map(ours).collect())
     }
 
-    async fn tags(&self, owner: Option<&Owner>) -> Result<Vec<Object>, Fault> {
+    async fn tags(&self, owner: Option<&Owner>) -> engine::Result<Vec<Object>> {
         #[derive(Deserialize)]
         #[serde(rename_all = "PascalCase")]
         struct Image {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use holdfast_engine::if_found;
 use holdfast_sandbox::{
     Endpoint, Endpoints, Error, Observed, Result,
     owner::{Attempt, Owner},
@@ -9,7 +10,7 @@ use holdfast_sandbox::{
 use reqwest::Method;
 use serde::{Deserialize, Serialize};
 
-use super::{ContainerProvider, engine::if_found};
+use super::{ContainerProvider, errors::classify};
 
 pub const DEPLOYMENT_LABEL: &str = "holdfast.deployment";
 pub const RECORD_LABEL: &str = "holdfast.record";
@@ -111,7 +112,7 @@ impl ContainerProvider {
     /// The container that bears `owner`'s final name, if it is ours.
     pub(super) async fn find(&self, owner: &Owner) -> Result<Option<Container>> {
         let path = format!("containers/{}/json", self.final_name(owner));
-        let is_podman = self.engine.is_podman().await?;
+        let is_podman = self.engine.is_podman().await.map_err(classify)?;
         // Only Podman's own API tells a checkpoint from an exit.
         let request = if is_podman {
             self.engine.libpod(Method::GET, &path)
@@ -119,8 +120,8 @@ impl ContainerProvider {
             self.engine.docker(Method::GET, &path)
         };
         let found = match if_found(self.engine.json::<Inspection>(request).await) {
-            Err(fault) if fault.mentions(&["no such container", "has already been removed"]) => None,
-            other => other?,
+            Err(error) if error.mentions(&["no such container", "has already been removed"]) => None,
+            other => other.map_err(classify)?,
         };
         let Some(found) = found else { return Ok(None) };
         let labels = found.config.labels.unwrap_or_default();

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use holdfast_engine::{self as engine, if_found};
 use holdfast_sandbox::{
     Endpoints, Error, Observed, Result, SnapshotName, Spec,
     owner::{Attempt, Owner},
@@ -13,7 +14,7 @@ use serde_json::{Value, json};
 use super::{
     ContainerProvider,
     draft::Seed,
-    engine::{Fault, despite_leaked_ports, if_found},
+    errors::{classify, retry_port_in_use},
     record::{Container, ImageDefaults, Record},
 };
 
@@ -64,7 +65,7 @@ impl ContainerProvider {
         let sandbox = self.require(owner).await?;
         let Observed::Running(_) = sandbox.observed else { return Ok(()) };
         match self.command(&sandbox, "stop?t=0").await {
-            Err(fault) if self.observe(owner).await? != Observed::Exited => Err(fault.into()),
+            Err(error) if self.observe(owner).await? != Observed::Exited => Err(classify(error)),
             _ => Ok(()),
         }
     }
@@ -78,7 +79,7 @@ impl ContainerProvider {
             other => return expect_running(owner, other),
         };
         if outcome.is_ok() && sandbox.record.network.is_none() {
-            return Ok(sandbox.record.loopback_endpoints(self.engine.is_podman().await?));
+            return Ok(sandbox.record.loopback_endpoints(self.engine.is_podman().await.map_err(classify)?));
         }
         self.confirm_running(owner, outcome).await
     }
@@ -86,9 +87,9 @@ impl ContainerProvider {
     pub(super) async fn freeze_sandbox(&self, owner: &Owner) -> Result<()> {
         let sandbox = self.require(owner).await?;
         let Observed::Running(_) = sandbox.observed else { return Ok(()) };
-        let Err(fault) = self.command(&sandbox, "pause").await else { return Ok(()) };
+        let Err(error) = self.command(&sandbox, "pause").await else { return Ok(()) };
         match self.require(owner).await?.observed {
-            Observed::Running(_) => Err(fault.into()),
+            Observed::Running(_) => Err(classify(error)),
             _ => Ok(()),
         }
     }
@@ -98,29 +99,29 @@ impl ContainerProvider {
             return Ok(());
         };
         match self.command(&sandbox, "unpause").await {
-            Err(fault) if self.observe(owner).await? == Observed::Frozen => Err(fault.into()),
+            Err(error) if self.observe(owner).await? == Observed::Frozen => Err(classify(error)),
             _ => Ok(()),
         }
     }
 
     async fn start(&self, owner: &Owner, sandbox: &Container) -> Result<Endpoints> {
-        match despite_leaked_ports(|| self.command(sandbox, "start")).await {
-            Err(fault) if fault.mentions(&BAD_COMMAND) => Err(Error::Invalid(fault.to_string())),
+        match retry_port_in_use(|| self.command(sandbox, "start")).await {
+            Err(error) if error.mentions(&BAD_COMMAND) => Err(Error::Invalid(error.to_string())),
             outcome => self.confirm_running(owner, outcome).await,
         }
     }
 
-    async fn command(&self, container: &Container, verb: &str) -> Result<(), Fault> {
+    async fn command(&self, container: &Container, verb: &str) -> engine::Result<()> {
         self.engine
             .call(self.engine.docker(Method::POST, &format!("containers/{}/{verb}", container.id)))
             .await
     }
 
     /// The state decides, not the answer: the engine refuses what a rival has just done.
-    async fn confirm_running(&self, owner: &Owner, outcome: Result<(), Fault>) -> Result<Endpoints> {
+    async fn confirm_running(&self, owner: &Owner, outcome: engine::Result<()>) -> Result<Endpoints> {
         match (self.require(owner).await?.observed, outcome) {
             (Observed::Running(endpoints), _) => Ok(endpoints),
-            (_, Err(fault)) => Err(fault.into()),
+            (_, Err(error)) => Err(classify(error)),
             (other, Ok(())) => expect_running(owner, other),
         }
     }
@@ -140,10 +141,8 @@ impl ContainerProvider {
         if !is_image_name(name) {
             return Err(Error::Invalid(format!("{name:?} is not the name of an image")));
         }
-        let image: Image = if_found(
-            self.engine.json(self.engine.docker(Method::GET, &format!("images/{name}/json"))).await,
-        )?
-        .ok_or_else(|| {
+        let request = self.engine.docker(Method::GET, &format!("images/{name}/json"));
+        let image: Image = if_found(self.engine.json(request).await).map_err(classify)?.ok_or_else(|| {
             Error::Invalid(format!("the image {name} is not on the engine; pull or build it there"))
         })?;
         Ok(Base {
@@ -200,7 +199,7 @@ impl ContainerProvider {
                 return Ok(record);
             }
             let draft = format!("containers/{}?v=true", self.draft_name(owner, attempt));
-            self.engine.call(self.engine.docker(Method::DELETE, &draft)).await?;
+            self.engine.call(self.engine.docker(Method::DELETE, &draft)).await.map_err(classify)?;
         }
     }
 

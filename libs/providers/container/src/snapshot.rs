@@ -1,5 +1,6 @@
 //! Filesystem snapshots.
 
+use holdfast_engine as engine;
 use holdfast_sandbox::{
     Error, Observed, Result,
     owner::{Attempt, Owner},
@@ -11,7 +12,7 @@ use serde_json::json;
 use super::{
     ContainerProvider,
     draft::Seed,
-    engine::Fault,
+    errors::classify,
     record::{Container, DEPLOYMENT_LABEL, Record},
 };
 
@@ -45,7 +46,7 @@ impl ContainerProvider {
         let (repository, tag) = self.image_name(snapshot, attempt);
         let image = format!("{repository}:{tag}");
         let layers = if source.record.layers < self.config.max_layers {
-            self.commit(source, &repository, &tag).await?;
+            self.commit(source, &repository, &tag).await.map_err(classify)?;
             source.record.layers + 1
         } else {
             self.flatten(source, &image).await?;
@@ -57,7 +58,7 @@ impl ContainerProvider {
         self.copy_volumes(source, snapshot, &record).await
     }
 
-    async fn commit(&self, source: &Container, repository: &str, tag: &str) -> Result<(), Fault> {
+    async fn commit(&self, source: &Container, repository: &str, tag: &str) -> engine::Result<()> {
         // A commit copies the environment into the image. Variables cannot be left out, only emptied.
         let emptied = Vec::from_iter(source.record.variables.iter().map(|name| format!("ENV {name}=\"\"")));
         let query = [
@@ -82,7 +83,8 @@ impl ContainerProvider {
         let answer = self
             .engine
             .pipe(export, import.query(&[("fromSrc", "-"), ("repo", image), ("changes", &label)]))
-            .await?;
+            .await
+            .map_err(classify)?;
         // Docker reports a failure in the body of a 200.
         let mut progress =
             serde_json::Deserializer::from_slice(&answer).into_iter::<Progress>().map_while(Result::ok);

@@ -92,8 +92,7 @@ pub fn parse<T: DeserializeOwned>(what: &str, json: &[u8]) -> Result<T> {
 }
 
 fn no_answer(what: &str, error: reqwest::Error) -> Error {
-    let cause = anyhow::Error::new(error.without_url());
-    Error::Unavailable(format!("no answer from E2B to {what}: {}", cause.root_cause()))
+    Error::Unavailable(format!("no answer from E2B to {what}: {}", holdfast_http::root_cause(error)))
 }
 
 #[cfg(test)]

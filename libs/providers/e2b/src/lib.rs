@@ -23,7 +23,7 @@ use holdfast_sandbox::{
     Capabilities, DeploymentId, Endpoints, Error, Inventory, Method, Observed, Provider, Result, SandboxName,
     SnapshotName, Spec, Timeouts,
     cloud::{Account, Ledger, Shelf, essentials, persist},
-    owner::{Owner, dated_inventory},
+    owner::Owner,
 };
 use holdfast_settings::Secret;
 use reqwest::{Client, Url};
@@ -70,7 +70,7 @@ impl E2bProvider {
     async fn inventory(&self) -> Result<Inventory> {
         let (sandboxes, snapshots) = (self.listed_sandboxes().await?, self.listed_snapshots().await?);
         let noted = [self.sandboxes.list().await?, self.snapshots.list().await?];
-        Ok(dated_inventory([sandboxes, snapshots].into_iter().chain(noted).flatten()))
+        Ok(Inventory::from_dates([sandboxes, snapshots].into_iter().chain(noted).flatten()))
     }
 }
 

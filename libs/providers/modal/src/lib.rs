@@ -22,7 +22,6 @@ use holdfast_sandbox::{
     Capabilities, DeploymentId, Endpoints, Error, Inventory, Method, Observed, Provider, Result, SandboxName,
     SnapshotName, Spec, Timeouts,
     cloud::{Account, Ledger, Shelf, essentials, persist},
-    owner::dated_inventory,
 };
 use holdfast_settings::Secret;
 use reqwest::Url;
@@ -81,7 +80,9 @@ impl ModalProvider {
 
     async fn inventory(&self) -> Result<Inventory> {
         let running = self.listed().await?.into_iter().map(|(owner, _, since)| (owner, since));
-        Ok(dated_inventory(running.chain(self.sandboxes.list().await?).chain(self.snapshots.list().await?)))
+        Ok(Inventory::from_dates(
+            running.chain(self.sandboxes.list().await?).chain(self.snapshots.list().await?),
+        ))
     }
 }
 

@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 
 use holdfast_sandbox::{
     DeploymentId, Inventory, PortRange, Result,
-    owner::{Attempt, Kind, Owner, inventory},
+    owner::{Attempt, Kind, Owner},
 };
 
 use super::{Deadline, Doing, if_present, names_in, ports::Ports, session::Session, tree};
@@ -135,7 +135,7 @@ impl Folders {
                 found.extend(attempt.map(|attempt| (owner, attempt)));
             }
         }
-        Ok(inventory(found))
+        Ok(Inventory::from_attempts(found))
     }
 
     /// Each folder's owner, with its attempt if it is a leftover.

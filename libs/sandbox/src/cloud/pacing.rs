@@ -2,12 +2,15 @@
 
 use std::{collections::HashMap, time::Duration};
 
+use backon::{BackoffBuilder, ExponentialBuilder, Retryable};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
 use crate::{Error, Result, timeouts::within};
 
-const PAUSES_MILLIS: [u64; 4] = [50, 200, 800, 3200];
+/// 50 ms, 200 ms, 800 ms and 3.2 s.
+const BACKOFF: ExponentialBuilder =
+    ExponentialBuilder::new().with_min_delay(Duration::from_millis(50)).with_factor(4.0).with_max_times(4);
 const MAX_WAIT: Duration = Duration::from_hours(1);
 
 /// Makes a whole call again while its outcome is unknown, a few times and within `limit`.
@@ -17,18 +20,10 @@ pub async fn persist<T, Call>(limit: Duration, call: impl Fn() -> Call) -> Resul
 where
     Call: Future<Output = Result<T>>,
 {
-    within(limit, async {
-        for millis in PAUSES_MILLIS {
-            match call().await {
-                Err(error) if error.is_retryable() => sleep(jittered(Duration::from_millis(millis))).await,
-                outcome => return outcome,
-            }
-        }
-        call().await
-    })
-    .await
+    within(limit, call.retry(BACKOFF.build().map(jittered)).when(Error::is_retryable)).await
 }
 
+/// `backon`'s own jitter adds up to the whole wait, which is too much on top of a cloud's `Retry-After`.
 fn jittered(wait: Duration) -> Duration {
     wait.mul_f64(rand::random_range(1.0..1.25))
 }

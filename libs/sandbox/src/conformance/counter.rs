@@ -4,7 +4,6 @@ use anyhow::{Context, Result, ensure};
 use reqwest::{Client, Method, StatusCode};
 
 use super::eventually;
-use crate::http::plain_client;
 use crate::{Endpoint, Endpoints};
 
 /// A client of the counter in `examples/counter.rs`.
@@ -17,7 +16,7 @@ pub struct Counter {
 impl Counter {
     /// Waits until the counter answers on the port named `web`, without moving it on.
     pub async fn connect(endpoints: &Endpoints) -> Result<Self> {
-        Self::connect_with(&plain_client().build()?, endpoints).await
+        Self::connect_with(&holdfast_http::plaintext().build()?, endpoints).await
     }
 
     /// For a counter in a cloud, whose certificate `http` must trust.

@@ -16,7 +16,6 @@ use reqwest::Client;
 
 use self::case::Case;
 pub use self::counter::Counter;
-use crate::http::plain_client;
 use crate::{Error, Provider, SandboxName, SnapshotName, Spec};
 
 /// How each case went.
@@ -98,7 +97,7 @@ impl<'a> Suite<'a> {
 
 /// Runs every case on a provider whose ports speak plain HTTP.
 pub async fn run(provider: &dyn Provider, counter: &Spec) -> Report {
-    Suite { provider, counter, http: &plain_client().build().unwrap_or_default() }.run().await
+    Suite { provider, counter, http: &holdfast_http::plaintext().build().unwrap_or_default() }.run().await
 }
 
 /// The template's image and limits, running the counter in place of its command. It needs `python3`.

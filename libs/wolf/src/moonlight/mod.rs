@@ -5,6 +5,7 @@ mod wire;
 
 use std::time::Duration;
 
+use holdfast_http as http;
 use holdfast_machines::{lobby::View, task::text::clean};
 use holdfast_protocol::{
     lobby::WolfSession,
@@ -22,7 +23,6 @@ use url::Url;
 
 use self::stream::Socket;
 pub use self::stream::{Ending, Stream};
-use crate::http::{self, Trouble};
 
 const MAX_FRAME_BYTES: usize = 8 << 20;
 
@@ -64,7 +64,8 @@ impl Moonlight {
         let bad =
             |why: &dyn std::fmt::Display| settings::Error::new(format!("lobbies.moonlight.{name}.url"), why);
         let url = config.url.clone().ok_or_else(|| bad(&"not set"))?;
-        let client = if url.scheme() == "https" { http::client() } else { http::client().tls_certs_only([]) };
+        // A kept connection would hide a restart.
+        let client = if url.scheme() == "https" { http::unpooled() } else { http::plaintext() };
         let http = client.timeout(timeout).build().map_err(|error| bad(&error))?;
         Ok(Self { name: name.into(), config: config.clone(), url, http, timeout, token: Mutex::default() })
     }
@@ -142,13 +143,13 @@ impl Moonlight {
             Ok(Ok((socket, _))) => Ok(Box::new(socket)),
             Ok(Err(tungstenite::Error::Http(response))) => Err(self.refusal(response.status())),
             Ok(Err(tungstenite::Error::Io(error))) => {
-                Err(self.trouble(Trouble::Unreachable(error.to_string())))
+                Err(self.no_answer(http::Error::Unreachable(error.to_string())))
             }
             Ok(Err(tungstenite::Error::Protocol(ProtocolError::HandshakeIncomplete))) => {
-                Err(self.trouble(Trouble::Unreachable("it hung up".into())))
+                Err(self.no_answer(http::Error::Unreachable("it hung up".into())))
             }
             Ok(Err(error)) => Err(unusable(&error)),
-            Err(_) => Err(self.trouble(Trouble::Timeout)),
+            Err(_) => Err(self.no_answer(http::Error::Timeout)),
         }
     }
 
@@ -167,7 +168,7 @@ impl Moonlight {
     async fn send(&self, request: RequestBuilder) -> Result<Response, Fault> {
         let response = request.send().await.map_err(|error| match error.is_builder() {
             true => self.fault(FaultCode::BadCredentials, "the credentials cannot be sent in a header"),
-            false => self.trouble(error.into()),
+            false => self.no_answer(error.into()),
         })?;
         if response.status().is_success() { Ok(response) } else { Err(self.refusal(response.status())) }
     }
@@ -192,12 +193,16 @@ impl Moonlight {
         }
     }
 
-    fn trouble(&self, trouble: Trouble) -> Fault {
-        match trouble {
-            Trouble::Timeout => self.fault(FaultCode::MoonlightTimeout, "no answer in time"),
-            Trouble::Forbidden => self.fault(FaultCode::MoonlightUnreachable, "permission denied"),
-            Trouble::Unreachable(why) => self.fault(FaultCode::MoonlightUnreachable, &why),
-            Trouble::Garbled(why) => self.fault(FaultCode::MoonlightGarbled, &why),
+    fn no_answer(&self, error: http::Error) -> Fault {
+        match error {
+            http::Error::Timeout => self.fault(FaultCode::MoonlightTimeout, "no answer in time"),
+            http::Error::PermissionDenied(_) => {
+                self.fault(FaultCode::MoonlightUnreachable, "permission denied")
+            }
+            http::Error::Unreachable(why) => self.fault(FaultCode::MoonlightUnreachable, &why),
+            http::Error::Interrupted(_) | http::Error::Malformed(_) | http::Error::TooLong { .. } => {
+                self.fault(FaultCode::MoonlightGarbled, &error.to_string())
+            }
         }
     }
 

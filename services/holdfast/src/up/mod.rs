@@ -184,7 +184,7 @@ async fn wait_for_servers(servers: &Servers, settings: &Settings) -> anyhow::Res
 }
 
 async fn wait_for_services(ports: impl Iterator<Item = &Port>) -> anyhow::Result<()> {
-    let http = reqwest::Client::builder().no_proxy().timeout(Duration::from_secs(2)).build()?;
+    let http = holdfast_http::pooled().timeout(Duration::from_secs(2)).build()?;
     for port in ports {
         let readiness = format!("{}/readyz", port.url());
         wait_until(async || {

@@ -27,7 +27,7 @@ pub async fn restart_after_a_full_disk(
     gateways: &[String],
     supervisor: &Supervisor,
 ) -> anyhow::Result<Infallible> {
-    let http = reqwest::Client::builder().no_proxy().timeout(CHECK_EVERY).build()?;
+    let http = holdfast_http::pooled().timeout(CHECK_EVERY).build()?;
     let lacks_nats = async |gateway: &String| {
         let readiness = async { http.get(format!("{gateway}/readyz")).send().await?.json::<Value>().await };
         readiness.await.is_ok_and(|readiness| readiness["nats"] == false)

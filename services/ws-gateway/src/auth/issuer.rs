@@ -84,13 +84,9 @@ impl Issuer {
     }
 
     async fn fetch(&self) -> anyhow::Result<HashMap<String, DecodingKey>> {
-        let http = reqwest::Client::builder()
-            .redirect(reqwest::redirect::Policy::none())
-            .timeout(FETCH_TIMEOUT)
-            .build()?;
+        let http = holdfast_http::proxied().timeout(FETCH_TIMEOUT).build()?;
         let response = http.get(self.settings.jwks_url.clone()).send().await?.error_for_status()?;
-        let set: Value =
-            serde_json::from_slice(&holdfast_service::callback::read_body(response, MAX_BYTES).await?)?;
+        let set: Value = serde_json::from_slice(&holdfast_http::read_body(response, MAX_BYTES).await?)?;
         // One key of a kind that we do not know must not spoil the others.
         let usable = |jwk: &Value| {
             let jwk: Jwk = serde_json::from_value(jwk.clone()).ok()?;

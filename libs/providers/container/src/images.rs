@@ -1,11 +1,11 @@
 //! The untagged images beneath a tag. An engine should drop them with it, but Docker's containerd image
 //! store can leave some, with a user's files in them.
 
+use holdfast_engine::{self as engine, if_found};
 use reqwest::Method;
 use serde::Deserialize;
 
 use super::ContainerProvider;
-use super::engine::{Fault, if_found};
 use super::record::{DEPLOYMENT_LABEL, Settings};
 
 #[derive(Deserialize)]
@@ -18,7 +18,7 @@ pub struct Image {
 
 impl ContainerProvider {
     /// Removes a tag, and those of our images that only it kept.
-    pub(super) async fn untag(&self, tag: &str) -> Result<(), Fault> {
+    pub(super) async fn untag(&self, tag: &str) -> engine::Result<()> {
         let ancestors =
             if self.engine.is_podman().await? { vec![] } else { self.untagged_beneath(tag).await? };
         let delete = |image| self.engine.call(self.engine.docker(Method::DELETE, &format!("images/{image}")));
@@ -33,7 +33,7 @@ impl ContainerProvider {
     }
 
     /// Nearest first. None can get a tag again, since only a snapshot's image is ever tagged anew.
-    async fn untagged_beneath(&self, tag: &str) -> Result<Vec<String>, Fault> {
+    async fn untagged_beneath(&self, tag: &str) -> engine::Result<Vec<String>> {
         let mut ids = Vec::new();
         let mut next = self.image(tag).await?.and_then(|image| image.parent);
         while let Some(id) = next.take().filter(|id| !id.is_empty()) {
@@ -48,7 +48,7 @@ impl ContainerProvider {
         Ok(ids)
     }
 
-    pub(super) async fn image(&self, name: &str) -> Result<Option<Image>, Fault> {
+    pub(super) async fn image(&self, name: &str) -> engine::Result<Option<Image>> {
         if_found(self.engine.json(self.engine.docker(Method::GET, &format!("images/{name}/json"))).await)
     }
 }

@@ -1,18 +1,18 @@
 //! The end of a container's log, gathered from an engine's reply of any length.
 
-/// Wolf can log one warning by the thousand. What is fatal comes last.
+/// A program can log one warning by the thousand. What is fatal comes last.
 const KEPT_BYTES: usize = 1 << 20;
 /// Without a terminal, a log comes in frames, each behind a stream's number, three zeros and a length.
 const HEADER_BYTES: usize = 8;
 
 #[derive(Default)]
-pub struct LogEnd {
+pub struct LogTail {
     text: Vec<u8>,
     header: Vec<u8>,
     left_in_frame: usize,
 }
 
-impl LogEnd {
+impl LogTail {
     pub fn push(&mut self, mut chunk: &[u8]) {
         while !chunk.is_empty() {
             let wanted =
@@ -56,10 +56,10 @@ impl LogEnd {
 
 #[cfg(test)]
 mod tests {
-    use super::{KEPT_BYTES, LogEnd};
+    use super::{KEPT_BYTES, LogTail};
 
     fn read(log: &[u8], chunk_bytes: usize) -> String {
-        let mut end = LogEnd::default();
+        let mut end = LogTail::default();
         log.chunks(chunk_bytes).for_each(|chunk| end.push(chunk));
         end.into_text()
     }
