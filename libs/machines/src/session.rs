@@ -53,8 +53,8 @@ impl State {
             (Self::Grace { .. }, Input::Links { any_open: true }) => {
                 (Self::Active, Some(Change::SessionActive {}))
             }
-            (Self::Grace { until }, Input::GraceDue(sighting)) if until <= now => {
-                match reprieve(&sighting, policy) {
+            (Self::Grace { until }, Input::GraceDue(holds_reading)) if until <= now => {
+                match grace_extension(&holds_reading, policy) {
                     Some(more) => (Self::Grace { until: now + more }, None),
                     None => {
                         let reason = EndReason::GraceExpired;
@@ -72,8 +72,8 @@ impl State {
 }
 
 /// Link reports can lag, by minutes if heartbeat was down, so the holds have the last word.
-fn reprieve(sighting: &HoldsReading, policy: Policy) -> Option<Duration> {
-    match sighting {
+fn grace_extension(holds_reading: &HoldsReading, policy: Policy) -> Option<Duration> {
+    match holds_reading {
         HoldsReading::Unsure => Some(RECHECK),
         HoldsReading::Seen { holds, .. } if holds.contains(holds::LINK) => Some(RECHECK),
         HoldsReading::Seen { quiet_for, .. } => {
@@ -93,8 +93,8 @@ mod tests {
     const GONE: Input = Input::Links { any_open: false };
     const PRESENT: Input = Input::Links { any_open: true };
 
-    fn due(sighting: HoldsReading, now: u64) -> State {
-        State::Grace { until: at(60) }.handle(Input::GraceDue(sighting), POLICY, at(now)).0
+    fn due(holds_reading: HoldsReading, now: u64) -> State {
+        State::Grace { until: at(60) }.handle(Input::GraceDue(holds_reading), POLICY, at(now)).0
     }
 
     #[test]

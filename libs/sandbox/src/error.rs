@@ -12,7 +12,7 @@ pub enum Error {
     /// The provider cannot do this for any sandbox. Use another method.
     #[error("not supported: {0}")]
     Unsupported(String),
-    /// Something passing was in the way, or the deadline passed. The outcome is unknown: repeat the call.
+    /// Something temporary was in the way, or the deadline passed. The outcome is unknown: repeat the call.
     #[error("unavailable: {0}")]
     Unavailable(String),
     /// A cloud did not accept the credentials. It says nothing about any one sandbox.
@@ -33,7 +33,7 @@ impl Error {
     }
 
     /// Whether the call is known to have failed for a reason of this sandbox's own.
-    pub fn is_lasting(&self) -> bool {
+    pub fn is_permanent(&self) -> bool {
         !matches!(self, Self::Unavailable(_) | Self::Denied(_))
     }
 }

@@ -15,7 +15,7 @@ pub mod spec;
 pub mod timeouts;
 
 pub use error::{Error, Result};
-pub use holdfast_machines::sandbox::Pass;
+pub use holdfast_machines::sandbox::EdgeToken;
 pub use holdfast_protocol::sandbox::SleepMethod as Method;
 pub use inventory::{Inventory, Listed};
 pub use name::{DeploymentId, SandboxName, SnapshotName};

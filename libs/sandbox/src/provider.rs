@@ -8,7 +8,7 @@ use reqwest::{Client, RequestBuilder};
 use serde::{Deserialize, Serialize};
 
 use crate::owner::Owner;
-use crate::{Error, Inventory, Method, Pass, Result, SandboxName, SnapshotName, Spec};
+use crate::{EdgeToken, Error, Inventory, Method, Result, SandboxName, SnapshotName, Spec};
 
 /// Runs the sandboxes of one deployment.
 ///
@@ -163,7 +163,7 @@ pub struct Endpoint {
     #[serde(default)]
     pub relayed: bool,
     #[serde(default)]
-    pub pass: Option<Pass>,
+    pub pass: Option<EdgeToken>,
 }
 
 impl Endpoint {
@@ -180,7 +180,7 @@ impl Endpoint {
         let request =
             client.request(method, format!("{}://{self}/{path}", if self.tls { "https" } else { "http" }));
         match &self.pass {
-            Some(Pass { header, token }) => request.header(header, token),
+            Some(EdgeToken { header, token }) => request.header(header, token),
             None => request,
         }
     }

@@ -153,8 +153,8 @@ pub fn port_variable(name: &str) -> String {
     format!("PORT_{}", name.to_ascii_uppercase().replace('-', "_"))
 }
 
-fn require(holds: bool, complaint: impl FnOnce() -> String) -> Result<()> {
-    if holds { Ok(()) } else { Err(Error::Invalid(complaint())) }
+fn require(holds: bool, problem: impl FnOnce() -> String) -> Result<()> {
+    if holds { Ok(()) } else { Err(Error::Invalid(problem())) }
 }
 
 fn is_word_character(c: char) -> bool {

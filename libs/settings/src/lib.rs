@@ -31,15 +31,15 @@ pub use self::{
 };
 
 #[derive(Debug, thiserror::Error)]
-#[error("bad settings: {place}: {fault}")]
+#[error("bad settings: {place}: {problem}")]
 pub struct Error {
     place: String,
-    fault: String,
+    problem: String,
 }
 
 impl Error {
-    pub fn new(place: impl Into<String>, fault: impl ToString) -> Self {
-        Self { place: place.into(), fault: fault.to_string() }
+    pub fn new(place: impl Into<String>, problem: impl ToString) -> Self {
+        Self { place: place.into(), problem: problem.to_string() }
     }
 }
 

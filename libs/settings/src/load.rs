@@ -1,4 +1,4 @@
-//! Reads the file, lays the environment over it, and says where any fault lies.
+//! Reads the file, lays the environment over it, and says where any problem lies.
 
 use std::path::Path;
 
@@ -74,15 +74,15 @@ impl Settings {
                 Ok(settings) => return settings.check().map(|()| settings),
                 Err(error) => error,
             };
-            let (key, fault) = (error.path().to_string(), error.inner().message());
+            let (key, problem) = (error.path().to_string(), error.inner().message());
             let within_key =
                 |each: &&mut Override| format!("{}.", each.path.join(".")).starts_with(&format!("{key}."));
             let Some(culprit) = overrides.iter_mut().find(within_key) else {
-                return Err(Error::new(format!("{key} in {source}"), fault));
+                return Err(Error::new(format!("{key} in {source}"), problem));
             };
             match culprit.text.parse() {
                 Ok(typed) if !culprit.tried_as_toml => culprit.put(&mut table, typed)?,
-                _ => return Err(Error::new(format!("{key} in {}", culprit.variable), fault)),
+                _ => return Err(Error::new(format!("{key} in {}", culprit.variable), problem)),
             }
             culprit.tried_as_toml = true;
         }
@@ -197,7 +197,7 @@ mod tests {
     }
 
     #[test]
-    fn a_fault_names_its_key_its_source_and_its_cause() {
+    fn an_error_names_its_key_its_source_and_its_cause() {
         let files = [
             ("[log]\nretention = 30", "log.retention in h.toml: 30 is not a duration"),
             ("[log]\nretention = \"0s\"", "log.retention in h.toml: \"0s\" is not between"),
@@ -226,7 +226,7 @@ mod tests {
     }
 
     #[test]
-    fn faults_never_quote_a_secret() {
+    fn errors_never_quote_a_secret() {
         for file in [
             "[redis]\nurl = \"redis://:hunter2@x",
             "[redis]\nurl = [\"hunter2\"]",

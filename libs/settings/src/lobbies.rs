@@ -6,7 +6,7 @@ use holdfast_machines::lobby::Policy;
 use serde::Deserialize;
 use url::Url;
 
-use super::{Error, Secret, Settings, count, loopback, section, values::period, wolf::first_fault};
+use super::{Error, Secret, Settings, count, loopback, section, values::period, wolf::first_problem};
 
 section!(Lobbies {
     listen: SocketAddr = loopback(7795),
@@ -140,7 +140,7 @@ impl Settings {
         for (name, it) in &lobbies.moonlight {
             let is_http = |url: &Url| matches!(url.scheme(), "http" | "https") && url.password().is_none();
             let is_upstream = it.kind == MoonlightKind::Upstream;
-            let faults = [
+            let problems = [
                 (
                     "url",
                     !it.url.as_ref().is_some_and(is_http),
@@ -156,14 +156,14 @@ impl Settings {
                 ("host_ids", !is_upstream && it.host_ids.len() > 1, "Helix's moonlight-web takes just one"),
                 ("user", is_upstream && it.user.is_none(), "upstream moonlight-web needs one to log in"),
             ];
-            first_fault("lobbies.moonlight", name, &faults)?;
+            first_problem("lobbies.moonlight", name, &problems)?;
         }
         for (name, it) in &lobbies.templates {
             let is_unserved = |host: &String| lobbies.moonlight_for(host).next().is_none();
             let for_containers = [&it.mounts, &it.devices, &it.ports].iter().any(|list| !list.is_empty())
                 || !it.env.is_empty()
                 || it.base_create_json.is_some();
-            let faults = [
+            let problems = [
                 ("image", it.image.is_some() == it.run_cmd.is_some(), "give either this or `run_cmd`"),
                 ("run_cmd", it.run_cmd.is_some() && for_containers, "takes no env, mounts, devices or ports"),
                 ("hosts", wolf.hosts.is_empty(), "there is no [wolf.hosts.NAME]"),
@@ -174,7 +174,7 @@ impl Settings {
                     "needs a [lobbies.moonlight.NAME] for each of the template's hosts",
                 ),
             ];
-            first_fault("lobbies.templates", name, &faults)?;
+            first_problem("lobbies.templates", name, &problems)?;
         }
         Ok(())
     }

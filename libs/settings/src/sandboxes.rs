@@ -217,7 +217,7 @@ impl Sandboxes {
             let (is_cloud, provider) = (is_e2b || is_modal, template.provider.as_str());
             let needs_one = format!("the {provider} provider needs one");
             let has_limits = template.cpus.is_some() || template.memory.is_some() || template.pids.is_some();
-            let faults = [
+            let problems = [
                 ("command", !is_container && template.command.is_empty(), &*needs_one),
                 ("image", !is_process && template.image.is_none(), &*needs_one),
                 ("provider", is_e2b && has_limits, "at E2B, limits are part of its template"),
@@ -256,8 +256,8 @@ impl Sandboxes {
                     r#"Modal keeps memory with "memory""#,
                 ),
             ];
-            if let Some((key, _, fault)) = faults.iter().find(|(_, found, _)| *found) {
-                return Err(Error::new(format!("sandboxes.templates.{name}.{key}"), fault));
+            if let Some((key, _, problem)) = problems.iter().find(|(_, found, _)| *found) {
+                return Err(Error::new(format!("sandboxes.templates.{name}.{key}"), problem));
             }
         }
         Ok(())

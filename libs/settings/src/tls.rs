@@ -67,8 +67,8 @@ impl Tls {
     }
 }
 
-fn bad_ca_file(fault: impl ToString) -> Error {
-    Error::new("sandboxes.tls.ca_file", fault)
+fn bad_ca_file(problem: impl ToString) -> Error {
+    Error::new("sandboxes.tls.ca_file", problem)
 }
 
 /// Names under `.localhost` are loopback (RFC 6761), which not every system's resolver knows.

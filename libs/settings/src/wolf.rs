@@ -110,7 +110,7 @@ impl Wolf {
         for (name, host) in &self.hosts {
             let has_port =
                 |address: &str| address.rsplit_once(':').is_some_and(|(_, it)| it.parse::<u16>().is_ok());
-            let faults = [
+            let problems = [
                 ("socket", host.socket.as_os_str().is_empty(), "not set; give the path of Wolf's API socket"),
                 ("https", !host.https.as_deref().is_none_or(has_port), r#"must be like "127.0.0.1:47984""#),
                 (
@@ -130,7 +130,7 @@ impl Wolf {
                     "`restart` needs it",
                 ),
             ];
-            first_fault("wolf.hosts", name, &faults)?;
+            first_problem("wolf.hosts", name, &problems)?;
         }
         Ok(())
     }
@@ -145,13 +145,13 @@ pub(super) fn is_plain_name(name: &str) -> bool {
         && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte))
 }
 
-/// Each of `faults` is a key of the entry, whether it is at fault, and the rule.
-pub(super) fn first_fault(table: &str, entry: &str, faults: &[(&str, bool, &str)]) -> Result<(), Error> {
+/// Each of `problems` is a key of the entry, whether it is wrong, and the rule.
+pub(super) fn first_problem(table: &str, entry: &str, problems: &[(&str, bool, &str)]) -> Result<(), Error> {
     if !is_plain_name(entry) {
         return Err(Error::new(format!("{table}.{entry}"), format!("the name {PLAIN_NAME}")));
     }
-    let fault = faults.iter().find(|(_, found, _)| *found);
-    fault.map_or(Ok(()), |(key, _, rule)| Err(Error::new(format!("{table}.{entry}.{key}"), rule)))
+    let problem = problems.iter().find(|(_, found, _)| *found);
+    problem.map_or(Ok(()), |(key, _, rule)| Err(Error::new(format!("{table}.{entry}.{key}"), rule)))
 }
 
 super::show::show_variants!(Restart);

@@ -53,7 +53,7 @@ impl Report {
 }
 
 #[derive(Deserialize)]
-struct Verdict {
+struct Reply {
     success: bool,
     #[serde(default)]
     error: String,
@@ -251,7 +251,7 @@ impl Wolf {
     }
 
     async fn post(&self, path: &str, body: Value) -> Result<(), Fault> {
-        self.call::<Verdict>(self.http.post(url(path)).json(&body).timeout(self.timeout)).await.map(drop)
+        self.call::<Reply>(self.http.post(url(path)).json(&body).timeout(self.timeout)).await.map(drop)
     }
 
     async fn call<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T, Fault> {
@@ -268,10 +268,10 @@ impl Wolf {
     }
 
     fn decode<T: DeserializeOwned>(&self, status: StatusCode, body: &[u8]) -> Result<T, Fault> {
-        match http::parse_json::<Verdict>(body) {
-            Ok(Verdict { success: false, error }) => Err(refusal(&error)),
+        match http::parse_json::<Reply>(body) {
+            Ok(Reply { success: false, error }) => Err(refusal(&error)),
             _ if status != StatusCode::OK => Err(refusal(&format!("status {}", status.as_u16()))),
-            verdict => verdict.and_then(|_| http::parse_json(body)).map_err(|error| self.fault(error)),
+            reply => reply.and_then(|_| http::parse_json(body)).map_err(|error| self.fault(error)),
         }
     }
 

@@ -3,21 +3,21 @@
 use holdfast_agent::{Agent, Delivery, Ending, Error, Update, Verdict};
 use holdfast_openclaw::{Config, OpenClaw};
 
-use crate::openclaw::stage::{Stage, completed};
+use crate::openclaw::rig::{Rig, completed};
 
 /// Runs cases in turn, and prints each one's name, so that a failure shows where it was.
 macro_rules! run {
-    ($stage:expr, $($case:ident),+ $(,)?) => {$(
+    ($rig:expr, $($case:ident),+ $(,)?) => {$(
         let began = std::time::Instant::now();
-        $case($stage).await;
+        $case($rig).await;
         println!("{} passed in {:.1?}", stringify!($case), began.elapsed());
     )+};
 }
 pub(crate) use run;
 
-pub async fn all(stage: &Stage<'_>) {
+pub async fn all(rig: &Rig<'_>) {
     run!(
-        stage,
+        rig,
         plain_turn_completes,
         follow_dropped_in_mid_answer_asks_once,
         follow_dropped_at_each_early_step_asks_once,
@@ -30,70 +30,73 @@ pub async fn all(stage: &Stage<'_>) {
     );
 }
 
-async fn plain_turn_completes(stage: &Stage<'_>) {
-    let play = stage.play().await;
-    let mut following = play.begin("Hello").await;
-    play.say(", world").finish();
+async fn plain_turn_completes(rig: &Rig<'_>) {
+    let scripted = rig.turn().await;
+    let mut following = scripted.begin("Hello").await;
+    scripted.say(", world").finish();
 
     assert_eq!(following.ending().await, completed("Hello, world"));
     assert_eq!(following.updates()[..2], [Update::Accepted, Update::Text("Hello".into())]);
-    assert_eq!(play.times_asked(), 1);
+    assert_eq!(scripted.times_asked(), 1);
 }
 
-async fn follow_dropped_in_mid_answer_asks_once(stage: &Stage<'_>) {
-    let play = stage.play().await;
-    drop(play.begin("one").await);
-    play.say(" two");
+async fn follow_dropped_in_mid_answer_asks_once(rig: &Rig<'_>) {
+    let scripted = rig.turn().await;
+    drop(scripted.begin("one").await);
+    scripted.say(" two");
 
-    let mut following = play.follow(Delivery::MaybeSent);
+    let mut following = scripted.follow(Delivery::MaybeSent);
     following.hears("one two").await;
-    play.say(" three").finish();
+    scripted.say(" three").finish();
 
     assert_eq!(following.ending().await, completed("one two three"));
-    assert_eq!(play.times_asked(), 1);
+    assert_eq!(scripted.times_asked(), 1);
 }
 
-async fn follow_dropped_at_each_early_step_asks_once(stage: &Stage<'_>) {
-    let play = stage.play().await;
+async fn follow_dropped_at_each_early_step_asks_once(rig: &Rig<'_>) {
+    let scripted = rig.turn().await;
     // Each reply is a contact: to the handshake, the questions about the turn, and the prompt.
     for replies in 1..=4 {
-        play.follow(Delivery::MaybeSent).until(|seen| seen.len() >= replies).await;
+        scripted.follow(Delivery::MaybeSent).until(|seen| seen.len() >= replies).await;
     }
-    play.say("once").finish();
+    scripted.say("once").finish();
 
-    assert_eq!(play.follow(Delivery::MaybeSent).ending().await, completed("once"));
-    assert_eq!(play.times_asked(), 1);
+    assert_eq!(scripted.follow(Delivery::MaybeSent).ending().await, completed("once"));
+    assert_eq!(scripted.times_asked(), 1);
 }
 
-async fn long_answer_is_whole_live_and_afterwards(stage: &Stage<'_>) {
+async fn long_answer_is_whole_live_and_afterwards(rig: &Rig<'_>) {
     // The longer one is over the size at which the history has a placeholder instead.
     for length in [20_000, 150_000] {
         let text = (0..length / 10).map(|word| format!("é{word:08}.")).collect::<Vec<_>>().join(" ");
-        let play = stage.play().await;
-        play.say(&text).finish();
+        let scripted = rig.turn().await;
+        scripted.say(&text).finish();
 
-        assert!(play.follow(Delivery::NeverSent).ending().await == completed(&text), "live, {length}");
-        assert!(play.follow(Delivery::Accepted).ending().await == completed(&text), "afterwards, {length}");
-        assert_eq!(play.times_asked(), 1);
+        assert!(scripted.follow(Delivery::NeverSent).ending().await == completed(&text), "live, {length}");
+        assert!(
+            scripted.follow(Delivery::Accepted).ending().await == completed(&text),
+            "afterwards, {length}"
+        );
+        assert_eq!(scripted.times_asked(), 1);
     }
 }
 
-async fn abort_works_from_a_new_connection(stage: &Stage<'_>) {
-    let play = stage.play().await;
-    let mut following = play.begin("so far").await;
+async fn abort_works_from_a_new_connection(rig: &Rig<'_>) {
+    let scripted = rig.turn().await;
+    let mut following = scripted.begin("so far").await;
 
-    play.agent().abort(&play.turn).await.unwrap();
+    scripted.agent().abort(&scripted.turn).await.unwrap();
 
     let aborted = Ending { verdict: Verdict::Aborted, text: "so far".into() };
     assert_eq!(following.ending().await, aborted);
-    assert_eq!(play.follow(Delivery::MaybeSent).ending().await, aborted);
-    assert_eq!(play.agent().abort(&play.turn).await, Ok(()));
+    assert_eq!(scripted.follow(Delivery::MaybeSent).ending().await, aborted);
+    assert_eq!(scripted.agent().abort(&scripted.turn).await, Ok(()));
 }
 
-async fn busy_conversation_is_waited_for(stage: &Stage<'_>) {
-    let first = stage.play().await;
+async fn busy_conversation_is_waited_for(rig: &Rig<'_>) {
+    let first = rig.turn().await;
     let mut leading = first.begin("first").await;
-    let second = stage.play_in(&first.turn.conversation);
+    let second = rig.turn_in(&first.turn.conversation);
     second.say("second").finish();
 
     let mut waiting = second.follow(Delivery::NeverSent);
@@ -107,32 +110,32 @@ async fn busy_conversation_is_waited_for(stage: &Stage<'_>) {
     assert_eq!(first.follow(Delivery::MaybeSent).ending().await, completed("first"));
 }
 
-async fn model_refusal_fails_the_turn(stage: &Stage<'_>) {
-    let play = stage.play().await;
-    play.refuse();
+async fn model_refusal_fails_the_turn(rig: &Rig<'_>) {
+    let scripted = rig.turn().await;
+    scripted.refuse();
 
     for delivery in [Delivery::NeverSent, Delivery::MaybeSent] {
-        let Ending { verdict, text } = play.follow(delivery).ending().await;
+        let Ending { verdict, text } = scripted.follow(delivery).ending().await;
         assert!(
             matches!(&verdict, Verdict::Failed(why) if why.contains("LLM request failed")),
             "{verdict:?}"
         );
         assert_eq!(text, "");
     }
-    assert_eq!(play.times_asked(), 1);
+    assert_eq!(scripted.times_asked(), 1);
 }
 
-async fn accepted_turn_without_a_trace_is_not_sent(stage: &Stage<'_>) {
-    let play = stage.play().await;
+async fn accepted_turn_without_a_trace_is_not_sent(rig: &Rig<'_>) {
+    let scripted = rig.turn().await;
 
-    assert_eq!(play.follow(Delivery::Accepted).ending().await.verdict, Verdict::Interrupted);
-    assert_eq!(play.times_asked(), 0);
+    assert_eq!(scripted.follow(Delivery::Accepted).ending().await.verdict, Verdict::Interrupted);
+    assert_eq!(scripted.times_asked(), 0);
 }
 
-async fn wrong_token_is_unauthorized(stage: &Stage<'_>) {
-    let agent = OpenClaw::new(Config { token: Some("not-the-token".into()), ..stage.config.clone() });
+async fn wrong_token_is_unauthorized(rig: &Rig<'_>) {
+    let agent = OpenClaw::new(Config { token: Some("not-the-token".into()), ..rig.config.clone() });
 
-    let error = agent.follow(&stage.play().await.turn, &drop).await.unwrap_err();
+    let error = agent.follow(&rig.turn().await.turn, &drop).await.unwrap_err();
 
     assert!(matches!(&error, Error::Unauthorized(why) if why.contains("AUTH_TOKEN_MISMATCH")), "{error}");
     assert!(!error.to_string().contains("not-the-token"));

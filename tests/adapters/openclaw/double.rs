@@ -3,22 +3,22 @@ use holdfast_doubles::openclaw::Double;
 
 use crate::openclaw::{
     common,
-    stage::{Backstage, Stage, completed},
+    rig::{Backend, Rig, completed},
 };
 
-fn stage(double: &Double) -> Stage<'_> {
-    Stage::new(double.url(), double.token(), Backstage::Double(double))
+fn rig(double: &Double) -> Rig<'_> {
+    Rig::new(double.url(), double.token(), Backend::Double(double))
 }
 
 #[tokio::test]
 async fn passes_the_common_cases() {
-    common::all(&stage(&Double::start().await)).await;
+    common::all(&rig(&Double::start().await)).await;
 }
 
 #[tokio::test]
 async fn garbage_fails_only_its_own_turn() {
     let double = Double::start().await;
-    let (garbled, sound) = (stage(&double).play().await, stage(&double).play().await);
+    let (garbled, sound) = (rig(&double).turn().await, rig(&double).turn().await);
     let (mut failing, mut going) = (garbled.begin("a").await, sound.begin("b").await);
 
     double.send_garbage(&garbled.turn.prompt);
@@ -34,23 +34,23 @@ async fn garbage_fails_only_its_own_turn() {
 #[tokio::test]
 async fn turn_that_ends_during_an_outage_is_recovered() {
     let double = Double::start().await;
-    let play = stage(&double).play().await;
-    let mut following = play.begin("before").await;
+    let scripted = rig(&double).turn().await;
+    let mut following = scripted.begin("before").await;
 
     double.set_reachable(false);
     assert!(matches!(following.result().await, Err(Error::Unreachable(_))));
-    assert!(matches!(play.follow(Delivery::Accepted).result().await, Err(Error::Unreachable(_))));
-    play.say(" and during").finish();
+    assert!(matches!(scripted.follow(Delivery::Accepted).result().await, Err(Error::Unreachable(_))));
+    scripted.say(" and during").finish();
     double.set_reachable(true);
 
-    assert_eq!(play.follow(Delivery::Accepted).ending().await, completed("before and during"));
-    assert_eq!((double.connections(), play.times_asked()), (3, 1));
+    assert_eq!(scripted.follow(Delivery::Accepted).ending().await, completed("before and during"));
+    assert_eq!((double.connections(), scripted.times_asked()), (3, 1));
 }
 
 #[tokio::test]
 async fn two_ticks_of_silence_lose_the_connection() {
     let double = Double::start().await;
-    let mut following = stage(&double).play().await.begin("a").await;
+    let mut following = rig(&double).turn().await.begin("a").await;
 
     double.set_silent(true);
 
@@ -60,12 +60,12 @@ async fn two_ticks_of_silence_lose_the_connection() {
 #[tokio::test]
 async fn each_expected_file_has_an_entry() {
     let double = Double::start().await;
-    let play = stage(&double).play().await;
+    let scripted = rig(&double).turn().await;
     double.offer_file("chart.png", [0, 255]);
     double.offer_file("../outside", "secret");
 
     let expected = ["chart.png", "absent", "../outside"].map(String::from);
-    let artifacts = play.agent().artifacts(&play.turn, &expected).await.unwrap();
+    let artifacts = scripted.agent().artifacts(&scripted.turn, &expected).await.unwrap();
 
     let contents = [
         Ok(vec![0, 255].into()),

@@ -1,8 +1,8 @@
-//! The adapter against the real OpenClaw and against its double, with the same cases where both can play.
+//! The adapter against the real OpenClaw and against its double, with the same cases where both can run them.
 
 mod common;
 mod double;
 mod long {
     mod real;
 }
-mod stage;
+mod rig;

@@ -258,9 +258,9 @@ async fn retry_of_the_model_is_still_work(rig: &Rig) {
 
 async fn sub_agent_neither_ends_the_turn_nor_adds_to_it(rig: &Rig) {
     let (turn, script) = rig.turn("parent").await;
-    let (errand, child) = rig.turn("parent").await;
+    let (subtask, child) = rig.turn("parent").await;
     child.say("from the child").finish();
-    let task = json!({ "description": "Errand", "prompt": errand.prompt, "subagent_type": "general" });
+    let task = json!({ "description": "Errand", "prompt": subtask.prompt, "subagent_type": "general" });
     script.call_tool("task", task).say("from the parent").finish();
 
     assert_eq!(rig.follow(&turn).ending().await, completed("from the parent"));
@@ -289,8 +289,8 @@ async fn wrong_password_is_unauthorized(rig: &Rig) {
     let (turn, _) = rig.turn("password").await;
 
     for password in [None, Some("wrong")] {
-        let stranger = OpenCode::new(&rig.address, password).unwrap();
-        assert!(matches!(stranger.follow(&turn, &|_| {}).await, Err(Error::Unauthorized(_))));
-        assert!(matches!(stranger.watch(&|_| {}).await, Error::Unauthorized(_)));
+        let unauthorized = OpenCode::new(&rig.address, password).unwrap();
+        assert!(matches!(unauthorized.follow(&turn, &|_| {}).await, Err(Error::Unauthorized(_))));
+        assert!(matches!(unauthorized.watch(&|_| {}).await, Error::Unauthorized(_)));
     }
 }

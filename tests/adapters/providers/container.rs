@@ -7,11 +7,8 @@ use std::os::unix::{ffi::OsStrExt, fs::MetadataExt};
 use std::path::PathBuf;
 
 use bytesize::ByteSize;
-use holdfast_sandbox::{
-    Error, Limits, Method, Observed,
-    conformance::{Counter, eventually},
-};
-use holdfast_tests::peers::{ImageStore, Podman};
+use holdfast_sandbox::{Error, Limits, Method, Observed, conformance::eventually};
+use holdfast_tests::peers::{ImageStore, Podman, connect_counter};
 use procfs::process::Process;
 
 use crate::providers::fixture::{Fixture, sandbox, snapshot};
@@ -68,7 +65,7 @@ async fn on_a_private_network_nothing_is_published() {
     fixture.provider.checkpoint(&name).await.unwrap();
     let endpoints = fixture.provider.resume(&name).await.unwrap();
     assert!(endpoints["web"].host.starts_with("10.89.") && endpoints["web"].port == 8080, "{endpoints:?}");
-    assert_eq!(Counter::connect(&endpoints).await.unwrap().next().await.unwrap(), 2);
+    assert_eq!(connect_counter(&endpoints).await.unwrap().next().await.unwrap(), 2);
 }
 
 #[tokio::test]

@@ -8,7 +8,7 @@ use holdfast_sandbox::{
     Observed, Provider, SandboxName, SnapshotName, Spec,
     conformance::{Counter, eventually},
 };
-use holdfast_tests::peers::{Docker, ImageStore, Podman, process_counter};
+use holdfast_tests::peers::{Docker, ImageStore, Podman, connect_counter, process_counter};
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 
@@ -97,11 +97,11 @@ impl Fixture {
     }
 
     pub async fn start(&self, name: &SandboxName, from: Option<&SnapshotName>) -> Counter {
-        Counter::connect(&self.provider.create(name, &self.spec, from).await.unwrap()).await.unwrap()
+        connect_counter(&self.provider.create(name, &self.spec, from).await.unwrap()).await.unwrap()
     }
 
     pub async fn resume(&self, name: &SandboxName) -> Counter {
-        Counter::connect(&self.provider.resume(name).await.unwrap()).await.unwrap()
+        connect_counter(&self.provider.resume(name).await.unwrap()).await.unwrap()
     }
 
     pub async fn await_exit(&self, name: &SandboxName) {

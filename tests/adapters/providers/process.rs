@@ -82,10 +82,10 @@ async fn a_recycled_pid_is_never_signalled() {
     let (fixture, name) = (Fixture::process(), sandbox("a"));
     fixture.start(&name, None).await.exit().await.unwrap();
     fixture.await_exit(&name).await;
-    let mut stranger = Command::new("setsid").args(["sleep", "100"]).spawn().unwrap();
-    let pid = i32::try_from(stranger.id()).unwrap();
+    let mut unrelated = Command::new("setsid").args(["sleep", "100"]).spawn().unwrap();
+    let pid = i32::try_from(unrelated.id()).unwrap();
     eventually("its own session", || async { Ok(Process::new(pid)?.stat()?.session == pid) }).await.unwrap();
-    // The same pid as the stranger, but an earlier start.
+    // The same pid as the unrelated process, but an earlier start.
     let ours = fs::read_to_string("/proc/1/stat").unwrap();
     forge_run(&fixture, &format!("{pid}{}", &ours[1..]));
 
@@ -94,8 +94,8 @@ async fn a_recycled_pid_is_never_signalled() {
     fixture.provider.terminate(&name).await.unwrap();
 
     let afterwards = state(pid);
-    stranger.kill().unwrap();
-    stranger.wait().unwrap();
+    unrelated.kill().unwrap();
+    unrelated.wait().unwrap();
     assert!(matches!(afterwards, Some('R' | 'S' | 'D')), "{afterwards:?}");
 }
 

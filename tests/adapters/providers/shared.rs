@@ -2,14 +2,15 @@
 
 use std::time::Duration;
 
-use holdfast_sandbox::conformance::{self, Outcome};
+use holdfast_sandbox::conformance::{Outcome, Suite};
 use holdfast_sandbox::{Error, Inventory, Observed, PortRange, Spec};
 
 use crate::providers::fixture::{Fixture, on_both_providers, sandbox, snapshot};
 
 on_both_providers!(conforms);
 async fn conforms(fixture: Fixture) {
-    let report = conformance::run(&*fixture.provider, &fixture.spec).await;
+    let http = holdfast_http::plaintext().build().unwrap();
+    let report = Suite { provider: &*fixture.provider, counter: &fixture.spec, http: &http }.run().await;
     println!("{report}");
     assert!(report.passed());
     let skipped = report.cases.iter().filter(|case| matches!(case.outcome, Outcome::Skipped(_))).count();

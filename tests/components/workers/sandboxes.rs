@@ -5,7 +5,7 @@ use holdfast_protocol::{Refusal, SessionId};
 use holdfast_sandbox::{Observed, Provider, SandboxName, conformance::Counter};
 use holdfast_sandbox_driver::{Driver, Standing};
 use holdfast_store::SandboxRow;
-use holdfast_tests::{Engine, eventually, processes_of, text, within};
+use holdfast_tests::{Engine, eventually, peers::connect_counter, processes_of, text, within};
 use serde_json::{Value, json};
 
 use super::Rig;
@@ -68,7 +68,7 @@ impl Sandbox<'_> {
         let Observed::Running(endpoints) = self.provider().inspect(&self.name().await).await.unwrap() else {
             panic!("the sandbox does not run");
         };
-        Counter::connect(&endpoints).await.unwrap()
+        connect_counter(&endpoints).await.unwrap()
     }
 
     /// The next number, which the sandbox keeps only in memory.

@@ -1,6 +1,6 @@
 //! Starts what Holdfast talks to: Podman, Docker, OpenCode, OpenClaw, the clouds' doubles, and a counter as a workload.
 //!
-//! [`Counter`](holdfast_sandbox::conformance::Counter) is the client, and `tests/counter/main.rs` lists the routes.
+//! [`Counter`] is the client, and `tests/counter/main.rs` lists the routes.
 
 mod clouds;
 mod docker;
@@ -20,7 +20,7 @@ pub use self::clouds::Clouds;
 pub use self::docker::{Docker, ImageStore};
 pub use self::openclaw::Gateway;
 pub use self::podman::Podman;
-use holdfast_sandbox::Spec;
+use holdfast_sandbox::{Endpoints, Spec, conformance::Counter};
 
 const COUNTER_SOURCE: &str = include_str!("../../counter/main.rs");
 
@@ -28,6 +28,11 @@ const COUNTER_SOURCE: &str = include_str!("../../counter/main.rs");
 pub fn process_counter() -> Result<Spec> {
     let program = counter_program()?.to_str().context("the counter's path is not UTF-8")?.to_owned();
     Ok(Spec { command: vec![program], ports: [("web".into(), 8080)].into(), ..Spec::default() })
+}
+
+/// Waits for a counter that speaks plain HTTP.
+pub async fn connect_counter(endpoints: &Endpoints) -> Result<Counter> {
+    Counter::connect_with(&holdfast_http::plaintext().build()?, endpoints).await
 }
 
 /// The counter as a static executable, built on first use and kept beside the running test.

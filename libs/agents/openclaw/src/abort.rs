@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use crate::{
     history::{self, Depth},
     link::Link,
-    standing::{RESUME_GRACE, Standing},
+    turn_state::{RESUME_GRACE, TurnState},
 };
 
 const PAUSE: Duration = Duration::from_millis(500);
@@ -25,19 +25,19 @@ pub async fn abort(mut link: Link<'_>, turn: &Turn) -> Result<(), Error> {
 
         let record = history::read(&mut link, turn, Depth::Everything).await?;
         let is_late = began.elapsed() > RESUME_GRACE;
-        match record.standing(&turn.key) {
-            Standing::Unknown | Standing::Ended(_) => return Ok(()),
-            Standing::Suspended if is_late && record.is_due_to_resume() => {
+        match record.turn_state(&turn.key) {
+            TurnState::Unknown | TurnState::Ended(_) => return Ok(()),
+            TurnState::Suspended if is_late && record.is_due_to_resume() => {
                 return Err(Error::Unreachable(
                     "the turn is waiting to be resumed, and cannot be stopped yet".into(),
                 ));
             }
-            Standing::Suspended if is_late => return Ok(()),
-            Standing::Going if is_late => {
+            TurnState::Suspended if is_late => return Ok(()),
+            TurnState::Working if is_late => {
                 return Err(Error::Unreachable("the run has not stopped yet".into()));
             }
             // A suspended turn can be stopped only once it has been resumed.
-            Standing::Going | Standing::Suspended => {
+            TurnState::Working | TurnState::Suspended => {
                 run = record.runs(&turn.key).pop().unwrap_or(&turn.key).into()
             }
         }

@@ -13,7 +13,7 @@ use crate::{
     history::{self, Depth, Record},
     link::{Link, garbled},
     progress::{Progress, within_limit},
-    standing::{RESUME_GRACE, Standing},
+    turn_state::{RESUME_GRACE, TurnState},
 };
 
 /// While waiting for a change that no event announces.
@@ -59,7 +59,7 @@ impl Follower<'_> {
         let depth = if is_new { Depth::LatestPage } else { Depth::Everything };
         let mut record = history::read(&mut self.link, self.turn, depth).await?;
         // The rows are read before the run's state, so those of a run that just ended may lack its last.
-        if matches!(record.standing(&self.turn.key), Standing::Ended(_)) {
+        if matches!(record.turn_state(&self.turn.key), TurnState::Ended(_)) {
             record = history::read(&mut self.link, self.turn, Depth::Everything).await?;
         }
         self.progress.catch_up(&self.turn.key, &record)?;
@@ -73,15 +73,15 @@ impl Follower<'_> {
         let may_resume = self.suspended_since.is_some_and(|since| since.elapsed() < patience);
         let was_accepted = self.progress.accepted || self.turn.delivery == Delivery::Accepted;
         let interrupted = || Some(Ending { verdict: Verdict::Interrupted, text: record.text() });
-        Ok(match record.standing(&self.turn.key) {
-            Standing::Ended(ending) => Some(ending),
-            Standing::Going => None,
-            Standing::Suspended if may_resume => None,
-            Standing::Suspended => interrupted(),
-            Standing::Unknown if was_accepted => interrupted(),
+        Ok(match record.turn_state(&self.turn.key) {
+            TurnState::Ended(ending) => Some(ending),
+            TurnState::Working => None,
+            TurnState::Suspended if may_resume => None,
+            TurnState::Suspended => interrupted(),
+            TurnState::Unknown if was_accepted => interrupted(),
             // A prompt sent now would be merged into the other turn, or get in the way of its resumption.
-            Standing::Unknown if record.session.has_active_run || may_resume => None,
-            Standing::Unknown => match self.sent_at {
+            TurnState::Unknown if record.session.has_active_run || may_resume => None,
+            TurnState::Unknown => match self.sent_at {
                 None => self.send().await?,
                 Some(sent_at) if sent_at.elapsed() < ADMISSION_GRACE => None,
                 Some(_) => interrupted(),

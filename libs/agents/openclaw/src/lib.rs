@@ -13,7 +13,7 @@ mod history;
 mod link;
 mod message;
 mod progress;
-mod standing;
+mod turn_state;
 
 use async_trait::async_trait;
 use holdfast_agent::{Agent, Artifact, Ending, Error, Turn, Update};

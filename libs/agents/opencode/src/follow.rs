@@ -9,7 +9,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use crate::conversation::{self, prompt_id, send_prompt};
 use crate::events::Events;
 use crate::http::Server;
-use crate::progress::{Progress, Standing};
+use crate::progress::{Progress, TurnState};
 use crate::transcript::Transcript;
 use crate::wire::Event;
 
@@ -30,21 +30,21 @@ pub async fn to_its_end(server: &Server, turn: &Turn, report: Report<'_>) -> Res
     let mut may_nudge = false;
     let verdict = loop {
         reported.catch_up(&link.progress.transcript, report)?;
-        match (link.progress.standing(), sent_at) {
-            (Standing::Ended(verdict), _) => break verdict,
-            (Standing::Absent { .. }, _) if turn.delivery == Delivery::Accepted => {
+        match (link.progress.turn_state(), sent_at) {
+            (TurnState::Ended(verdict), _) => break verdict,
+            (TurnState::Absent { .. }, _) if turn.delivery == Delivery::Accepted => {
                 break Verdict::Interrupted;
             }
             // Sent now, the prompt would be folded into the other turn.
-            (Standing::Absent { busy: true }, None) | (Standing::Working, _) => link.hear().await?,
-            (Standing::Absent { busy: false }, None) => {
-                link.progress.take_fault();
+            (TurnState::Absent { busy: true }, None) | (TurnState::Working, _) => link.hear().await?,
+            (TurnState::Absent { busy: false }, None) => {
+                link.progress.take_error();
                 send_prompt(server, turn).await?;
                 (sent_at, may_nudge) = (Some(Instant::now()), true);
             }
-            (Standing::Absent { .. }, Some(sent_at)) => {
+            (TurnState::Absent { .. }, Some(sent_at)) => {
                 if link.stays_put(SETTLE).await? {
-                    if let Some(refusal) = link.progress.take_fault() {
+                    if let Some(refusal) = link.progress.take_error() {
                         break refusal;
                     }
                     if sent_at.elapsed() > STORE_TIMEOUT {
@@ -52,9 +52,9 @@ pub async fn to_its_end(server: &Server, turn: &Turn, report: Report<'_>) -> Res
                     }
                 }
             }
-            (Standing::Stalled, _) => {
+            (TurnState::Stalled, _) => {
                 if link.stays_put(SETTLE).await? {
-                    if !(may_nudge && link.progress.is_overlooked()) {
+                    if !(may_nudge && link.progress.is_prompt_ignored()) {
                         break link.progress.verdict_on_stall();
                     }
                     // The prompt joined a run that had announced idle and was still winding up.
@@ -72,19 +72,19 @@ pub async fn abort(server: &Server, turn: &Turn) -> Result<(), Error> {
     let stop = async {
         let mut link = Link::open(server, turn, &|_| {}).await?;
         loop {
-            let patience = match link.progress.standing() {
+            let patience = match link.progress.turn_state() {
                 // The server can only stop a whole session, so this is asked only while the work is ours.
-                Standing::Working => {
+                TurnState::Working => {
                     server.post(&["session", &turn.conversation, "abort"], &json!({})).send().await?;
                     link.read_stored().await?;
-                    if link.progress.standing() == Standing::Working {
+                    if link.progress.turn_state() == TurnState::Working {
                         link.stays_put(SETTLE).await?;
                     }
                     continue;
                 }
-                Standing::Absent { .. } if turn.delivery == Delivery::MaybeSent => IN_FLIGHT,
-                Standing::Stalled if link.progress.is_overlooked() => SETTLE,
-                Standing::Absent { .. } | Standing::Stalled | Standing::Ended(_) => return Ok(()),
+                TurnState::Absent { .. } if turn.delivery == Delivery::MaybeSent => IN_FLIGHT,
+                TurnState::Stalled if link.progress.is_prompt_ignored() => SETTLE,
+                TurnState::Absent { .. } | TurnState::Stalled | TurnState::Ended(_) => return Ok(()),
             };
             if link.stays_put(patience).await? {
                 return Ok(());
@@ -142,17 +142,17 @@ impl<'a> Link<'a> {
         Ok(())
     }
 
-    /// False as soon as the standing changes. True if it lasts for `period` and a fresh read agrees.
+    /// False as soon as the state of the turn changes. True if it lasts for `period` and a fresh read agrees.
     async fn stays_put(&mut self, period: Duration) -> Result<bool, Error> {
-        let (before, deadline) = (self.progress.standing(), Instant::now() + period);
+        let (before, deadline) = (self.progress.turn_state(), Instant::now() + period);
         while let Ok(heard) = timeout_at(deadline, self.hear()).await {
             heard?;
-            if self.progress.standing() != before {
+            if self.progress.turn_state() != before {
                 return Ok(false);
             }
         }
         self.read_stored().await?;
-        Ok(self.progress.standing() == before)
+        Ok(self.progress.turn_state() == before)
     }
 }
 

@@ -11,11 +11,11 @@ pub struct Progress {
     /// The session has been busy since the prompt was stored, and the server has lived from then until now.
     seen_working: bool,
     /// An error that no work has followed. One that comes before the first step is stored nowhere.
-    fault: Option<Verdict>,
+    error: Option<Verdict>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum TurnState {
     /// The agent does not have the prompt.
     Absent {
         busy: bool,
@@ -29,13 +29,13 @@ pub enum Standing {
 
 impl Progress {
     pub fn new(transcript: Transcript) -> Self {
-        Self { transcript, busy: false, seen_working: false, fault: None }
+        Self { transcript, busy: false, seen_working: false, error: None }
     }
 
     pub fn set_busy(&mut self, busy: bool) {
         self.busy = busy;
         if busy && self.transcript.has_prompt() {
-            (self.seen_working, self.fault) = (true, None);
+            (self.seen_working, self.error) = (true, None);
         }
     }
 
@@ -43,14 +43,14 @@ impl Progress {
     pub fn apply(&mut self, event: Event) -> Result<(), Error> {
         match event {
             Event::Status { busy, .. } => self.set_busy(busy),
-            Event::Fault { fault, .. } => {
-                self.fault.get_or_insert_with(|| fault.verdict());
+            Event::Error { error, .. } => {
+                self.error.get_or_insert_with(|| error.verdict());
             }
             Event::Message(info) => self.transcript.add_message(info)?,
             Event::Part(part) => {
                 if part.message == self.transcript.prompt() {
                     // Any error so far was an earlier turn's.
-                    self.fault = None;
+                    self.error = None;
                 }
                 self.transcript.add_part(part)?;
             }
@@ -60,33 +60,33 @@ impl Progress {
         Ok(())
     }
 
-    pub fn standing(&self) -> Standing {
+    pub fn turn_state(&self) -> TurnState {
         if !self.transcript.has_prompt() {
-            return Standing::Absent { busy: self.busy };
+            return TurnState::Absent { busy: self.busy };
         }
         let work = self.transcript.work();
         match work.verdict() {
-            verdict if work.is_overtaken => Standing::Ended(verdict.unwrap_or(Verdict::Interrupted)),
-            Some(verdict) if !self.busy || work.has_successor => Standing::Ended(verdict),
-            _ if self.busy => Standing::Working,
-            _ if work.is_in_mid_step() => Standing::Stalled,
-            _ => self.fault.clone().map_or(Standing::Stalled, Standing::Ended),
+            verdict if work.is_overtaken => TurnState::Ended(verdict.unwrap_or(Verdict::Interrupted)),
+            Some(verdict) if !self.busy || work.has_successor => TurnState::Ended(verdict),
+            _ if self.busy => TurnState::Working,
+            _ if work.is_in_mid_step() => TurnState::Stalled,
+            _ => self.error.clone().map_or(TurnState::Stalled, TurnState::Ended),
         }
     }
 
-    pub fn take_fault(&mut self) -> Option<Verdict> {
-        self.fault.take()
+    pub fn take_error(&mut self) -> Option<Verdict> {
+        self.error.take()
     }
 
     /// Whether the agent has the prompt and shows no sign of having looked at it.
-    pub fn is_overlooked(&self) -> bool {
-        !self.seen_working && self.fault.is_none() && !self.transcript.work().has_begun()
+    pub fn is_prompt_ignored(&self) -> bool {
+        !self.seen_working && self.error.is_none() && !self.transcript.work().has_begun()
     }
 
-    /// For a turn that stays [`Standing::Stalled`]. A live server stops without a word if it is aborted
+    /// For a turn that stays [`TurnState::Stalled`]. A live server stops without a word if it is aborted
     /// between steps or retries, or if a person refuses a tool call.
     pub fn verdict_on_stall(&mut self) -> Verdict {
-        self.take_fault().unwrap_or(if self.seen_working { Verdict::Aborted } else { Verdict::Interrupted })
+        self.take_error().unwrap_or(if self.seen_working { Verdict::Aborted } else { Verdict::Interrupted })
     }
 }
 

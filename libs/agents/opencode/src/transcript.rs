@@ -149,7 +149,7 @@ impl<'a> Work<'a> {
     pub fn verdict(&self) -> Option<Verdict> {
         let step = self.steps.last().filter(|step| step.time.completed.is_some())?;
         match &step.error {
-            Some(fault) => Some(fault.verdict()),
+            Some(error) => Some(error.verdict()),
             None if step.is_summary() || self.needs_another_step(step) => None,
             None if step.finish.as_deref() == Some("length") => {
                 Some(Verdict::Failed("the model reached its limit on output".into()))

@@ -39,7 +39,7 @@ pub struct Info {
     pub mode: Option<String>,
     pub path: Option<Place>,
     pub finish: Option<String>,
-    pub error: Option<Fault>,
+    pub error: Option<AgentError>,
 }
 
 #[derive(Deserialize)]
@@ -54,13 +54,13 @@ pub struct Place {
 }
 
 #[derive(Deserialize)]
-pub struct Fault {
+pub struct AgentError {
     name: String,
-    data: Option<FaultData>,
+    data: Option<AgentErrorData>,
 }
 
 #[derive(Deserialize)]
-struct FaultData {
+struct AgentErrorData {
     message: Option<String>,
 }
 
@@ -106,7 +106,7 @@ pub enum Event {
     Connected,
     Heartbeat,
     Status { session: String, busy: bool },
-    Fault { session: Option<String>, fault: Fault },
+    Error { session: Option<String>, error: AgentError },
     Message(Info),
     Part(Part),
     Delta(Delta),
@@ -126,7 +126,7 @@ impl Info {
     }
 }
 
-impl Fault {
+impl AgentError {
     pub fn verdict(&self) -> Verdict {
         if self.name == "MessageAbortedError" {
             return Verdict::Aborted;
@@ -158,7 +158,7 @@ impl Event {
         struct Failed {
             #[serde(rename = "sessionID")]
             session: Option<String>,
-            error: Option<Fault>,
+            error: Option<AgentError>,
         }
         #[derive(Deserialize)]
         struct MessageUpdated {
@@ -185,7 +185,7 @@ impl Event {
             }
             "session.error" => {
                 let Failed { session, error } = parse(properties, &kind)?;
-                error.map_or(Self::Other, |fault| Self::Fault { session, fault })
+                error.map_or(Self::Other, |error| Self::Error { session, error })
             }
             "message.updated" => Self::Message(parse::<MessageUpdated>(properties, &kind)?.info),
             "message.part.updated" => Self::Part(parse::<PartUpdated>(properties, &kind)?.part),
@@ -200,7 +200,7 @@ impl Event {
             | Self::Message(Info { session, .. })
             | Self::Part(Part { session, .. })
             | Self::Delta(Delta { session, .. }) => Some(session),
-            Self::Fault { session, .. } => session.as_deref(),
+            Self::Error { session, .. } => session.as_deref(),
             Self::Connected | Self::Heartbeat | Self::Other => None,
         }
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use holdfast_protocol::{Timestamp, app::AppReason};
 
-use super::{Effect, InFlight, Order, Phase, Policy, Purpose, State, Step, Turn, Webhook};
+use super::{Effect, Handler, InFlight, Order, Phase, Policy, Purpose, State, Step, Webhook};
 
 /// For the sender of a webhook to store its answer.
 const REPORT_WITHIN: Duration = Duration::from_secs(2);
@@ -25,7 +25,7 @@ impl State {
     }
 }
 
-impl Turn<'_> {
+impl Handler<'_> {
     pub(super) fn due(&mut self, user_seen: bool, policy: &Policy) {
         let now = self.now;
         if self.app.in_flight.take_if(|in_flight| in_flight.lost_at <= now).is_some()

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use holdfast_protocol::{Change, LinkId, app::AppReason};
 
-use super::{Answer, Attachment, Phase, Policy, Purpose, Step, Turn};
+use super::{Answer, Attachment, Handler, Phase, Policy, Purpose, Step};
 
-impl Turn<'_> {
+impl Handler<'_> {
     pub(super) fn start(&mut self) {
         // Whoever asks is here, with or without a link.
         self.app.dormant_at = None;

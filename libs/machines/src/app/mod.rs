@@ -187,29 +187,29 @@ impl State {
     }
 
     pub fn handle(&mut self, input: Input, policy: &Policy, now: Timestamp) -> Vec<Effect> {
-        self.turn(now, |turn| match input {
-            Input::Start => turn.start(),
-            Input::Stop(reason) => turn.stop(reason),
-            Input::Connected(attachment) => turn.connected(attachment, policy),
-            Input::Subscribed { link, streams } => turn.subscribed(link, streams),
-            Input::Released(link) => turn.released(link),
-            Input::LinkLost(link) => turn.link_lost(link, policy),
-            Input::User { present } => turn.user(present, policy),
-            Input::Due { user_seen } => turn.due(user_seen, policy),
-            Input::Answered { webhook, answer } => turn.answered(webhook, answer, policy),
+        self.with_handler(now, |handler| match input {
+            Input::Start => handler.start(),
+            Input::Stop(reason) => handler.stop(reason),
+            Input::Connected(attachment) => handler.connected(attachment, policy),
+            Input::Subscribed { link, streams } => handler.subscribed(link, streams),
+            Input::Released(link) => handler.released(link),
+            Input::LinkLost(link) => handler.link_lost(link, policy),
+            Input::User { present } => handler.user(present, policy),
+            Input::Due { user_seen } => handler.due(user_seen, policy),
+            Input::Answered { webhook, answer } => handler.answered(webhook, answer, policy),
         })
     }
 
     /// [`Input::Stop`], which no setting affects.
     pub fn stop(&mut self, reason: AppReason, now: Timestamp) -> Vec<Effect> {
-        self.turn(now, |turn| turn.stop(reason))
+        self.with_handler(now, |handler| handler.stop(reason))
     }
 
-    fn turn(&mut self, now: Timestamp, act: impl FnOnce(&mut Turn)) -> Vec<Effect> {
+    fn with_handler(&mut self, now: Timestamp, act: impl FnOnce(&mut Handler)) -> Vec<Effect> {
         let before = self.describe();
-        let mut turn = Turn { app: self, now, effects: Vec::new() };
-        act(&mut turn);
-        let mut effects = turn.effects;
+        let mut handler = Handler { app: self, now, effects: Vec::new() };
+        act(&mut handler);
+        let mut effects = handler.effects;
         if self.describe() != before {
             self.revision += 1;
             let after = self.describe();
@@ -268,13 +268,13 @@ impl State {
 }
 
 /// The handling of one input.
-struct Turn<'a> {
+struct Handler<'a> {
     app: &'a mut State,
     now: Timestamp,
     effects: Vec<Effect>,
 }
 
-impl Turn<'_> {
+impl Handler<'_> {
     /// Subscriptions belong to an instance, and last only while it may.
     fn enter(&mut self, phase: Phase, reason: AppReason, detail: Option<String>) {
         if !matches!(phase, Phase::Running { .. } | Phase::Grace { .. }) {

@@ -68,11 +68,11 @@ impl Lobby {
             (Phase::Stopping { .. }, Phase::Stopped) => changes.push(Change::LobbyStopped),
             _ => {}
         }
-        fn gist(lobby: &Lobby) -> impl PartialEq + '_ {
+        fn visible_state(lobby: &Lobby) -> impl PartialEq + '_ {
             let stream = lobby.current.as_ref().map(|stream| &stream.name);
             (lobby.status(), lobby.error().map(|fault| fault.code), stream)
         }
-        if gist(self) != gist(before) {
+        if visible_state(self) != visible_state(before) {
             changes.push(self.keepalive_change());
         }
         changes

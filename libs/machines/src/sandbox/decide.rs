@@ -9,7 +9,7 @@ use holdfast_protocol::{
 
 use super::{
     AfterDrain, Call, Capture, Facts, Goal, Phase, Policy, Request, Rest, Run, Sandbox, Serial, Step, Wake,
-    WakeStep, idle::Cause, turn::Turn,
+    WakeStep, builder::TransitionBuilder, idle::Cause,
 };
 
 const DRAIN_POLL: Duration = Duration::from_millis(500);
@@ -23,11 +23,11 @@ impl Sandbox {
             (Phase::Running, Some(instance), Some(run)) => view.running(run, instance),
             (Phase::Confirming { cause }, Some(_), Some(run)) => view.confirming(cause, run),
             (Phase::Draining { then, until }, Some(_), _) => view.draining(then, until),
-            (Phase::Capturing(Capture { method, draft, .. }), Some(instance), _) => {
+            (Phase::Capturing(Capture { method, serial, .. }), Some(instance), _) => {
                 Step::Call(match method {
                     SleepMethod::Memory => Call::Checkpoint(instance),
                     SleepMethod::Pause => Call::Freeze(instance),
-                    SleepMethod::Filesystem => Call::Snapshot { instance, snapshot: draft },
+                    SleepMethod::Filesystem => Call::Snapshot { instance, snapshot: serial },
                 })
             }
             (Phase::Releasing { keep_files: true, .. }, Some(instance), _) => {
@@ -35,9 +35,9 @@ impl Sandbox {
             }
             (Phase::Releasing { .. }, Some(instance), _) => Step::Call(Call::Terminate(instance)),
             // No transition leads here; a row that was edited by hand could.
-            _ => view.turn().step(|turn| {
-                let rest = turn.lose_instance(PauseReason::Orphaned);
-                turn.rest(rest);
+            _ => view.transition().step(|next| {
+                let rest = next.lose_instance(PauseReason::Orphaned);
+                next.rest(rest);
             }),
         }
     }
@@ -50,12 +50,12 @@ struct View<'a> {
 }
 
 impl View<'_> {
-    fn turn(&self) -> Turn<'_> {
-        Turn::new(self.sandbox, self.policy, self.facts.now)
+    fn transition(&self) -> TransitionBuilder<'_> {
+        TransitionBuilder::new(self.sandbox, self.policy, self.facts.now)
     }
 
-    fn serve(&self, moves: impl FnOnce(&mut Turn)) -> Step {
-        self.turn().step(|turn| moves(turn.serve()))
+    fn serve(&self, build: impl FnOnce(&mut TransitionBuilder)) -> Step {
+        self.transition().step(|next| build(next.serve()))
     }
 
     fn is_past(&self, moment: Option<Timestamp>) -> bool {
@@ -81,20 +81,20 @@ impl View<'_> {
 
     fn running(&self, run: &Run, instance: Serial) -> Step {
         let Facts { now, request, usage, orphaned } = self.facts;
-        let drain = |turn: &mut Turn, then| {
-            turn.sandbox.phase = Phase::Draining { then, until: *now + self.policy.drain }
+        let drain = |next: &mut TransitionBuilder, then| {
+            next.sandbox.phase = Phase::Draining { then, until: *now + self.policy.drain }
         };
         match request {
-            Some(Request::Wake | Request::Resume) => return self.serve(|turn| turn.succeed()),
+            Some(Request::Wake | Request::Resume) => return self.serve(|next| next.succeed()),
             Some(Request::Pause) => {
-                return self.serve(|turn| turn.capture(Goal::Sleep(PauseReason::Requested), None, None));
+                return self.serve(|next| next.capture(Goal::Sleep(PauseReason::Requested), None, None));
             }
-            Some(Request::Snapshot) => return self.serve(|turn| turn.capture(Goal::Save, None, None)),
-            Some(Request::Restart) => return self.serve(|turn| turn.capture(Goal::Migrate, None, None)),
+            Some(Request::Snapshot) => return self.serve(|next| next.capture(Goal::Save, None, None)),
+            Some(Request::Restart) => return self.serve(|next| next.capture(Goal::Migrate, None, None)),
             Some(Request::Check) => return Step::Call(Call::Inspect(instance)),
-            Some(Request::Complete) => return self.serve(|turn| drain(turn, AfterDrain::Complete)),
-            Some(Request::Delete) => return self.serve(|turn| turn.stop(PauseReason::Deleted)),
-            Some(Request::End) => return self.serve(|turn| turn.stop(PauseReason::SessionEnded)),
+            Some(Request::Complete) => return self.serve(|next| drain(next, AfterDrain::Complete)),
+            Some(Request::Delete) => return self.serve(|next| next.stop(PauseReason::Deleted)),
+            Some(Request::End) => return self.serve(|next| next.stop(PauseReason::SessionEnded)),
             None => {}
         }
         if !self.is_past(self.sandbox.sleep_not_before) {
@@ -109,9 +109,9 @@ impl View<'_> {
             (false, false) => Cause::Idle,
         };
         if self.is_idle(cause, run) {
-            self.turn().step(|turn| turn.sandbox.phase = Phase::Confirming { cause })
+            self.transition().step(|next| next.sandbox.phase = Phase::Confirming { cause })
         } else if expiring {
-            self.turn().step(|turn| drain(turn, AfterDrain::Migrate))
+            self.transition().step(|next| drain(next, AfterDrain::Migrate))
         } else {
             let look_again = usage.look_again_at(self.policy.idle, run.since, *now);
             self.tidy_or_wait(Some(moves_at.map_or(look_again, |moment| moment.min(look_again))))
@@ -129,10 +129,10 @@ impl View<'_> {
 
     fn confirming(&self, cause: Cause, run: &Run) -> Step {
         if self.facts.request.is_some() || !self.is_idle(cause, run) {
-            return self.turn().step(|turn| turn.sandbox.phase = Phase::Running);
+            return self.transition().step(|next| next.sandbox.phase = Phase::Running);
         }
         let reason = if cause == Cause::Orphan { PauseReason::Orphaned } else { PauseReason::Inactivity };
-        self.turn().step(|turn| turn.capture(Goal::Sleep(reason), None, None))
+        self.transition().step(|next| next.capture(Goal::Sleep(reason), None, None))
     }
 
     fn draining(&self, then: AfterDrain, until: Timestamp) -> Step {
@@ -140,16 +140,16 @@ impl View<'_> {
         if now < until && self.facts.usage.has_work_in_progress(now) {
             return Step::Wait(Some(until.min(now + DRAIN_POLL)));
         }
-        self.turn().step(|turn| match then {
-            AfterDrain::Migrate => turn.renew(),
-            AfterDrain::Complete => turn.stop(PauseReason::AutomationCompleted),
+        self.transition().step(|next| match then {
+            AfterDrain::Migrate => next.renew(),
+            AfterDrain::Complete => next.stop(PauseReason::AutomationCompleted),
         })
     }
 
     fn resting(&self, rest: Rest) -> Step {
         let Some(request) = self.facts.request else { return self.resting_alone(rest) };
         if let Some(refusal) = self.refusal(rest, request) {
-            return self.serve(|turn| turn.answer(Err(refusal)));
+            return self.serve(|next| next.answer(Err(refusal)));
         }
         match (request, self.sandbox.instance) {
             // A first start is not a resume.
@@ -159,16 +159,16 @@ impl View<'_> {
                 Step::Call(Call::AskGate)
             }
             (Request::Wake | Request::Resume | Request::Restart, _) => {
-                self.turn().step(|turn| turn.leave(rest, request))
+                self.transition().step(|next| next.leave(rest, request))
             }
-            (Request::Snapshot, Some(_)) => self.serve(|turn| turn.capture(Goal::Save, Some(rest), None)),
+            (Request::Snapshot, Some(_)) => self.serve(|next| next.capture(Goal::Save, Some(rest), None)),
             (Request::Check, Some(instance)) if matches!(rest, Rest::Paused { .. }) => {
                 Step::Call(Call::Inspect(instance))
             }
-            (Request::Snapshot | Request::Check | Request::Pause, _) => self.serve(|turn| turn.succeed()),
-            (Request::Complete, _) => self.serve(|turn| turn.stop(PauseReason::AutomationCompleted)),
-            (Request::Delete, _) => self.serve(|turn| turn.stop(PauseReason::Deleted)),
-            (Request::End, _) => self.serve(|turn| turn.stop(PauseReason::SessionEnded)),
+            (Request::Snapshot | Request::Check | Request::Pause, _) => self.serve(|next| next.succeed()),
+            (Request::Complete, _) => self.serve(|next| next.stop(PauseReason::AutomationCompleted)),
+            (Request::Delete, _) => self.serve(|next| next.stop(PauseReason::Deleted)),
+            (Request::End, _) => self.serve(|next| next.stop(PauseReason::SessionEnded)),
         }
     }
 
@@ -203,7 +203,7 @@ impl View<'_> {
         };
         let changes_at = due.and(due.max(self.sandbox.sleep_not_before));
         if changes_at.is_some() && self.is_past(changes_at) {
-            self.turn().step(|turn| turn.capture(Goal::Sleep(reason), Some(rest), after))
+            self.transition().step(|next| next.capture(Goal::Sleep(reason), Some(rest), after))
         } else {
             self.tidy_or_wait(changes_at)
         }

@@ -24,17 +24,17 @@ pub enum Endpoint {
 pub struct Edge {
     /// `host:port`.
     pub address: String,
-    pub pass: Option<Pass>,
+    pub pass: Option<EdgeToken>,
 }
 
 /// A header that an edge wants on every request.
 #[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Pass {
+pub struct EdgeToken {
     pub header: String,
     pub token: String,
 }
 
-impl fmt::Debug for Pass {
+impl fmt::Debug for EdgeToken {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}: <secret>", self.header)
     }

@@ -8,23 +8,29 @@
 //! A call may still be made late, by a driver that was frozen. That is why an instance or snapshot is
 //! removed only once a stored state has given it up for good, and why no name is used twice.
 
+mod builder;
 mod decide;
 mod endpoint;
 pub mod idle;
 mod outcome;
+mod phase;
+mod step;
 #[cfg(test)]
 mod tests;
-mod turn;
 
 use std::time::Duration;
 
 use holdfast_protocol::{
-    Change, ErrorCode, Refusal, SessionId, Timestamp,
+    SessionId, Timestamp,
     sandbox::{PauseReason, Restored, SandboxState, SandboxStatus, SleepMethod},
 };
 use serde::{Deserialize, Serialize};
 
-pub use self::endpoint::{Edge, Endpoint, Endpoints, Pass};
+use self::phase::{AfterDrain, Capture, Goal, Leftover, Phase, Rest, Wake, WakeStep};
+pub use self::{
+    endpoint::{Edge, EdgeToken, Endpoint, Endpoints},
+    step::{Call, Fault, Outcome, Step, Transition},
+};
 
 /// Numbers a session's instances and snapshots.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
@@ -129,177 +135,6 @@ pub struct Run {
     restored: Restored,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case", tag = "name")]
-enum Phase {
-    Waking(Wake),
-    Running,
-    /// `pausing` is stored, and the holds are read once more. Ingress takes its hold and then reads the
-    /// state, so one of the two must see the other.
-    Confirming {
-        cause: idle::Cause,
-    },
-    Draining {
-        then: AfterDrain,
-        until: Timestamp,
-    },
-    Capturing(Capture),
-    /// Ending the instance. With no `then`, a new one follows.
-    Releasing {
-        then: Option<Rest>,
-        keep_files: bool,
-    },
-    Resting {
-        rest: Rest,
-    },
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-enum Rest {
-    Paused { reason: PauseReason, method: SleepMethod, since: Timestamp },
-    Stopped { reason: PauseReason },
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-struct Wake {
-    step: WakeStep,
-    failed_calls: u32,
-    not_before: Option<Timestamp>,
-    restored: Restored,
-    /// Where a failure leads. `None` while it is thought to be running anyway.
-    back: Option<Rest>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-enum WakeStep {
-    Create,
-    Resume,
-    Inspect,
-    Restart,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-struct Capture {
-    goal: Goal,
-    method: SleepMethod,
-    /// The name of the snapshot, if the method makes one.
-    draft: Serial,
-    /// What it was before; `None` for running.
-    back: Option<Rest>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-enum Goal {
-    Sleep(PauseReason),
-    Migrate,
-    /// Take a snapshot, and carry on as before.
-    Save,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-enum AfterDrain {
-    Migrate,
-    Complete,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-enum Leftover {
-    /// While one that may be running is left, no other is made.
-    Instance {
-        serial: Serial,
-        frozen: bool,
-    },
-    /// The processes of the current instance, whose files are kept.
-    Processes(Serial),
-    Snapshot(Serial),
-}
-
-#[derive(Clone, Debug, PartialEq)]
-#[must_use]
-pub enum Step {
-    /// Nothing to do until then, or until a request comes.
-    Wait(Option<Timestamp>),
-    Store(Box<Transition>),
-    Call(Call),
-}
-
-/// A new state, and the answer to the oldest request if that is now settled. Store both or neither.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Transition {
-    pub sandbox: Sandbox,
-    pub answer: Option<Result<(), Refusal>>,
-}
-
-impl Transition {
-    /// What the session's log should say of it, coming from `before`.
-    pub fn change(&self, before: &Sandbox, session: SessionId) -> Option<Change> {
-        let (before, after) = (before.describe(session), self.sandbox.describe(session));
-        match &self.answer {
-            _ if (before.status, before.pause_reason) != (after.status, after.pause_reason) => {
-                Some(after.into())
-            }
-            // A wake that a link asked for has no other way to be refused.
-            Some(Err(refusal))
-                if matches!(refusal.code, ErrorCode::ResumeRefused | ErrorCode::Unavailable) =>
-            {
-                Some(Change::SandboxResumeRefused(refusal.clone()))
-            }
-            _ => None,
-        }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Call {
-    AskGate,
-    Create {
-        instance: Serial,
-        from: Option<Serial>,
-    },
-    Inspect(Serial),
-    Resume(Serial),
-    Restart(Serial),
-    Checkpoint(Serial),
-    Freeze(Serial),
-    /// Freezes it and leaves it so, if [`Policy::snapshot_freezes`].
-    Snapshot {
-        instance: Serial,
-        snapshot: Serial,
-    },
-    Halt(Serial),
-    Terminate(Serial),
-    DeleteSnapshot(Serial),
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Outcome {
-    Done,
-    /// A checkpoint is done, and the provider will drop it then.
-    KeptUntil(Timestamp),
-    /// With the moment at which the provider will end this run, if it has a limit.
-    Running(Endpoints, Option<Timestamp>),
-    /// Frozen or checkpointed.
-    Asleep,
-    Exited,
-    /// It has ended, and the provider has only older files of it to start it on.
-    Reverted,
-    Failed(Fault, String),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Fault {
-    /// Final: the provider looked.
-    NotFound,
-    /// It says nothing about this sandbox, and the call may even have worked.
-    Passing,
-    Lasting,
-}
-
 impl Sandbox {
     /// About to start for the first time.
     pub fn new() -> Self {
@@ -363,7 +198,7 @@ impl Sandbox {
     /// Whether an instance or snapshot is still this sandbox's to use or to remove.
     pub fn accounts_for(&self, serial: Serial) -> bool {
         [self.instance, self.snapshot].contains(&Some(serial))
-            || matches!(self.phase, Phase::Capturing(capture) if capture.draft == serial)
+            || matches!(self.phase, Phase::Capturing(capture) if capture.serial == serial)
             || self.leftovers.iter().any(|leftover| leftover.serial() == serial)
     }
 
@@ -393,30 +228,5 @@ impl Sandbox {
 impl Default for Sandbox {
     fn default() -> Self {
         Self::new()
-    }
-}
-
-impl Wake {
-    fn new(step: WakeStep, restored: Restored, back: Option<Rest>) -> Self {
-        Self { step, failed_calls: 0, not_before: None, restored, back }
-    }
-}
-
-impl Leftover {
-    fn serial(self) -> Serial {
-        let (Self::Instance { serial, .. } | Self::Processes(serial) | Self::Snapshot(serial)) = self;
-        serial
-    }
-
-    fn may_be_running(self) -> bool {
-        matches!(self, Self::Instance { frozen: false, .. })
-    }
-
-    fn removal(self) -> Call {
-        match self {
-            Self::Instance { serial, .. } => Call::Terminate(serial),
-            Self::Processes(serial) => Call::Halt(serial),
-            Self::Snapshot(serial) => Call::DeleteSnapshot(serial),
-        }
     }
 }

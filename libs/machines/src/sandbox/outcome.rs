@@ -9,7 +9,7 @@ use holdfast_protocol::{
 
 use super::{
     Call, Capture, Facts, Fault, Goal, Leftover, Outcome, Phase, Policy, Rest, Sandbox, Transition, Wake,
-    WakeStep, turn::Turn,
+    WakeStep, builder::TransitionBuilder,
 };
 
 /// A wake gives up after this many, and leaves all as it found it.
@@ -19,35 +19,35 @@ const WAKE_RETRY: Duration = Duration::from_secs(1);
 impl Sandbox {
     /// `facts` are those that led to the call, with `now` brought up to date.
     pub fn after(&self, call: Call, outcome: Outcome, facts: &Facts, policy: &Policy) -> Transition {
-        let mut turn = Turn::new(self, policy, facts.now);
+        let mut next = TransitionBuilder::new(self, policy, facts.now);
         match (self.phase, call) {
             (Phase::Waking(wake), Call::Terminate(_)) => {
-                if !turn.after_tidying(call, &outcome) {
-                    turn.after_waking(wake, outcome);
+                if !next.after_tidying(call, &outcome) {
+                    next.after_waking(wake, outcome);
                 }
             }
-            (Phase::Waking(wake), _) => turn.after_waking(wake, outcome),
-            (Phase::Capturing(capture), _) => turn.after_capturing(capture, outcome),
-            (Phase::Releasing { then, keep_files }, _) => turn.after_releasing(then, keep_files, outcome),
+            (Phase::Waking(wake), _) => next.after_waking(wake, outcome),
+            (Phase::Capturing(capture), _) => next.after_capturing(capture, outcome),
+            (Phase::Releasing { then, keep_files }, _) => next.after_releasing(then, keep_files, outcome),
             (Phase::Resting { rest }, Call::AskGate) => match (outcome, facts.request) {
-                (Outcome::Done, Some(request)) => turn.leave(rest, request),
+                (Outcome::Done, Some(request)) => next.leave(rest, request),
                 (Outcome::Failed(Fault::Lasting, why), _) => {
-                    turn.serve().answer(Err(Refusal::new(ErrorCode::ResumeRefused, why)))
+                    next.serve().answer(Err(Refusal::new(ErrorCode::ResumeRefused, why)))
                 }
                 // It fails closed.
-                _ => turn
+                _ => next
                     .serve()
                     .answer(Err(Refusal::new(ErrorCode::Unavailable, "the resume gate gave no answer"))),
             },
-            (Phase::Resting { rest }, Call::Inspect(_)) => turn.after_checking(Some(rest), outcome),
-            (_, Call::Inspect(_)) => turn.after_checking(None, outcome),
-            _ => drop(turn.after_tidying(call, &outcome)),
+            (Phase::Resting { rest }, Call::Inspect(_)) => next.after_checking(Some(rest), outcome),
+            (_, Call::Inspect(_)) => next.after_checking(None, outcome),
+            _ => drop(next.after_tidying(call, &outcome)),
         }
-        turn.finish()
+        next.finish()
     }
 }
 
-impl Turn<'_> {
+impl TransitionBuilder<'_> {
     fn after_waking(&mut self, mut wake: Wake, outcome: Outcome) {
         // For when it turns out not to be running after all.
         let back = wake.back.unwrap_or(self.paused(PauseReason::Interrupted, SleepMethod::Pause));
@@ -128,10 +128,10 @@ impl Turn<'_> {
         }
     }
 
-    fn after_capturing(&mut self, Capture { goal, method, draft, back }: Capture, outcome: Outcome) {
+    fn after_capturing(&mut self, Capture { goal, method, serial, back }: Capture, outcome: Outcome) {
         if let Outcome::Failed(fault, error) = outcome {
             self.note(&error);
-            self.give_up((method == SleepMethod::Filesystem).then_some(Leftover::Snapshot(draft)));
+            self.give_up((method == SleepMethod::Filesystem).then_some(Leftover::Snapshot(serial)));
             return match fault {
                 Fault::NotFound => {
                     let rest = self.lose_instance(if let Goal::Sleep(reason) = goal {
@@ -154,7 +154,7 @@ impl Turn<'_> {
                 if let Outcome::KeptUntil(until) = outcome { Some(until) } else { None };
         }
         if method == SleepMethod::Filesystem {
-            let older = self.sandbox.snapshot.replace(draft);
+            let older = self.sandbox.snapshot.replace(serial);
             self.give_up(older.map(Leftover::Snapshot));
             self.sandbox.snapshot_is_behind = false;
         }

@@ -50,7 +50,8 @@ pub struct Run {
     pub accepted_at: Option<Timestamp>,
     heard_at: Timestamp,
     /// Why the agent cannot be reached, while that is so.
-    trouble: Option<String>,
+    #[serde(rename = "trouble")]
+    unreachable: Option<String>,
     tools: BTreeMap<String, ToolState>,
 }
 
@@ -147,15 +148,18 @@ impl Task {
 
     pub fn describe(&self) -> TaskState {
         let status = self.status();
-        let trouble =
-            self.run.as_ref().and_then(|run| run.trouble.clone()).filter(|_| status == TaskStatus::Running);
+        let unreachable = self
+            .run
+            .as_ref()
+            .and_then(|run| run.unreachable.clone())
+            .filter(|_| status == TaskStatus::Running);
         TaskState {
             id: self.id,
             status,
             position: self.position.filter(|_| status == TaskStatus::Queued),
             code: self.outcome.as_ref().and_then(|outcome| outcome.code),
-            degraded: trouble.is_some(),
-            message: self.outcome.as_ref().map_or(trouble, |outcome| outcome.message.clone()),
+            degraded: unreachable.is_some(),
+            message: self.outcome.as_ref().map_or(unreachable, |outcome| outcome.message.clone()),
             deadline_at: self.deadline(),
         }
     }
@@ -178,11 +182,11 @@ impl Task {
             (None, None) => end(TaskCode::QueueTimeout, format!("no place came free within {queue_wait:?}")),
             (None, Some(_)) if now < taken_at + TIME_TO_ASK.min(silence).min(budget) => Duty::Follow,
             (None, Some(run)) if now >= run.heard_at + silence => {
-                let why = run.trouble.as_ref().map(|trouble| format!(": {trouble}")).unwrap_or_default();
+                let why = run.unreachable.as_ref().map(|why| format!(": {why}")).unwrap_or_default();
                 end(TaskCode::AgentLost, format!("nothing was heard from the agent for {silence:?}{why}"))
             }
             // With the agent out of reach, nobody knows whether it finished in time.
-            (None, Some(Run { trouble: Some(_), .. })) if now >= self.deadline() => {
+            (None, Some(Run { unreachable: Some(_), .. })) if now >= self.deadline() => {
                 end(TaskCode::AgentLost, "the agent was out of reach when the budget ran out".into())
             }
             (None, Some(_)) if now >= self.deadline() => {
@@ -208,7 +212,7 @@ impl Task {
                     conversation: None,
                     accepted_at: None,
                     heard_at: now,
-                    trouble: None,
+                    unreachable: None,
                     tools,
                 });
             }
@@ -219,8 +223,8 @@ impl Task {
             (Input::Sending { conversation }, Some(run), _) => {
                 run.conversation = run.conversation.take().or(Some(conversation))
             }
-            (Input::Heard, Some(run), _) => (run.heard_at, run.trouble) = (now, None),
-            (Input::Unreachable(why), Some(run), _) => run.trouble = Some(why),
+            (Input::Heard, Some(run), _) => (run.heard_at, run.unreachable) = (now, None),
+            (Input::Unreachable(why), Some(run), _) => run.unreachable = Some(why),
             (Input::Accepted, Some(run), _) => run.accepted_at = run.accepted_at.or(Some(now)),
             (Input::Tool { call, tool, state }, Some(run), _) => {
                 // After a reconnect the agent tells of every call again.

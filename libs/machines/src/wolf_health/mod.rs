@@ -1,7 +1,7 @@
 //! When a Wolf counts as down, when it is restarted, and when it is known to have restarted.
 //!
 //! A restart costs every desktop on the host, so only silence and proof of a crash or a hang lead to
-//! one. An error, a garbled reply and trouble with Holdfast's own access are shown and no more.
+//! one. An error, a garbled reply and a lack of access on Holdfast's side are shown and no more.
 
 mod probe;
 #[cfg(test)]
@@ -161,7 +161,7 @@ impl Health {
 
     fn handle_answer(&mut self, probe: &Probe, now: Timestamp) -> Vec<Effect> {
         self.warning.take_if(|(_, until)| *until <= now);
-        self.error = probe.complaint().or_else(|| self.warning.clone().map(|(fault, _)| fault));
+        self.error = probe.first_fault().or_else(|| self.warning.clone().map(|(fault, _)| fault));
         self.failures = 0;
         // The Wolf that is being restarted may answer once more on its way out.
         if self.is_restarting(now) && (probe.lobbies.is_err() || !self.unannounced) {

@@ -46,7 +46,7 @@ impl Probe {
     }
 
     /// What is only shown.
-    pub(super) fn complaint(&self) -> Option<Fault> {
+    pub(super) fn first_fault(&self) -> Option<Fault> {
         self.faults().next()
     }
 

@@ -78,10 +78,10 @@ impl ContainerProvider {
         if error.is_retryable() {
             return error;
         }
-        match self.dump_log(owner, sandbox).await.map(|log| judge(&log)) {
-            Ok(Verdict::Engine(why)) => self.withdraw_memory(why),
-            Ok(Verdict::Sandbox(why)) => Error::Failed(format!("CRIU cannot checkpoint {owner}: {why}")),
-            Ok(Verdict::Unknown) => error,
+        match self.dump_log(owner, sandbox).await.map(|log| find_cause(&log)) {
+            Ok(Cause::Engine(why)) => self.withdraw_memory(why),
+            Ok(Cause::Sandbox(why)) => Error::Failed(format!("CRIU cannot checkpoint {owner}: {why}")),
+            Ok(Cause::Unknown) => error,
             Err(cause) => {
                 tracing::debug!(%owner, %cause, "CRIU's log is out of reach");
                 error
@@ -129,13 +129,13 @@ fn first_file(archive: &[u8]) -> io::Result<String> {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-enum Verdict {
+enum Cause {
     Engine(String),
     Sandbox(String),
     Unknown,
 }
 
-fn judge(log: &str) -> Verdict {
+fn find_cause(log: &str) -> Cause {
     let errors = (log.lines().filter_map(|line| Some(line.split_once(" Error (")?.1.split_once("): ")?.1)))
         // Logged by successful runs too.
         .filter(|error| !error.contains("RLIMIT_NOFILE"))
@@ -143,17 +143,17 @@ fn judge(log: &str) -> Verdict {
         .collect::<Vec<_>>()
         .join("; ");
     match criu_version(log) {
-        _ if errors.is_empty() => Verdict::Unknown,
+        _ if errors.is_empty() => Cause::Unknown,
         Some(version @ (major, minor)) if version < CRIU_FLOOR => {
             let (floor_major, floor_minor) = CRIU_FLOOR;
-            Verdict::Engine(format!(
+            Cause::Engine(format!(
                 "CRIU {major}.{minor} is older than {floor_major}.{floor_minor} and failed: {errors}"
             ))
         }
         _ if log.contains("Could not initialize kernel features detection") => {
-            Verdict::Engine(format!("CRIU does not work on this kernel: {errors}"))
+            Cause::Engine(format!("CRIU does not work on this kernel: {errors}"))
         }
-        _ => Verdict::Sandbox(errors),
+        _ => Cause::Sandbox(errors),
     }
 }
 
@@ -177,16 +177,16 @@ mod tests {
     #[test]
     fn only_an_old_criu_or_an_unfit_kernel_is_blamed_on_the_engine() {
         assert!(
-            matches!(judge(&log("4.1.1", "Can't get 1:16 opt")), Verdict::Engine(why) if why.contains("4.1"))
+            matches!(find_cause(&log("4.1.1", "Can't get 1:16 opt")), Cause::Engine(why) if why.contains("4.1"))
         );
         assert!(matches!(
-            judge(&log("4.2", "Could not initialize kernel features detection.")),
-            Verdict::Engine(_)
+            find_cause(&log("4.2", "Could not initialize kernel features detection.")),
+            Cause::Engine(_)
         ));
         assert_eq!(
-            judge(&log("4.10", "Can't dump that handle")),
-            Verdict::Sandbox("Can't dump that handle".into())
+            find_cause(&log("4.10", "Can't dump that handle")),
+            Cause::Sandbox("Can't dump that handle".into())
         );
-        assert_eq!(judge("(00.000019) Version: 3.17 (gitid 0)\n"), Verdict::Unknown);
+        assert_eq!(find_cause("(00.000019) Version: 3.17 (gitid 0)\n"), Cause::Unknown);
     }
 }

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use chrono::{DateTime, Utc};
-use holdfast_sandbox::{Endpoint, Error, Pass, Result, cloud::quote};
+use holdfast_sandbox::{EdgeToken, Endpoint, Error, Result, cloud::quote};
 use holdfast_settings::Secret;
 use reqwest::{Method, RequestBuilder, Response, Url, header::HeaderValue};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -81,8 +81,10 @@ impl Api {
         let domain = domain.unwrap_or_else(|| own.strip_prefix("api.").unwrap_or(own));
         let with_port = domain.rsplit_once(':').and_then(|(host, port)| Some((host, port.parse().ok()?)));
         let (domain, edge_port) = with_port.unwrap_or((domain, 443));
-        let pass =
-            access.traffic_access_token.clone().map(|token| Pass { header: TRAFFIC_HEADER.into(), token });
+        let pass = access
+            .traffic_access_token
+            .clone()
+            .map(|token| EdgeToken { header: TRAFFIC_HEADER.into(), token });
         Endpoint {
             host: format!("{port}-{}.{domain}", access.id),
             port: edge_port,
@@ -121,20 +123,22 @@ impl Api {
     /// Wakes it if it is paused. Never shortens its run.
     pub async fn connect(&self, id: &str) -> Result<Access> {
         let request = self.request(Method::POST, &["sandboxes", id, "connect"]);
-        let response = self.insist("connect", request.json(&json!({ "timeout": self.short_run() }))).await?;
+        let response = self
+            .send_expecting_found("connect", request.json(&json!({ "timeout": self.short_run() })))
+            .await?;
         http::json("connect", response).await
     }
 
     pub async fn set_long_timeout(&self, id: &str) -> Result<()> {
         let request = self.request(Method::POST, &["sandboxes", id, "timeout"]);
-        self.insist("set timeout", request.json(&json!({ "timeout": self.max_run.as_secs() })))
+        self.send_expecting_found("set timeout", request.json(&json!({ "timeout": self.max_run.as_secs() })))
             .await
             .map(drop)
     }
 
     pub async fn pause(&self, id: &str) -> Result<()> {
         let request = self.request(Method::POST, &["sandboxes", id, "pause"]);
-        self.insist("pause", request.json(&json!({ "memory": true }))).await.map(drop)
+        self.send_expecting_found("pause", request.json(&json!({ "memory": true }))).await.map(drop)
     }
 
     pub async fn kill(&self, id: &str) -> Result<()> {
@@ -150,7 +154,7 @@ impl Api {
 
     pub async fn snapshot(&self, id: &str, name: &str) -> Result<()> {
         let request = self.request(Method::POST, &["sandboxes", id, "snapshots"]);
-        self.insist("snapshot", request.json(&json!({ "name": name }))).await.map(drop)
+        self.send_expecting_found("snapshot", request.json(&json!({ "name": name }))).await.map(drop)
     }
 
     pub async fn list_snapshots(&self, name: Option<&str>) -> Result<Vec<Snapshot>> {
@@ -174,7 +178,7 @@ impl Api {
         let (mut all, mut token) = (Vec::new(), None::<String>);
         loop {
             let request = self.request(Method::GET, path).query(query).query(&[("nextToken", &token)]);
-            let response = self.insist(what, request).await?;
+            let response = self.send_expecting_found(what, request).await?;
             let next = http::text(response.headers(), "x-next-token").filter(|next| !next.is_empty());
             let next = next.map(str::to_owned);
             all.extend(http::json::<Vec<T>>(what, response).await?);
@@ -197,7 +201,7 @@ impl Api {
     }
 
     /// For requests whose 404 may also mean "paused". Only the next look can say that a sandbox is gone.
-    async fn insist(&self, what: &'static str, request: RequestBuilder) -> Result<Response> {
+    async fn send_expecting_found(&self, what: &'static str, request: RequestBuilder) -> Result<Response> {
         self.send(what, request)
             .await?
             .ok_or_else(|| Error::Unavailable(format!("E2B answered {what} with 404")))

@@ -83,7 +83,7 @@ pub async fn json<T: DeserializeOwned>(what: &str, mut response: Response) -> Re
     parse(what, &body)
 }
 
-/// The request may well have worked, so this is not a lasting fault.
+/// The request may well have worked, so this is not a permanent failure.
 pub fn parse<T: DeserializeOwned>(what: &str, json: &[u8]) -> Result<T> {
     // The parser's own message could quote a token.
     holdfast_protocol::json::parse_lossy(json).map_err(|error| {

@@ -22,7 +22,7 @@ use async_trait::async_trait;
 use holdfast_sandbox::{
     Capabilities, DeploymentId, Endpoints, Error, Inventory, Method, Observed, Provider, Result, SandboxName,
     SnapshotName, Spec, Timeouts,
-    cloud::{Account, Ledger, Shelf, essentials, persist},
+    cloud::{Account, Entries, Ledger, retry_within, validate_spec},
     owner::Owner,
 };
 use holdfast_settings::Secret;
@@ -48,8 +48,8 @@ pub struct E2bProvider {
     api: Api,
     account: Account,
     deployment: DeploymentId,
-    sandboxes: Shelf<Record>,
-    snapshots: Shelf<Saved>,
+    sandboxes: Entries<Record>,
+    snapshots: Entries<Saved>,
     timeouts: Timeouts,
 }
 
@@ -60,8 +60,8 @@ impl E2bProvider {
         Ok(Self {
             account: Account::of(&[url.as_str(), api_key.expose()]),
             api: Api::new(Http::new(client, timeouts.control), url, api_key, max_run)?,
-            sandboxes: Shelf::new(ledger, "e2b", &deployment),
-            snapshots: Shelf::new(ledger, "e2b", &deployment),
+            sandboxes: Entries::new(ledger, "e2b", &deployment),
+            snapshots: Entries::new(ledger, "e2b", &deployment),
             deployment,
             timeouts,
         })
@@ -92,18 +92,18 @@ impl Provider for E2bProvider {
         spec: &Spec,
         from: Option<&SnapshotName>,
     ) -> Result<Endpoints> {
-        let (owner, template) = (name.into(), essentials("e2b", spec)?);
-        persist(self.timeouts.transfer, || self.create_sandbox(&owner, template, spec, from)).await
+        let (owner, template) = (name.into(), validate_spec("e2b", spec)?);
+        retry_within(self.timeouts.transfer, || self.create_sandbox(&owner, template, spec, from)).await
     }
 
     async fn inspect(&self, name: &SandboxName) -> Result<Observed> {
         let owner = name.into();
-        persist(self.timeouts.control, || self.observe(&owner)).await
+        retry_within(self.timeouts.control, || self.observe(&owner)).await
     }
 
     async fn deadline(&self, name: &SandboxName) -> Result<Option<SystemTime>> {
         let owner = name.into();
-        persist(self.timeouts.control, || self.end_of_run(&owner)).await
+        retry_within(self.timeouts.control, || self.end_of_run(&owner)).await
     }
 
     async fn checkpoint(&self, _: &SandboxName) -> Result<()> {
@@ -112,46 +112,47 @@ impl Provider for E2bProvider {
 
     async fn freeze(&self, name: &SandboxName) -> Result<()> {
         let owner = name.into();
-        persist(self.timeouts.transfer, || self.pause(&owner)).await
+        retry_within(self.timeouts.transfer, || self.pause(&owner)).await
     }
 
     async fn resume(&self, name: &SandboxName) -> Result<Endpoints> {
         let owner = name.into();
-        persist(self.timeouts.transfer, || self.resume_sandbox(&owner)).await
+        retry_within(self.timeouts.transfer, || self.resume_sandbox(&owner)).await
     }
 
     async fn restart(&self, name: &SandboxName) -> Result<Endpoints> {
         let owner = name.into();
-        persist(self.timeouts.transfer, || self.start(&owner)).await
+        retry_within(self.timeouts.transfer, || self.start(&owner)).await
     }
 
     async fn halt(&self, name: &SandboxName) -> Result<()> {
         let owner = name.into();
-        persist(self.timeouts.transfer, || self.halt_sandbox(&owner)).await
+        retry_within(self.timeouts.transfer, || self.halt_sandbox(&owner)).await
     }
 
     async fn snapshot(&self, name: &SandboxName, snapshot: &SnapshotName) -> Result<()> {
         let (owner, snapshot, woken) = (Owner::from(name), snapshot.into(), AtomicBool::new(false));
-        let outcome = persist(self.timeouts.transfer, || self.take_snapshot(&owner, &snapshot, &woken)).await;
+        let outcome =
+            retry_within(self.timeouts.transfer, || self.take_snapshot(&owner, &snapshot, &woken)).await;
         outcome.and(if woken.load(Ordering::Relaxed) { self.freeze(name).await } else { Ok(()) })
     }
 
     async fn has_snapshot(&self, snapshot: &SnapshotName) -> Result<bool> {
         let owner = snapshot.into();
-        Ok(persist(self.timeouts.control, || self.find_snapshot(&owner)).await?.is_some())
+        Ok(retry_within(self.timeouts.control, || self.find_snapshot(&owner)).await?.is_some())
     }
 
     async fn terminate(&self, name: &SandboxName) -> Result<()> {
         let owner = name.into();
-        persist(self.timeouts.transfer, || self.kill(&owner)).await
+        retry_within(self.timeouts.transfer, || self.kill(&owner)).await
     }
 
     async fn delete_snapshot(&self, snapshot: &SnapshotName) -> Result<()> {
         let owner = snapshot.into();
-        persist(self.timeouts.transfer, || self.remove_snapshot(&owner)).await
+        retry_within(self.timeouts.transfer, || self.remove_snapshot(&owner)).await
     }
 
     async fn list(&self) -> Result<Inventory> {
-        persist(self.timeouts.transfer, || self.inventory()).await
+        retry_within(self.timeouts.transfer, || self.inventory()).await
     }
 }

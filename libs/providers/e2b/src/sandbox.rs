@@ -190,7 +190,7 @@ impl E2bProvider {
         let Some(record) = self.sandboxes.get(owner).await? else { return Ok(None) };
         let detail = self.api.get(&record.access.id).await?;
         if record.account != self.account {
-            detail.as_ref().ok_or_else(|| Account::stranger("e2b", owner))?;
+            detail.as_ref().ok_or_else(|| Account::mismatch("e2b", owner))?;
             self.sandboxes.update(owner, |record| record.account = self.account.clone()).await?;
         }
         Ok(detail.map(|detail| (record, detail)))

@@ -47,7 +47,7 @@ impl E2bProvider {
     pub(super) async fn find_snapshot(&self, snapshot: &Owner) -> Result<Option<String>> {
         let id = self.snapshot_id(snapshot).await?;
         if self.snapshots.get(snapshot).await?.is_some_and(|saved| saved.account != self.account) {
-            id.as_ref().ok_or_else(|| Account::stranger("e2b", snapshot))?;
+            id.as_ref().ok_or_else(|| Account::mismatch("e2b", snapshot))?;
             self.snapshots.update(snapshot, |saved| saved.account = self.account.clone()).await?;
         }
         Ok(id)

@@ -10,9 +10,9 @@ use tokio::{sync::OnceCell, time::sleep};
 
 use super::{
     Config,
-    grpc::{Extras, Fault, Service, if_found},
-    record::{Definition, Litter},
-    wire::{self, GenericResult, Id, Poll, Verdict},
+    grpc::{Extras, RpcError, Service, if_found},
+    record::{Definition, Leftover},
+    wire::{self, GenericResult, Id, Poll, PollResult},
 };
 
 const LONGEST_POLL: Duration = Duration::from_secs(30);
@@ -157,8 +157,8 @@ impl Api {
     }
 
     async fn wait(&self, poll: Poll) -> Result<Option<bool>> {
-        let verdict = if_found(self.control.call("SandboxWait", poll).await)?;
-        Ok(verdict.map(|Verdict { result }| result.unwrap_or_default().status == wire::UNFINISHED))
+        let polled = if_found(self.control.call("SandboxWait", poll).await)?;
+        Ok(polled.map(|PollResult { result }| result.unwrap_or_default().status == wire::UNFINISHED))
     }
 
     /// Makes an image that never expires. A repeat with the same `key`, a UUID, gives the same image.
@@ -180,7 +180,8 @@ impl Api {
 
     pub async fn await_memory(&self, snapshot: &str) -> Result<()> {
         loop {
-            let Verdict { result } = self.control.call("SandboxSnapshotWait", self.poll_of(snapshot)).await?;
+            let PollResult { result } =
+                self.control.call("SandboxSnapshotWait", self.poll_of(snapshot)).await?;
             match result.unwrap_or_default() {
                 GenericResult { status: wire::SUCCESS, .. } => return Ok(()),
                 GenericResult { status: wire::UNFINISHED | wire::TIMEOUT, .. } => sleep(POLL_PAUSE).await,
@@ -198,20 +199,22 @@ impl Api {
         Ok(())
     }
 
-    pub async fn remove(&self, litter: &Litter) -> Result<()> {
-        let (method, id) = match litter {
-            Litter::Sandbox(id) => return self.terminate(id).await,
-            Litter::Named(name) => {
+    pub async fn remove(&self, leftover: &Leftover) -> Result<()> {
+        let (method, id) = match leftover {
+            Leftover::Sandbox(id) => return self.terminate(id).await,
+            Leftover::Named(name) => {
                 let Some(id) = self.find(name).await? else { return Ok(()) };
                 return self.terminate(&id).await;
             }
-            Litter::Image(id) => ("ImageDelete", id),
-            Litter::Memory(id) => ("SandboxSnapshotDelete", id),
-            Litter::Secret(id) => ("SecretDelete", id),
+            Leftover::Image(id) => ("ImageDelete", id),
+            Leftover::Memory(id) => ("SandboxSnapshotDelete", id),
+            Leftover::Secret(id) => ("SecretDelete", id),
         };
         match self.control.call::<_, ()>(method, Id { id: id.clone() }).await {
             // Modal's own client leaves these two to Modal, so a refusal must not hold anything up.
-            Err(Fault::Other(error)) if !error.is_retryable() && !matches!(litter, Litter::Image(_)) => {
+            Err(RpcError::Other(error))
+                if !error.is_retryable() && !matches!(leftover, Leftover::Image(_)) =>
+            {
                 tracing::debug!("{error}");
                 Ok(())
             }

@@ -23,27 +23,27 @@ const KEEPALIVE: Duration = Duration::from_secs(30);
 
 /// Why a request failed. Only the caller knows what was not found.
 #[derive(Debug)]
-pub enum Fault {
+pub enum RpcError {
     Missing(String),
     /// The name is in use.
     Taken(String),
     Other(Error),
 }
 
-impl From<Fault> for Error {
-    fn from(fault: Fault) -> Self {
-        match fault {
-            Fault::Missing(said) => Self::Failed(said),
+impl From<RpcError> for Error {
+    fn from(error: RpcError) -> Self {
+        match error {
+            RpcError::Missing(said) => Self::Failed(said),
             // The next try looks the name up.
-            Fault::Taken(said) => Self::Unavailable(said),
-            Fault::Other(error) => error,
+            RpcError::Taken(said) => Self::Unavailable(said),
+            RpcError::Other(error) => error,
         }
     }
 }
 
-pub fn if_found<T>(outcome: Result<T, Fault>) -> Result<Option<T>> {
+pub fn if_found<T>(outcome: Result<T, RpcError>) -> Result<Option<T>> {
     match outcome {
-        Err(Fault::Missing(_)) => Ok(None),
+        Err(RpcError::Missing(_)) => Ok(None),
         other => Ok(Some(other?)),
     }
 }
@@ -114,7 +114,7 @@ impl Service {
         Ok(Self { name, channel, metadata, secrets, limit, throttle: Throttle::default() })
     }
 
-    pub async fn call<Q, A>(&self, method: &'static str, message: Q) -> Result<A, Fault>
+    pub async fn call<Q, A>(&self, method: &'static str, message: Q) -> Result<A, RpcError>
     where
         Q: Message + Clone + 'static,
         A: Message + Default + 'static,
@@ -128,15 +128,15 @@ impl Service {
         method: &'static str,
         message: Q,
         extras: Extras<'_>,
-    ) -> Result<A, Fault>
+    ) -> Result<A, RpcError>
     where
         Q: Message + Clone + 'static,
         A: Message + Default + 'static,
     {
         let (deadline, fresh_key) = (Instant::now() + self.limit, super::fresh_key());
-        let key = ascii("a key", extras.idempotency_key.unwrap_or(&fresh_key)).map_err(Fault::Other)?;
+        let key = ascii("a key", extras.idempotency_key.unwrap_or(&fresh_key)).map_err(RpcError::Other)?;
         loop {
-            self.throttle.admit("Modal", method, deadline).await.map_err(Fault::Other)?;
+            self.throttle.admit("Modal", method, deadline).await.map_err(RpcError::Other)?;
             let mut request = Request::from_parts(self.metadata.clone(), Default::default(), message.clone());
             request.set_timeout(self.limit);
             request.metadata_mut().insert("x-idempotency-key", key.clone());
@@ -170,13 +170,13 @@ impl Service {
         Ok(grpc.unary(request, path, ProstCodec::default()).await?.into_inner())
     }
 
-    fn judge(&self, method: &str, status: &Status, secrets: &[&str]) -> Fault {
+    fn judge(&self, method: &str, status: &Status, secrets: &[&str]) -> RpcError {
         let cause = std::iter::successors(std::error::Error::source(status), |cause| cause.source()).last();
         let cause = cause.map_or_else(|| status.message().to_owned(), ToString::to_string);
         let said = format!("Modal's {method} ended in {:?}: {}", status.code(), self.quote(&cause, secrets));
-        Fault::Other(match status.code() {
-            Code::NotFound => return Fault::Missing(said),
-            Code::AlreadyExists => return Fault::Taken(said),
+        RpcError::Other(match status.code() {
+            Code::NotFound => return RpcError::Missing(said),
+            Code::AlreadyExists => return RpcError::Taken(said),
             Code::Unauthenticated | Code::PermissionDenied => {
                 Error::Denied(format!("check sandboxes.modal.token_id and token_secret; {said}"))
             }

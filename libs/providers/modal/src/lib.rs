@@ -21,7 +21,7 @@ use async_trait::async_trait;
 use holdfast_sandbox::{
     Capabilities, DeploymentId, Endpoints, Error, Inventory, Method, Observed, Provider, Result, SandboxName,
     SnapshotName, Spec, Timeouts,
-    cloud::{Account, Ledger, Shelf, essentials, persist},
+    cloud::{Account, Entries, Ledger, retry_within, validate_spec},
 };
 use holdfast_settings::Secret;
 use reqwest::Url;
@@ -56,8 +56,8 @@ pub struct ModalProvider {
     api: Api,
     account: Account,
     ledger: Arc<dyn Ledger>,
-    sandboxes: Shelf<Record>,
-    snapshots: Shelf<Saved>,
+    sandboxes: Entries<Record>,
+    snapshots: Entries<Saved>,
     max_run: Duration,
     memory_kept: Duration,
     timeouts: Timeouts,
@@ -69,8 +69,8 @@ impl ModalProvider {
         Ok(Self {
             account: Account::of(&[config.url.as_str(), config.token_id.expose(), &config.environment]),
             ledger: ledger.clone(),
-            sandboxes: Shelf::new(ledger, "modal", deployment),
-            snapshots: Shelf::new(ledger, "modal", deployment),
+            sandboxes: Entries::new(ledger, "modal", deployment),
+            snapshots: Entries::new(ledger, "modal", deployment),
             max_run: config.max_run,
             memory_kept: config.memory_kept,
             timeouts: config.timeouts,
@@ -104,13 +104,13 @@ impl Provider for ModalProvider {
         spec: &Spec,
         from: Option<&SnapshotName>,
     ) -> Result<Endpoints> {
-        let (owner, image) = (name.into(), essentials("modal", spec)?);
-        persist(self.timeouts.transfer, || self.create_sandbox(&owner, image, spec, from)).await
+        let (owner, image) = (name.into(), validate_spec("modal", spec)?);
+        retry_within(self.timeouts.transfer, || self.create_sandbox(&owner, image, spec, from)).await
     }
 
     async fn inspect(&self, name: &SandboxName) -> Result<Observed> {
         let owner = name.into();
-        persist(self.timeouts.control, || self.observe(&owner)).await
+        retry_within(self.timeouts.control, || self.observe(&owner)).await
     }
 
     async fn deadline(&self, name: &SandboxName) -> Result<Option<SystemTime>> {
@@ -122,7 +122,7 @@ impl Provider for ModalProvider {
 
     async fn checkpoint(&self, name: &SandboxName) -> Result<()> {
         let owner = name.into();
-        persist(self.timeouts.transfer, || self.checkpoint_sandbox(&owner)).await
+        retry_within(self.timeouts.transfer, || self.checkpoint_sandbox(&owner)).await
     }
 
     async fn freeze(&self, _: &SandboxName) -> Result<()> {
@@ -131,41 +131,41 @@ impl Provider for ModalProvider {
 
     async fn resume(&self, name: &SandboxName) -> Result<Endpoints> {
         let owner = name.into();
-        persist(self.timeouts.transfer, || self.resume_sandbox(&owner)).await
+        retry_within(self.timeouts.transfer, || self.resume_sandbox(&owner)).await
     }
 
     async fn restart(&self, name: &SandboxName) -> Result<Endpoints> {
         let owner = name.into();
-        persist(self.timeouts.transfer, || self.start(&owner, false)).await
+        retry_within(self.timeouts.transfer, || self.start(&owner, false)).await
     }
 
     async fn halt(&self, name: &SandboxName) -> Result<()> {
         let owner = name.into();
-        persist(self.timeouts.transfer, || self.halt_sandbox(&owner)).await
+        retry_within(self.timeouts.transfer, || self.halt_sandbox(&owner)).await
     }
 
     async fn snapshot(&self, name: &SandboxName, snapshot: &SnapshotName) -> Result<()> {
         let (owner, snapshot) = (name.into(), snapshot.into());
-        persist(self.timeouts.transfer, || self.take_snapshot(&owner, &snapshot)).await
+        retry_within(self.timeouts.transfer, || self.take_snapshot(&owner, &snapshot)).await
     }
 
     async fn has_snapshot(&self, snapshot: &SnapshotName) -> Result<bool> {
         let owner = snapshot.into();
-        Ok(persist(self.timeouts.control, || self.find_snapshot(&owner)).await?.is_some())
+        Ok(retry_within(self.timeouts.control, || self.find_snapshot(&owner)).await?.is_some())
     }
 
     async fn terminate(&self, name: &SandboxName) -> Result<()> {
         let owner = name.into();
-        persist(self.timeouts.transfer, || self.remove_sandbox(&owner)).await
+        retry_within(self.timeouts.transfer, || self.remove_sandbox(&owner)).await
     }
 
     async fn delete_snapshot(&self, snapshot: &SnapshotName) -> Result<()> {
         let owner = snapshot.into();
-        persist(self.timeouts.transfer, || self.remove_snapshot(&owner)).await
+        retry_within(self.timeouts.transfer, || self.remove_snapshot(&owner)).await
     }
 
     async fn list(&self) -> Result<Inventory> {
-        persist(self.timeouts.transfer, || self.inventory()).await
+        retry_within(self.timeouts.transfer, || self.inventory()).await
     }
 }
 

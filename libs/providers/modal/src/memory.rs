@@ -79,7 +79,7 @@ impl ModalProvider {
                     return self.state_of(&record).await?.expect_running(owner);
                 }
                 Stage::Sealing { .. } | Stage::Sealed { .. } => match self.seal(owner, &record).await {
-                    Err(error) if !error.is_lasting() => return Err(error),
+                    Err(error) if !error.is_permanent() => return Err(error),
                     _ => {}
                 },
                 Stage::Checkpointed { memory } => {
@@ -108,7 +108,7 @@ impl ModalProvider {
     ) -> Result<()> {
         let image = match self.image_of(owner, record, run, key).await {
             Ok(image) => image,
-            Err(error) if !error.is_lasting() => return Err(error),
+            Err(error) if !error.is_permanent() => return Err(error),
             Err(error) => {
                 let back =
                     self.advance(owner, &record.stage, |record| record.stage = Stage::Running(run.clone()));
@@ -132,7 +132,7 @@ impl ModalProvider {
             _ => return Ok(()),
         };
         let error = match outcome {
-            Err(error) if error.is_lasting() => error,
+            Err(error) if error.is_permanent() => error,
             other => return other,
         };
         let runs = self.runs(run).await?;

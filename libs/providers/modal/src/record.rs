@@ -24,7 +24,8 @@ pub struct Record {
     pub memories: Vec<String>,
     pub memory_until: Option<SystemTime>,
     /// Given up, and not yet known to be gone.
-    pub litter: Vec<Litter>,
+    #[serde(rename = "litter")]
+    pub leftovers: Vec<Leftover>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -84,7 +85,7 @@ pub struct Run {
 /// In the order of removal: what runs goes before what it stands on.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Litter {
+pub enum Leftover {
     Sandbox(String),
     /// A sandbox whose id never reached us.
     Named(String),
@@ -124,7 +125,7 @@ impl Record {
             files_are_current: false,
             memories: Vec::new(),
             memory_until: None,
-            litter: Vec::new(),
+            leftovers: Vec::new(),
         }
     }
 
@@ -152,21 +153,21 @@ impl Record {
     /// Goes to `next`, and gives up whatever may run in the present stage.
     pub fn end_run(&mut self, next: Stage) {
         match std::mem::replace(&mut self.stage, next) {
-            Stage::Launching { name, .. } => self.litter.push(Litter::Named(name)),
-            stage => self.litter.extend(stage.run().map(|run| Litter::Sandbox(run.id.clone()))),
+            Stage::Launching { name, .. } => self.leftovers.push(Leftover::Named(name)),
+            stage => self.leftovers.extend(stage.run().map(|run| Leftover::Sandbox(run.id.clone()))),
         }
     }
 
     pub fn set_files(&mut self, image: Option<String>) {
         let older = std::mem::replace(&mut self.files, image);
-        self.litter.extend(older.map(Litter::Image));
+        self.leftovers.extend(older.map(Leftover::Image));
     }
 
     /// Makes `image` what the next launch starts from, with no memory.
     pub fn rebase(&mut self, image: Option<String>) {
         let older = std::mem::replace(&mut self.base, image);
-        self.litter.extend(older.map(Litter::Image));
-        self.litter.extend(self.memories.drain(..).map(Litter::Memory));
+        self.leftovers.extend(older.map(Leftover::Image));
+        self.leftovers.extend(self.memories.drain(..).map(Leftover::Memory));
         self.memory_until = None;
     }
 
@@ -175,7 +176,7 @@ impl Record {
             self.end_run(Stage::Removing);
             self.set_files(None);
             self.rebase(None);
-            self.litter.push(Litter::Secret(self.definition.secret.clone()));
+            self.leftovers.push(Leftover::Secret(self.definition.secret.clone()));
         }
     }
 }

@@ -13,7 +13,7 @@ use holdfast_sandbox::{
 
 use super::{
     ModalProvider,
-    record::{Definition, Litter, Record, Run, Stage},
+    record::{Definition, Leftover, Record, Run, Stage},
 };
 
 /// Modal allows 63 characters, and a launch adds nine.
@@ -53,7 +53,7 @@ impl ModalProvider {
             let record =
                 self.sandboxes.claim(owner, Record::new(self.account.clone(), definition, base)).await?;
             if record.definition.secret != secret {
-                self.api.remove(&Litter::Secret(secret)).await?;
+                self.api.remove(&Leftover::Secret(secret)).await?;
             }
         }
         self.start(owner, true).await
@@ -95,7 +95,7 @@ impl ModalProvider {
                 (Ok(None), _) => {
                     (Error::Failed(format!("the memory snapshot of {owner} has expired")), Stage::Down)
                 }
-                (Err(error), _) if !error.is_lasting() => return Err(error),
+                (Err(error), _) if !error.is_permanent() => return Err(error),
                 (Err(error), Some(memory)) => (error, Stage::Checkpointed { memory: memory.clone() }),
                 (Err(error), None) => (error, Stage::Down),
             };
@@ -116,10 +116,12 @@ impl ModalProvider {
         since: SystemTime,
     ) -> Result<Option<Run>> {
         // Two of it must never run at once.
-        for litter in
-            record.litter.iter().filter(|litter| matches!(litter, Litter::Sandbox(_) | Litter::Named(_)))
+        for leftover in record
+            .leftovers
+            .iter()
+            .filter(|leftover| matches!(leftover, Leftover::Sandbox(_) | Leftover::Named(_)))
         {
-            self.clear(owner, litter).await?;
+            self.clear(owner, leftover).await?;
         }
         let (image, now) = (record.base.as_ref().unwrap_or(&record.definition.image), SystemTime::now());
         // An earlier try whose reply was lost is known by its name.
@@ -209,9 +211,9 @@ impl ModalProvider {
     }
 
     pub(super) async fn tidy(&self, owner: &Owner) -> Result<()> {
-        let all = self.sandboxes.get(owner).await?.into_iter().flat_map(|record| record.litter);
-        for litter in BTreeSet::from_iter(all) {
-            self.clear(owner, &litter).await?;
+        let all = self.sandboxes.get(owner).await?.into_iter().flat_map(|record| record.leftovers);
+        for leftover in BTreeSet::from_iter(all) {
+            self.clear(owner, &leftover).await?;
         }
         Ok(())
     }
@@ -223,12 +225,15 @@ impl ModalProvider {
         }
     }
 
-    async fn clear(&self, owner: &Owner, litter: &Litter) -> Result<()> {
-        match litter {
-            Litter::Image(image) => self.release(image).await?,
+    async fn clear(&self, owner: &Owner, leftover: &Leftover) -> Result<()> {
+        match leftover {
+            Leftover::Image(image) => self.release(image).await?,
             other => self.api.remove(other).await?,
         }
-        self.sandboxes.update(owner, |record| record.litter.retain(|other| other != litter)).await.map(drop)
+        self.sandboxes
+            .update(owner, |record| record.leftovers.retain(|other| other != leftover))
+            .await
+            .map(drop)
     }
 
     async fn find(&self, owner: &Owner) -> Result<Option<Record>> {
@@ -242,7 +247,7 @@ impl ModalProvider {
             (None, None) => true,
         };
         if !is_seen {
-            return Err(Account::stranger("modal", owner));
+            return Err(Account::mismatch("modal", owner));
         }
         self.sandboxes.update(owner, |record| record.account = self.account.clone()).await
     }

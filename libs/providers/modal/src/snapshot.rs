@@ -13,7 +13,7 @@ use sha2::{Digest, Sha256};
 
 use super::{
     ModalProvider,
-    record::{Litter, Record, Run},
+    record::{Leftover, Record, Run},
     uuid_from,
 };
 
@@ -85,7 +85,7 @@ impl ModalProvider {
         let is_there = self.api.has_image(&saved.image).await?;
         if saved.account != self.account {
             if !is_there {
-                return Err(Account::stranger("modal", snapshot));
+                return Err(Account::mismatch("modal", snapshot));
             }
             self.snapshots.update(snapshot, |saved| saved.account = self.account.clone()).await?;
         }
@@ -105,7 +105,7 @@ impl ModalProvider {
         if self.ledger.uses(image).await? {
             Ok(())
         } else {
-            self.api.remove(&Litter::Image(image.into())).await
+            self.api.remove(&Leftover::Image(image.into())).await
         }
     }
 }

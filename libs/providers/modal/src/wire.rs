@@ -41,7 +41,7 @@ messages! {
         exitcode: i32 = (int32, tag = "3"),
     }
     /// Any response whose first field is a result.
-    Verdict {
+    PollResult {
         result: Option<GenericResult> = (message, optional, tag = "1"),
     }
     AppGetOrCreate {

@@ -38,13 +38,13 @@ impl Folders {
         let ports = Ports::new(make(&root.join("ports"))?, deployment.clone(), range);
         let folders = Self { root, deployment, ports };
         for kind in Kind::ALL {
-            make(&folders.shelf(kind))?;
+            make(&folders.kind_folder(kind))?;
         }
         Ok(folders)
     }
 
     pub fn published(&self, owner: &Owner) -> PathBuf {
-        self.shelf(owner.kind()).join(owner.name())
+        self.kind_folder(owner.kind()).join(owner.name())
     }
 
     pub fn is_published(&self, owner: &Owner) -> Result<bool> {
@@ -70,8 +70,8 @@ impl Folders {
             return outcome.and(Err(owner.not_found()));
         }
         // Whoever renamed it may have died before this step.
-        File::open(self.shelf(owner.kind()))
-            .and_then(|shelf| shelf.sync_all())
+        File::open(self.kind_folder(owner.kind()))
+            .and_then(|folder| folder.sync_all())
             .doing(format_args!("flushing {owner}"))
     }
 
@@ -144,7 +144,7 @@ impl Folders {
             Some((name, attempt)) => Some((Owner::parse(kind, name)?, Some(Attempt::parse(attempt)?))),
             None => Some((Owner::parse(kind, entry)?, None)),
         };
-        Ok(names_in(&self.shelf(kind))?.iter().filter_map(parse).collect())
+        Ok(names_in(&self.kind_folder(kind))?.iter().filter_map(parse).collect())
     }
 
     fn published_by(&self, owner: &Owner) -> Result<Option<Attempt>> {
@@ -153,10 +153,10 @@ impl Folders {
     }
 
     fn leftover(&self, owner: &Owner, attempt: Attempt) -> PathBuf {
-        self.shelf(owner.kind()).join(format!("{}.{attempt}", owner.name()))
+        self.kind_folder(owner.kind()).join(format!("{}.{attempt}", owner.name()))
     }
 
-    fn shelf(&self, kind: Kind) -> PathBuf {
+    fn kind_folder(&self, kind: Kind) -> PathBuf {
         self.root.join(format!("{}.{}", self.deployment, kind.as_str()))
     }
 }

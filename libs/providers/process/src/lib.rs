@@ -64,7 +64,7 @@ impl ProcessProvider {
 
     /// The deployments that have sandboxes under `root`.
     pub fn deployments_in(root: &std::path::Path) -> Result<Vec<DeploymentId>> {
-        Ok(names_in(root)?.iter().filter_map(|shelf| shelf.strip_suffix(".sandbox")?.parse().ok()).collect())
+        Ok(names_in(root)?.iter().filter_map(|name| name.strip_suffix(".sandbox")?.parse().ok()).collect())
     }
 
     /// Runs `work` on a thread, where it goes on to a clean end even if the caller stops waiting.

@@ -190,7 +190,7 @@ impl Session {
             let Some(stat) = if_visible(process.stat())?.filter(|stat| stat.session == self.id) else {
                 continue;
             };
-            // An id is not recycled while any member lives, so one member vouches for them all.
+            // An id is not recycled while any member lives, so checking one member checks them all.
             if stat.pid != self.id {
                 is_ours = is_ours || self.works_in_folder(&process);
             } else if self.is_leader(&stat) {

@@ -25,7 +25,7 @@ impl Account {
         }))
     }
 
-    pub fn stranger(section: &str, what: impl std::fmt::Display) -> Error {
+    pub fn mismatch(section: &str, what: impl std::fmt::Display) -> Error {
         Error::Denied(format!(
             "{what} was made with other credentials than those in sandboxes.{section}, which do not see it; \
              put back those of its account, or delete it"

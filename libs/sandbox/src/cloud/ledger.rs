@@ -30,9 +30,9 @@ pub trait Ledger: fmt::Debug + Send + Sync {
 
 /// A ledger for sandboxes that need not outlive this process, such as the doctor's.
 #[derive(Default)]
-pub struct MemoryLedger(Mutex<BTreeMap<String, Line>>);
+pub struct MemoryLedger(Mutex<BTreeMap<String, Row>>);
 
-struct Line {
+struct Row {
     entry: String,
     uses: Vec<String>,
     created_at: SystemTime,
@@ -47,17 +47,17 @@ impl fmt::Debug for MemoryLedger {
 #[async_trait]
 impl Ledger for MemoryLedger {
     async fn get(&self, key: &str) -> Result<Option<String>> {
-        Ok(self.0.lock().get(key).map(|line| line.entry.clone()))
+        Ok(self.0.lock().get(key).map(|row| row.entry.clone()))
     }
 
     async fn swap(&self, key: &str, old: Option<&str>, new: &str, uses: &[String]) -> Result<bool> {
-        let mut lines = self.0.lock();
-        let found = lines.get(key);
-        if found.map(|line| &*line.entry) != old {
+        let mut rows = self.0.lock();
+        let found = rows.get(key);
+        if found.map(|row| &*row.entry) != old {
             return Ok(false);
         }
-        let created_at = found.map_or_else(SystemTime::now, |line| line.created_at);
-        lines.insert(key.into(), Line { entry: new.into(), uses: uses.into(), created_at });
+        let created_at = found.map_or_else(SystemTime::now, |row| row.created_at);
+        rows.insert(key.into(), Row { entry: new.into(), uses: uses.into(), created_at });
         Ok(true)
     }
 
@@ -67,13 +67,13 @@ impl Ledger for MemoryLedger {
     }
 
     async fn list(&self, prefix: &str) -> Result<Vec<(String, SystemTime)>> {
-        let lines = self.0.lock();
-        let ours = lines.iter().filter(|(key, _)| key.starts_with(prefix));
-        Ok(ours.map(|(key, line)| (key.clone(), line.created_at)).collect())
+        let rows = self.0.lock();
+        let ours = rows.iter().filter(|(key, _)| key.starts_with(prefix));
+        Ok(ours.map(|(key, row)| (key.clone(), row.created_at)).collect())
     }
 
     async fn uses(&self, image: &str) -> Result<bool> {
-        Ok(self.0.lock().values().any(|line| line.uses.iter().any(|used| used == image)))
+        Ok(self.0.lock().values().any(|row| row.uses.iter().any(|used| used == image)))
     }
 }
 
@@ -87,13 +87,13 @@ pub trait Entry: Clone + PartialEq + Serialize + DeserializeOwned + Send + Sync 
 
 /// One provider's sandboxes or snapshots in the ledger, as `PROVIDER.DEPLOYMENT.KIND.NAME`.
 #[derive(Debug)]
-pub struct Shelf<T> {
+pub struct Entries<T> {
     ledger: Arc<dyn Ledger>,
     prefix: String,
     entries: PhantomData<T>,
 }
 
-impl<T: Entry> Shelf<T> {
+impl<T: Entry> Entries<T> {
     pub fn new(ledger: &Arc<dyn Ledger>, provider: &str, deployment: &DeploymentId) -> Self {
         let prefix = format!("{provider}.{deployment}.{}.", T::KIND.as_str());
         Self { ledger: ledger.clone(), prefix, entries: PhantomData }

@@ -7,13 +7,13 @@ mod pacing;
 pub use self::ledger::{Ledger, MemoryLedger};
 pub use self::{
     account::{Account, quote},
-    ledger::{Entry, Shelf},
-    pacing::{Throttle, persist},
+    ledger::{Entries, Entry},
+    pacing::{Throttle, retry_within},
 };
 use crate::{Error, Result, Spec};
 
 /// Checks the spec, which in a cloud needs both an image and a command, and returns the image.
-pub fn essentials<'a>(provider: &str, spec: &'a Spec) -> Result<&'a str> {
+pub fn validate_spec<'a>(provider: &str, spec: &'a Spec) -> Result<&'a str> {
     spec.validate()?;
     match (spec.image.as_deref(), spec.command.as_slice()) {
         (Some(image), [_, ..]) => Ok(image),

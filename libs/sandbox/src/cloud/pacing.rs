@@ -1,4 +1,4 @@
-//! When to ask again.
+//! Retries and rate limits.
 
 use std::{collections::HashMap, time::Duration};
 
@@ -16,7 +16,7 @@ const MAX_WAIT: Duration = Duration::from_hours(1);
 /// Makes a whole call again while its outcome is unknown, a few times and within `limit`.
 ///
 /// No single request is repeated blindly: each call starts by looking at what is already there.
-pub async fn persist<T, Call>(limit: Duration, call: impl Fn() -> Call) -> Result<T>
+pub async fn retry_within<T, Call>(limit: Duration, call: impl Fn() -> Call) -> Result<T>
 where
     Call: Future<Output = Result<T>>,
 {

@@ -6,7 +6,7 @@ use reqwest::{Client, Method, StatusCode};
 use super::eventually;
 use crate::{Endpoint, Endpoints};
 
-/// A client of the counter in `examples/counter.rs`.
+/// A client of the server in `counter.py`.
 #[derive(Clone, Debug)]
 pub struct Counter {
     http: Client,
@@ -15,11 +15,7 @@ pub struct Counter {
 
 impl Counter {
     /// Waits until the counter answers on the port named `web`, without moving it on.
-    pub async fn connect(endpoints: &Endpoints) -> Result<Self> {
-        Self::connect_with(&holdfast_http::plaintext().build()?, endpoints).await
-    }
-
-    /// For a counter in a cloud, whose certificate `http` must trust.
+    /// For one in a cloud, `http` must trust its certificate.
     pub async fn connect_with(http: &Client, endpoints: &Endpoints) -> Result<Self> {
         let endpoint = endpoints.get("web").context("there is no endpoint named web")?.clone();
         let counter = Self { http: http.clone(), endpoint };

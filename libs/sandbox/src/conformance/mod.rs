@@ -61,7 +61,7 @@ impl fmt::Display for Report {
 #[derive(Clone, Copy)]
 pub struct Suite<'a> {
     pub provider: &'a dyn Provider,
-    /// Must run the server in `examples/counter.rs` or `examples/counter.py`, on a port named `web`.
+    /// Must run the server in `counter.py`, or one with the same routes, on a port named `web`.
     pub counter: &'a Spec,
     /// Must trust the certificate of a cloud's ports.
     pub http: &'a Client,
@@ -93,11 +93,6 @@ impl<'a> Suite<'a> {
         }
         Report { cases }
     }
-}
-
-/// Runs every case on a provider whose ports speak plain HTTP.
-pub async fn run(provider: &dyn Provider, counter: &Spec) -> Report {
-    Suite { provider, counter, http: &holdfast_http::plaintext().build().unwrap_or_default() }.run().await
 }
 
 /// The template's image and limits, running the counter in place of its command. It needs `python3`.

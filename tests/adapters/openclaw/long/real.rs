@@ -9,7 +9,7 @@ use serde_json::json;
 
 use crate::openclaw::{
     common::{self, run},
-    stage::{Backstage, Stage, completed},
+    rig::{Backend, Rig, completed},
 };
 
 #[tokio::test]
@@ -18,11 +18,11 @@ async fn passes_every_case() {
     let began = Instant::now();
     let mut gateway = Gateway::start(model.address).await;
     println!("started in {:.1?}", began.elapsed());
-    let stage = Stage::new(gateway.url(), gateway.token(), Backstage::Model(&model));
+    let rig = Rig::new(gateway.url(), gateway.token(), Backend::Model(&model));
 
-    common::all(&stage).await;
+    common::all(&rig).await;
     run!(
-        &stage,
+        &rig,
         tools_and_their_files_are_reported,
         tool_call_reaches_a_later_connection,
         turn_longer_than_a_page_of_history_is_whole,
@@ -30,95 +30,100 @@ async fn passes_every_case() {
         budget_is_enforced,
         stop_word_fails_the_turn
     );
-    turns_outlive_a_killed_gateway(&stage, &mut gateway).await;
+    turns_outlive_a_killed_gateway(&rig, &mut gateway).await;
 }
 
-async fn tools_and_their_files_are_reported(stage: &Stage<'_>) {
-    let play = stage.play().await;
+async fn tools_and_their_files_are_reported(rig: &Rig<'_>) {
+    let scripted = rig.turn().await;
     let arguments = json!({ "path": "out/notes.md", "content": "# Notes" });
     // In one burst, so that the gateway leaves the first words out of its live text.
-    play.script().say("Writing. ").call_tool("write", arguments).say("Done");
+    scripted.script().say("Writing. ").call_tool("write", arguments).say("Done");
     let written = Update::Tool { id: "call_1".into(), name: "write".into(), state: ToolState::Completed };
 
-    let mut following = play.follow(Delivery::NeverSent);
+    let mut following = scripted.follow(Delivery::NeverSent);
     following.hears("Writing.\n\nDone").await;
-    play.finish();
+    scripted.finish();
     assert_eq!(following.ending().await, completed("Writing.\n\nDone"));
     assert!(following.updates().contains(&written));
     assert!(!following.updates().contains(&Update::Text("Done".into())));
 
-    let mut afterwards = play.follow(Delivery::Accepted);
+    let mut afterwards = scripted.follow(Delivery::Accepted);
     assert_eq!(afterwards.ending().await, completed("Writing.\n\nDone"));
     assert!(afterwards.updates().contains(&written));
 
     let absent = Artifact { path: "absent.pdf".into(), content: Err("workspace file not found".into()) };
     let notes = Artifact { path: "out/notes.md".into(), content: Ok("# Notes".into()) };
-    assert_eq!(play.agent().artifacts(&play.turn, &["absent.pdf".into()]).await, Ok(vec![absent, notes]));
+    assert_eq!(
+        scripted.agent().artifacts(&scripted.turn, &["absent.pdf".into()]).await,
+        Ok(vec![absent, notes])
+    );
 }
 
-async fn what_is_not_text_fails_nothing(stage: &Stage<'_>) {
-    let mut play = stage.play().await;
-    play.turn.prompt.push('\0');
-    play.say(&format!("one {FIRST_HALF}")).say(&format!("{SECOND_HALF} two {FIRST_HALF} three")).finish();
-    assert_eq!(play.follow(Delivery::NeverSent).ending().await, completed("one 😀 two \u{fffd} three"));
+async fn what_is_not_text_fails_nothing(rig: &Rig<'_>) {
+    let mut scripted = rig.turn().await;
+    scripted.turn.prompt.push('\0');
+    scripted.say(&format!("one {FIRST_HALF}")).say(&format!("{SECOND_HALF} two {FIRST_HALF} three")).finish();
+    assert_eq!(scripted.follow(Delivery::NeverSent).ending().await, completed("one 😀 two \u{fffd} three"));
 }
 
-async fn tool_call_reaches_a_later_connection(stage: &Stage<'_>) {
-    let play = stage.play().await;
-    drop(play.begin("Trying.").await);
-    let mut following = play.follow(Delivery::Accepted);
+async fn tool_call_reaches_a_later_connection(rig: &Rig<'_>) {
+    let scripted = rig.turn().await;
+    drop(scripted.begin("Trying.").await);
+    let mut following = scripted.follow(Delivery::Accepted);
     following.hears("Trying.").await;
 
-    play.script()
+    scripted
+        .script()
         .call_tool("write", json!({ "path": "out/notes.md/under-a-file", "content": "x" }))
         .say("It failed");
     following.hears("Trying.\n\nIt failed").await;
-    play.finish();
+    scripted.finish();
 
     assert_eq!(following.ending().await, completed("Trying.\n\nIt failed"));
     let tool = |state| Update::Tool { id: "call_1".into(), name: "write".into(), state };
     let tools = following.updates().into_iter().filter(|update| matches!(update, Update::Tool { .. }));
     assert_eq!(tools.collect::<Vec<_>>(), [tool(ToolState::Running), tool(ToolState::Failed)]);
-    assert_eq!(play.agent().artifacts(&play.turn, &[]).await, Ok(vec![]));
+    assert_eq!(scripted.agent().artifacts(&scripted.turn, &[]).await, Ok(vec![]));
 }
 
-async fn turn_longer_than_a_page_of_history_is_whole(stage: &Stage<'_>) {
-    let play = stage.play().await;
+async fn turn_longer_than_a_page_of_history_is_whole(rig: &Rig<'_>) {
+    let scripted = rig.turn().await;
     let steps: Vec<_> = (0..26).map(|step| format!("Step {step}.")).collect();
     for (number, step) in steps.iter().enumerate() {
-        play.script()
+        scripted
+            .script()
             .say(step)
             .call_tool("write", json!({ "path": format!("{number}.txt"), "content": step }));
     }
-    play.say("Done.").finish();
+    scripted.say("Done.").finish();
 
     let whole = completed(&format!("{}\n\nDone.", steps.join("\n\n")));
-    assert_eq!(play.follow(Delivery::NeverSent).ending().await, whole);
-    assert_eq!(play.follow(Delivery::MaybeSent).ending().await, whole);
-    assert_eq!(play.agent().artifacts(&play.turn, &[]).await.unwrap().len(), steps.len());
+    assert_eq!(scripted.follow(Delivery::NeverSent).ending().await, whole);
+    assert_eq!(scripted.follow(Delivery::MaybeSent).ending().await, whole);
+    assert_eq!(scripted.agent().artifacts(&scripted.turn, &[]).await.unwrap().len(), steps.len());
 }
 
-async fn budget_is_enforced(stage: &Stage<'_>) {
-    let mut play = stage.play().await;
-    play.turn.budget = Duration::from_secs(2);
-    play.say("never ending");
+async fn budget_is_enforced(rig: &Rig<'_>) {
+    let mut scripted = rig.turn().await;
+    scripted.turn.budget = Duration::from_secs(2);
+    scripted.say("never ending");
 
-    assert_eq!(play.follow(Delivery::NeverSent).ending().await.verdict, Verdict::TimedOut);
-    assert_eq!(play.follow(Delivery::Accepted).ending().await.verdict, Verdict::TimedOut);
+    assert_eq!(scripted.follow(Delivery::NeverSent).ending().await.verdict, Verdict::TimedOut);
+    assert_eq!(scripted.follow(Delivery::Accepted).ending().await.verdict, Verdict::TimedOut);
 }
 
-async fn stop_word_fails_the_turn(stage: &Stage<'_>) {
-    let mut play = stage.play().await;
-    play.turn.prompt = "Stop!".into();
+async fn stop_word_fails_the_turn(rig: &Rig<'_>) {
+    let mut scripted = rig.turn().await;
+    scripted.turn.prompt = "Stop!".into();
 
-    let verdict = play.follow(Delivery::NeverSent).ending().await.verdict;
+    let verdict = scripted.follow(Delivery::NeverSent).ending().await.verdict;
 
     assert_eq!(verdict, Verdict::Failed("OpenClaw took the prompt for its command to stop".into()));
 }
 
-async fn turns_outlive_a_killed_gateway(stage: &Stage<'_>, gateway: &mut Gateway) {
+async fn turns_outlive_a_killed_gateway(rig: &Rig<'_>, gateway: &mut Gateway) {
     // The gateway resumes one turn at a time, by name, so `cut` has to wait until `cancelled` is stopped.
-    let [cancelled, cut, finished] = ["a", "b", "c"].map(|name| stage.play_in(&format!("agent:main:{name}")));
+    let [cancelled, cut, finished] = ["a", "b", "c"].map(|name| rig.turn_in(&format!("agent:main:{name}")));
     finished.say("done").finish();
     assert_eq!(finished.follow(Delivery::NeverSent).ending().await, completed("done"));
     let (mut following, _) = (cut.begin("half").await, cancelled.begin("unwanted").await);
@@ -140,7 +145,7 @@ async fn turns_outlive_a_killed_gateway(stage: &Stage<'_>, gateway: &mut Gateway
     assert_eq!(finished.follow(Delivery::MaybeSent).ending().await, completed("done"));
     assert_eq!(finished.times_asked(), 1);
 
-    let next = stage.play_in(&cut.turn.conversation);
+    let next = rig.turn_in(&cut.turn.conversation);
     next.say("next").finish();
     assert_eq!(next.follow(Delivery::NeverSent).ending().await, completed("next"));
     assert_eq!(cut.follow(Delivery::MaybeSent).ending().await, completed("half and the rest"));

@@ -77,7 +77,7 @@ fn events_older_than_what_was_read_change_nothing() {
     scene.step("a", "ours", 11, None).start_text("a", "t").delta("a", "t", "wh").busy(false);
 
     assert_eq!(scene.text(), "whole");
-    assert_eq!(scene.0.standing(), Standing::Ended(Verdict::Completed));
+    assert_eq!(scene.0.turn_state(), TurnState::Ended(Verdict::Completed));
 }
 
 #[test]
@@ -100,12 +100,12 @@ fn turn_goes_on_through_a_summary_and_leaves_it_out() {
         json!({ "id": "b", "parentID": "compact", "mode": "compaction", "time": time, "finish": "stop" }),
     );
     scene.end_text("b", "t", "summary").prompt("continue", 16);
-    assert_eq!(scene.0.standing(), Standing::Working);
+    assert_eq!(scene.0.turn_state(), TurnState::Working);
 
     scene.step("c", "continue", 17, Some((18, "stop"))).end_text("c", "t", "after").busy(false);
 
     assert_eq!(scene.text(), "before\n\nafter");
-    assert_eq!(scene.0.standing(), Standing::Ended(Verdict::Completed));
+    assert_eq!(scene.0.turn_state(), TurnState::Ended(Verdict::Completed));
 }
 
 #[test]
@@ -116,7 +116,7 @@ fn prompt_sent_during_a_tool_call_steers_the_turn() {
     scene.step("b", "theirs", 14, Some((15, "stop"))).end_text("b", "t", "both").busy(false);
 
     assert_eq!(scene.text(), "both");
-    assert_eq!(scene.0.standing(), Standing::Ended(Verdict::Completed));
+    assert_eq!(scene.0.turn_state(), TurnState::Ended(Verdict::Completed));
 }
 
 #[test]
@@ -127,15 +127,15 @@ fn turn_killed_between_steps_is_not_credited_with_the_next() {
     scene.prompt("theirs", 20).step("b", "theirs", 21, None).end_text("b", "t", "other");
 
     assert_eq!(scene.text(), "");
-    assert_eq!(scene.0.standing(), Standing::Ended(Verdict::Interrupted));
+    assert_eq!(scene.0.turn_state(), TurnState::Ended(Verdict::Interrupted));
 }
 
 #[test]
 fn prompt_that_is_stored_but_not_yet_busy_has_no_verdict() {
     let scene = Scene::prompted();
 
-    assert_eq!(scene.0.standing(), Standing::Stalled);
-    assert!(scene.0.is_overlooked());
+    assert_eq!(scene.0.turn_state(), TurnState::Stalled);
+    assert!(scene.0.is_prompt_ignored());
 }
 
 #[test]
@@ -145,5 +145,5 @@ fn error_before_the_first_step_fails_the_turn() {
 
     scene.busy(true).event("session.error", json!({ "error": error })).busy(false);
 
-    assert_eq!(scene.0.standing(), Standing::Ended(Verdict::Failed("no such model".into())));
+    assert_eq!(scene.0.turn_state(), TurnState::Ended(Verdict::Failed("no such model".into())));
 }

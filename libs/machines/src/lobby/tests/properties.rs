@@ -11,7 +11,7 @@ use crate::{
 };
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Happening {
+enum Action {
     Step,
     StepAndDie,
     Handover,
@@ -23,8 +23,8 @@ enum Happening {
     Time(u64),
 }
 
-fn happening() -> impl Strategy<Value = Happening> {
-    use Happening::*;
+fn action() -> impl Strategy<Value = Action> {
+    use Action::*;
     let codes = vec![FaultCode::CreateTimedOut, FaultCode::MoonlightUnreachable, FaultCode::BadCredentials];
     prop_oneof![
         12 => Just(Step),
@@ -36,11 +36,11 @@ fn happening() -> impl Strategy<Value = Happening> {
     ]
 }
 
-fn after(happenings: &[Happening]) -> World {
+fn after(actions: &[Action]) -> World {
     let mut world = World::new();
-    for &happening in happenings {
-        match happening {
-            Happening::Step => {
+    for &action in actions {
+        match action {
+            Action::Step => {
                 if !matches!(world.peek(), Step::Store(_)) && world.lobby.status() == KeepaliveStatus::Active
                 {
                     let member = world.lobby.current.as_ref().unwrap().wolf_session.unwrap();
@@ -50,14 +50,14 @@ fn after(happenings: &[Happening]) -> World {
                 }
                 world.step(false);
             }
-            Happening::StepAndDie => drop(world.step(true)),
-            Happening::Handover => world.held.clear(),
-            Happening::WolfRestarts => world.view = View::default(),
-            Happening::RunnerEnds => world.view.lobbies.clear(),
-            Happening::LateLobby => drop(world.add_lobby(lobby_name("desk", SESSION))),
-            Happening::Blind(blind) => world.blind = blind.then(|| Fault::new(FaultCode::WolfTimeout, "no")),
-            Happening::Refuse(code) => world.refusal = code,
-            Happening::Time(seconds) => world.now += secs(seconds),
+            Action::StepAndDie => drop(world.step(true)),
+            Action::Handover => world.held.clear(),
+            Action::WolfRestarts => world.view = View::default(),
+            Action::RunnerEnds => world.view.lobbies.clear(),
+            Action::LateLobby => drop(world.add_lobby(lobby_name("desk", SESSION))),
+            Action::Blind(blind) => world.blind = blind.then(|| Fault::new(FaultCode::WolfTimeout, "no")),
+            Action::Refuse(code) => world.refusal = code,
+            Action::Time(seconds) => world.now += secs(seconds),
         }
     }
     (world.blind, world.refusal) = (None, None);
@@ -68,18 +68,18 @@ proptest! {
     #![proptest_config(seeded())]
 
     #[test]
-    fn once_trouble_ends_there_is_one_lobby_with_one_keepalive(happenings in vec(happening(), 0..60)) {
-        let mut world = after(&happenings);
+    fn once_faults_end_there_is_one_lobby_with_one_keepalive(actions in vec(action(), 0..60)) {
+        let mut world = after(&actions);
         world.run_for(400);
         prop_assert_eq!(world.lobby.status(), KeepaliveStatus::Active);
         prop_assert_eq!((world.view.lobbies.len(), world.view.sessions.len()), (1, 1));
         prop_assert_eq!(world.view.lobbies[0].members.len(), 1);
-        prop_assert!(world.emptied == 0 || happenings.contains(&Happening::StepAndDie));
+        prop_assert!(world.emptied == 0 || actions.contains(&Action::StepAndDie));
     }
 
     #[test]
-    fn the_end_leaves_nothing_at_wolf(happenings in vec(happening(), 0..60)) {
-        let mut world = World { ending: true, ..after(&happenings) };
+    fn the_end_leaves_nothing_at_wolf(actions in vec(action(), 0..60)) {
+        let mut world = World { ending: true, ..after(&actions) };
         world.run_for(400);
         prop_assert_eq!(world.peek(), Step::Done);
         prop_assert_eq!((world.view.lobbies.len(), world.view.sessions.len()), (0, 0));

@@ -5,7 +5,7 @@ use holdfast_protocol::sandbox::{Restored, SandboxStatus::*, SleepMethod::*};
 use super::world::World;
 use crate::{
     holds::LINK,
-    sandbox::{Call, Edge, Endpoint, Fault, Outcome, Pass, Request, Sandbox, Serial},
+    sandbox::{Call, Edge, EdgeToken, Endpoint, Fault, Outcome, Request, Sandbox, Serial},
     testing::{at, secs},
 };
 
@@ -41,7 +41,7 @@ fn a_pause_renews_one_that_is_in_use_and_keeps_its_memory() {
     assert_eq!(world.calls[1..], [Call::Freeze(Serial(1)), Call::Resume(Serial(1))]);
     assert_eq!((world.work(), world.sandbox.running().unwrap().expires_at), ((2, 2), Some(at(6900))));
 
-    world.sabotage = |call| matches!(call, Call::Freeze(_)).then_some(Fault::Lasting);
+    world.inject_failure = |call| matches!(call, Call::Freeze(_)).then_some(Fault::Lasting);
     world.run_for(3300);
     assert_eq!((world.work(), world.state().restored), ((1, 3), Some(Restored::Files)));
 }
@@ -51,10 +51,10 @@ fn a_memory_snapshot_gives_way_to_a_filesystem_one_before_it_expires() {
     let mut world = modal();
     world.run_for(WEEK - 1);
     assert_eq!(world.state().method, Some(Memory));
-    world.sabotage = |_| Some(Fault::Passing);
+    world.inject_failure = |_| Some(Fault::Passing);
     world.run_for(1);
     assert_eq!(world.state().method, Some(Memory));
-    world.sabotage = |_| None;
+    world.inject_failure = |_| None;
     world.run_for(30);
     assert_eq!((world.state().method, world.instances.len(), world.step()), (Some(Filesystem), 0, Err(None)));
 
@@ -65,10 +65,10 @@ fn a_memory_snapshot_gives_way_to_a_filesystem_one_before_it_expires() {
 #[test]
 fn one_that_was_never_frozen_is_ended_before_its_successor_starts() {
     let mut world = modal();
-    world.sabotage = |call| matches!(call, Call::Terminate(_)).then_some(Fault::Passing);
+    world.inject_failure = |call| matches!(call, Call::Terminate(_)).then_some(Fault::Passing);
     world.ask(Request::Restart).unwrap_err();
     assert_eq!((world.state().status, world.instances.len()), (Paused, 1));
-    world.sabotage = |_| None;
+    world.inject_failure = |_| None;
     world.ask(Request::Wake).unwrap();
     assert_eq!((world.work(), world.instances.len()), ((1, 2), 1));
 }
@@ -90,6 +90,6 @@ fn rows_from_before_the_clouds_still_load_and_a_pass_is_never_shown() {
     let sandbox: Sandbox = serde_json::from_value(row).unwrap();
     assert_eq!(sandbox.running().unwrap().endpoints["web"], Endpoint::Direct("127.0.0.1:12000".into()));
 
-    let pass = Some(Pass { header: "token".into(), token: "hunter2".into() });
+    let pass = Some(EdgeToken { header: "token".into(), token: "hunter2".into() });
     assert!(!format!("{:?}", Edge { address: "a:443".into(), pass }).contains("hunter2"));
 }

@@ -11,7 +11,7 @@ use crate::{
 };
 
 #[derive(Clone, Copy, Debug)]
-enum Happening {
+enum Action {
     Ask(Request),
     /// As ingress does it: take the hold, then read the state.
     Use,
@@ -25,17 +25,17 @@ enum Happening {
     ProcessesDie,
 }
 
-fn happening() -> impl Strategy<Value = Happening> {
+fn action() -> impl Strategy<Value = Action> {
     use Request::*;
     prop_oneof![
-        3 => select(vec![Wake, Wake, Wake, Resume, Pause, Pause, Snapshot, Restart, Check, Complete, Delete]).prop_map(Happening::Ask),
-        3 => Just(Happening::Use),
-        3 => Just(Happening::Leave),
-        4 => select(vec![1, 30, 300, 2000]).prop_map(Happening::Wait),
-        20 => Just(Happening::Step),
-        3 => Just(Happening::Crash),
-        4 => select(vec![(Fault::Passing, true), (Fault::Passing, false), (Fault::Lasting, false)]).prop_map(|(fault, done)| Happening::Fail(fault, done)),
-        1 => Just(Happening::ProcessesDie),
+        3 => select(vec![Wake, Wake, Wake, Resume, Pause, Pause, Snapshot, Restart, Check, Complete, Delete]).prop_map(Action::Ask),
+        3 => Just(Action::Use),
+        3 => Just(Action::Leave),
+        4 => select(vec![1, 30, 300, 2000]).prop_map(Action::Wait),
+        20 => Just(Action::Step),
+        3 => Just(Action::Crash),
+        4 => select(vec![(Fault::Passing, true), (Fault::Passing, false), (Fault::Lasting, false)]).prop_map(|(fault, done)| Action::Fail(fault, done)),
+        1 => Just(Action::ProcessesDie),
     ]
 }
 
@@ -48,11 +48,11 @@ struct Promise {
     in_use: bool,
 }
 
-fn apply(world: &mut World, promise: &mut Promise, happening: Happening) {
+fn apply(world: &mut World, promise: &mut Promise, action: Action) {
     let call = if let Step::Call(call) = world.next_step() { Some(call) } else { None };
-    match (happening, call) {
-        (Happening::Ask(request), _) => world.requests.push_back(request),
-        (Happening::Use, _) => {
+    match (action, call) {
+        (Action::Ask(request), _) => world.requests.push_back(request),
+        (Action::Use, _) => {
             world.hold(PROXY, true);
             if world.sandbox.running().is_some() && world.current().is_some_and(|it| it.life == Life::Running)
             {
@@ -61,17 +61,17 @@ fn apply(world: &mut World, promise: &mut Promise, happening: Happening) {
                 *promise = Promise { memory, files, in_use: true };
             }
         }
-        (Happening::Leave, _) => {
+        (Action::Leave, _) => {
             world.hold(PROXY, false);
             promise.in_use = false;
         }
-        (Happening::Wait(seconds), _) => world.now += secs(seconds),
-        (Happening::Crash, Some(call)) => drop(world.perform(call)),
-        (Happening::Fail(fault, done), Some(call)) => {
+        (Action::Wait(seconds), _) => world.now += secs(seconds),
+        (Action::Crash, Some(call)) => drop(world.perform(call)),
+        (Action::Fail(fault, done), Some(call)) => {
             let _ = done.then(|| world.perform(call));
             world.conclude(call, failure(fault));
         }
-        (Happening::ProcessesDie, _) => {
+        (Action::ProcessesDie, _) => {
             if let Some(instance) = world.current().filter(|it| it.life == Life::Running) {
                 (instance.life, promise.memory) = (Life::Exited, 0);
             }
@@ -124,14 +124,14 @@ proptest! {
     fn nothing_is_lost_doubled_or_leaked_and_all_settles(
         methods in select(vec![&[Memory, Pause, Filesystem][..], &[Pause, Filesystem], &[Filesystem], &[Memory], &[]]),
         expires: bool, gated: bool, pause_renews: bool, snapshot_freezes: bool, limited: bool,
-        happenings in prop::collection::vec(happening(), 0..200),
+        actions in prop::collection::vec(action(), 0..200),
     ) {
         let (mut world, mut promise) = (World::new(methods), Promise::default());
         (world.policy.lifetime, world.policy.gated) = (expires.then(|| secs(3600)), gated);
         (world.policy.pause_renews, world.policy.snapshot_freezes) = (pause_renews, snapshot_freezes);
         (world.max_run, world.memory_kept) = (limited.then_some(2400), limited.then_some(2400));
-        for happening in happenings {
-            apply(&mut world, &mut promise, happening);
+        for action in actions {
+            apply(&mut world, &mut promise, action);
             check(&mut world, &mut promise);
         }
 

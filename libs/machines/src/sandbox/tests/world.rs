@@ -47,7 +47,7 @@ pub struct World {
     pub max_run: Option<u64>,
     pub memory_kept: Option<u64>,
     /// Says which calls fail, and how.
-    pub sabotage: fn(Call) -> Option<Fault>,
+    pub inject_failure: fn(Call) -> Option<Fault>,
 }
 
 impl World {
@@ -81,7 +81,7 @@ impl World {
             calls: Vec::new(),
             max_run: None,
             memory_kept: None,
-            sabotage: |_| None,
+            inject_failure: |_| None,
         }
     }
 
@@ -129,7 +129,7 @@ impl World {
             Step::Wait(until) => return Err(until),
             Step::Store(transition) => self.store(*transition),
             Step::Call(call) => {
-                let outcome = (self.sabotage)(call).map_or_else(|| self.perform(call), failure);
+                let outcome = (self.inject_failure)(call).map_or_else(|| self.perform(call), failure);
                 self.conclude(call, outcome);
             }
         }

@@ -1,4 +1,4 @@
-//! The moves that a transition is made of.
+//! The changes that a transition is built from.
 
 use std::time::Duration;
 
@@ -16,14 +16,14 @@ use super::{
 const MIN_RUN: Duration = Duration::from_secs(1);
 
 /// A transition in the making.
-pub(super) struct Turn<'a> {
+pub(super) struct TransitionBuilder<'a> {
     pub sandbox: Sandbox,
     pub policy: &'a Policy,
     pub now: Timestamp,
     answer: Option<Result<(), Refusal>>,
 }
 
-impl<'a> Turn<'a> {
+impl<'a> TransitionBuilder<'a> {
     pub fn new(sandbox: &Sandbox, policy: &'a Policy, now: Timestamp) -> Self {
         Self { sandbox: sandbox.clone(), policy, now, answer: None }
     }
@@ -32,8 +32,8 @@ impl<'a> Turn<'a> {
         Transition { sandbox: self.sandbox, answer: self.answer }
     }
 
-    pub fn step(mut self, moves: impl FnOnce(&mut Self)) -> Step {
-        moves(&mut self);
+    pub fn step(mut self, build: impl FnOnce(&mut Self)) -> Step {
+        build(&mut self);
         Step::Store(Box::new(self.finish()))
     }
 
@@ -153,8 +153,8 @@ impl<'a> Turn<'a> {
         };
         match methods.iter().find(suits) {
             Some(&method) => {
-                let draft = self.fresh_serial();
-                self.sandbox.phase = Phase::Capturing(Capture { goal, method, draft, back });
+                let serial = self.fresh_serial();
+                self.sandbox.phase = Phase::Capturing(Capture { goal, method, serial, back });
             }
             None if after.is_some() => self.capture_failed(back, true),
             None => {
@@ -167,14 +167,14 @@ impl<'a> Turn<'a> {
     /// Gives a sandbox that is in use a new lifetime.
     pub fn renew(&mut self) {
         if self.policy.pause_renews && self.policy.methods.contains(&SleepMethod::Pause) {
-            let (goal, method, draft) = (Goal::Migrate, SleepMethod::Pause, self.fresh_serial());
-            self.sandbox.phase = Phase::Capturing(Capture { goal, method, draft, back: None });
+            let (goal, method, serial) = (Goal::Migrate, SleepMethod::Pause, self.fresh_serial());
+            self.sandbox.phase = Phase::Capturing(Capture { goal, method, serial, back: None });
         } else {
             self.capture(Goal::Migrate, None, None);
         }
     }
 
-    /// `counts` is false for a fault that says nothing about this sandbox, such as an engine that is down.
+    /// `counts` is false for a temporary failure, such as an engine that is down: it says nothing about this sandbox.
     pub fn capture_failed(&mut self, back: Option<Rest>, counts: bool) {
         let counts = counts && back.is_none() && !self.sandbox.serving;
         self.fail();

@@ -13,23 +13,23 @@ use uuid::Uuid;
 
 const PATIENCE: Duration = Duration::from_secs(120);
 
-pub struct Stage<'a> {
+pub struct Rig<'a> {
     pub config: Config,
-    backstage: Backstage<'a>,
+    backend: Backend<'a>,
 }
 
-pub enum Backstage<'a> {
+pub enum Backend<'a> {
     Model(&'a Model),
     Double(&'a Double),
 }
 
-pub struct Play<'a> {
+pub struct ScriptedTurn<'a> {
     pub turn: Turn,
     config: Config,
-    prompter: Prompter<'a>,
+    responder: Responder<'a>,
 }
 
-enum Prompter<'a> {
+enum Responder<'a> {
     Script(Script),
     Double(&'a Double),
 }
@@ -40,33 +40,33 @@ pub struct Following {
     call: JoinHandle<Result<Ending, Error>>,
 }
 
-impl<'a> Stage<'a> {
-    pub fn new(url: String, token: String, backstage: Backstage<'a>) -> Self {
+impl<'a> Rig<'a> {
+    pub fn new(url: String, token: String, backend: Backend<'a>) -> Self {
         Self {
             config: Config { url, token: Some(token), agent: "main".into(), device_seed: [7; 32] },
-            backstage,
+            backend,
         }
     }
 
     /// A turn in a conversation of its own.
-    pub async fn play(&self) -> Play<'a> {
+    pub async fn turn(&self) -> ScriptedTurn<'a> {
         let session = Uuid::new_v4().simple().to_string();
-        self.play_in(&OpenClaw::new(self.config.clone()).conversation(&session, None).await.unwrap())
+        self.turn_in(&OpenClaw::new(self.config.clone()).conversation(&session, None).await.unwrap())
     }
 
-    pub fn play_in(&self, conversation: &str) -> Play<'a> {
+    pub fn turn_in(&self, conversation: &str) -> ScriptedTurn<'a> {
         let (key, prompt) = (Uuid::now_v7().simple().to_string(), format!("Answer {}", Uuid::new_v4()));
-        let prompter = match self.backstage {
-            Backstage::Model(model) => Prompter::Script(model.script(&prompt)),
-            Backstage::Double(double) => Prompter::Double(double),
+        let responder = match self.backend {
+            Backend::Model(model) => Responder::Script(model.script(&prompt)),
+            Backend::Double(double) => Responder::Double(double),
         };
         let (conversation, budget) = (conversation.into(), Duration::from_secs(600));
         let turn = Turn { key, conversation, prompt, budget, delivery: Delivery::NeverSent };
-        Play { turn, config: self.config.clone(), prompter }
+        ScriptedTurn { turn, config: self.config.clone(), responder }
     }
 }
 
-impl Play<'_> {
+impl ScriptedTurn<'_> {
     pub fn agent(&self) -> OpenClaw {
         OpenClaw::new(self.config.clone())
     }
@@ -87,36 +87,38 @@ impl Play<'_> {
     }
 
     pub fn say(&self, text: &str) -> &Self {
-        match &self.prompter {
-            Prompter::Script(script) => _ = script.say(text),
-            Prompter::Double(double) => double.say(&self.turn.prompt, text),
+        match &self.responder {
+            Responder::Script(script) => _ = script.say(text),
+            Responder::Double(double) => double.say(&self.turn.prompt, text),
         }
         self
     }
 
     pub fn finish(&self) {
-        match &self.prompter {
-            Prompter::Script(script) => _ = script.finish(),
-            Prompter::Double(double) => double.finish(&self.turn.prompt),
+        match &self.responder {
+            Responder::Script(script) => _ = script.finish(),
+            Responder::Double(double) => double.finish(&self.turn.prompt),
         }
     }
 
     pub fn refuse(&self) {
-        match &self.prompter {
-            Prompter::Script(script) => _ = script.refuse(400, "no such parameter"),
-            Prompter::Double(double) => double.fail(&self.turn.prompt, "LLM request failed"),
+        match &self.responder {
+            Responder::Script(script) => _ = script.refuse(400, "no such parameter"),
+            Responder::Double(double) => double.fail(&self.turn.prompt, "LLM request failed"),
         }
     }
 
     pub fn times_asked(&self) -> usize {
-        match &self.prompter {
-            Prompter::Script(script) => script.requests().len(),
-            Prompter::Double(double) => double.prompts().iter().filter(|it| **it == self.turn.prompt).count(),
+        match &self.responder {
+            Responder::Script(script) => script.requests().len(),
+            Responder::Double(double) => {
+                double.prompts().iter().filter(|it| **it == self.turn.prompt).count()
+            }
         }
     }
 
     pub fn script(&self) -> &Script {
-        let Prompter::Script(script) = &self.prompter else { panic!("the double has no model") };
+        let Responder::Script(script) = &self.responder else { panic!("the double has no model") };
         script
     }
 }

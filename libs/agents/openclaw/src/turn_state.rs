@@ -14,27 +14,27 @@ use crate::{
 pub const RESUME_GRACE: Duration = Duration::from_secs(60);
 
 #[derive(Debug, PartialEq)]
-pub enum Standing {
+pub enum TurnState {
     /// The gateway has no trace of the turn.
     Unknown,
     /// The gateway is working on it, or is about to.
-    Going,
+    Working,
     /// The gateway died in mid-turn, and may yet resume it.
     Suspended,
     Ended(Ending),
 }
 
 impl Record {
-    pub fn standing(&self, key: &str) -> Standing {
-        let ended = |verdict| Standing::Ended(Ending { verdict, text: self.text() });
+    pub fn turn_state(&self, key: &str) -> TurnState {
+        let ended = |verdict| TurnState::Ended(Ending { verdict, text: self.text() });
         if self.is_running(key) || self.outcome.status == "pending" && self.session.has_active_run {
-            return Standing::Going;
+            return TurnState::Working;
         }
         if self.rows.is_none() {
             return match self.custody.as_deref() {
-                Some("queued") => Standing::Going,
+                Some("queued") => TurnState::Working,
                 Some("cancelled") => ended(Verdict::Aborted),
-                _ => self.outcome.verdict().map_or(Standing::Unknown, ended),
+                _ => self.outcome.verdict().map_or(TurnState::Unknown, ended),
             };
         }
         let verdict = self.closing_verdict().or_else(|| self.outcome.verdict());
@@ -42,8 +42,8 @@ impl Record {
             Some(Verdict::Completed) if !self.session.has_active_run => ended(Verdict::Completed),
             _ if self.superseded => ended(verdict.unwrap_or(Verdict::Interrupted)),
             // A run's prompt is stored after it starts. Until then a resumption looks like any other run.
-            _ if self.session.has_active_run => Standing::Going,
-            _ if self.is_suspended() => Standing::Suspended,
+            _ if self.session.has_active_run => TurnState::Working,
+            _ if self.is_suspended() => TurnState::Suspended,
             _ => ended(self.session_verdict(key).or(verdict).unwrap_or(Verdict::Interrupted)),
         }
     }

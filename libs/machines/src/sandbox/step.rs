@@ -1,0 +1,87 @@
+//! What a driver is told to do next, and what it reports back.
+
+use holdfast_protocol::{Change, ErrorCode, Refusal, SessionId, Timestamp};
+
+use super::{Endpoints, Sandbox, Serial};
+
+#[derive(Clone, Debug, PartialEq)]
+#[must_use]
+pub enum Step {
+    /// Nothing to do until then, or until a request comes.
+    Wait(Option<Timestamp>),
+    Store(Box<Transition>),
+    Call(Call),
+}
+
+/// A new state, and the answer to the oldest request if that is now settled. Store both or neither.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Transition {
+    pub sandbox: Sandbox,
+    pub answer: Option<Result<(), Refusal>>,
+}
+
+impl Transition {
+    /// What the session's log should say of it, coming from `before`.
+    pub fn change(&self, before: &Sandbox, session: SessionId) -> Option<Change> {
+        let (before, after) = (before.describe(session), self.sandbox.describe(session));
+        match &self.answer {
+            _ if (before.status, before.pause_reason) != (after.status, after.pause_reason) => {
+                Some(after.into())
+            }
+            // A wake that a link asked for has no other way to be refused.
+            Some(Err(refusal))
+                if matches!(refusal.code, ErrorCode::ResumeRefused | ErrorCode::Unavailable) =>
+            {
+                Some(Change::SandboxResumeRefused(refusal.clone()))
+            }
+            _ => None,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Call {
+    AskGate,
+    Create {
+        instance: Serial,
+        from: Option<Serial>,
+    },
+    Inspect(Serial),
+    Resume(Serial),
+    Restart(Serial),
+    Checkpoint(Serial),
+    Freeze(Serial),
+    /// Freezes it and leaves it so, if [`Policy::snapshot_freezes`](super::Policy::snapshot_freezes).
+    Snapshot {
+        instance: Serial,
+        snapshot: Serial,
+    },
+    Halt(Serial),
+    Terminate(Serial),
+    DeleteSnapshot(Serial),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum Outcome {
+    Done,
+    /// A checkpoint is done, and the provider will drop it then.
+    KeptUntil(Timestamp),
+    /// With the moment at which the provider will end this run, if it has a limit.
+    Running(Endpoints, Option<Timestamp>),
+    /// Frozen or checkpointed.
+    Asleep,
+    Exited,
+    /// It has ended, and the provider has only older files of it to start it on.
+    Reverted,
+    Failed(Fault, String),
+}
+
+/// What a failed call says about the sandbox.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Fault {
+    /// Final: the provider looked.
+    NotFound,
+    /// It says nothing about this sandbox, and the call may even have worked.
+    Passing,
+    Lasting,
+}
