@@ -24,7 +24,7 @@ use holdfast_sandbox::{
     cloud::{Account, Entries, Ledger, retry_within, validate_spec},
 };
 use holdfast_settings::Secret;
-use reqwest::Url;
+use url::Url;
 
 use self::{
     api::Api,
