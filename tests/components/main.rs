@@ -4,6 +4,7 @@
 
 mod bus;
 mod fencing;
+mod lease;
 mod log_file;
 mod outbox;
 mod servers;

@@ -33,20 +33,20 @@ pub struct Holds(Arc<Shared>);
 
 struct Shared {
     fencing: Fencing,
-    ledger: Mutex<Ledger>,
+    local: Mutex<LocalHolds>,
     changed: Notify,
-    /// The ledger's version as of the latest attempt to mirror it, and whether that worked.
+    /// The version of `local` as of the latest attempt to mirror it, and whether that worked.
     mirrored: watch::Sender<(u64, bool)>,
 }
 
 #[derive(Default)]
-struct Ledger {
+struct LocalHolds {
     counts: HashMap<SessionId, Vec<(Arc<str>, usize)>>,
     unwritten: HashSet<SessionId>,
     version: u64,
 }
 
-impl Ledger {
+impl LocalHolds {
     fn mark(&mut self, session: SessionId) {
         self.unwritten.insert(session);
         self.version += 1;
@@ -73,17 +73,17 @@ pub struct Hold {
 impl Fencing {
     /// Call once in a process, and keep [`Holds::mirror`] running.
     pub fn holds(&self) -> Holds {
-        let (ledger, changed) = Default::default();
+        let (local, changed) = Default::default();
         Holds(Arc::new(Shared {
             fencing: self.clone(),
-            ledger,
+            local,
             changed,
             mirrored: watch::Sender::new((0, false)),
         }))
     }
 
     /// The holds of all processes on a session.
-    pub async fn sighting(&self, session: SessionId) -> HoldsReading {
+    pub async fn read_holds(&self, session: SessionId) -> HoldsReading {
         match self
             .run::<(bool, u64, Vec<String>)>(self.invoke(script!("holds_read.lua")).arg(session.to_string()))
             .await
@@ -100,15 +100,15 @@ impl Fencing {
 impl Holds {
     /// Other processes see it a moment later; [`Holds::confirm`] waits for that.
     pub fn take(&self, session: SessionId, name: &str) -> Hold {
-        let mut ledger = self.0.ledger.lock();
-        let counts = ledger.counts.entry(session).or_insert_with(|| Vec::with_capacity(1));
+        let mut local = self.0.local.lock();
+        let counts = local.counts.entry(session).or_insert_with(|| Vec::with_capacity(1));
         let name = if let Some((name, count)) = counts.iter_mut().find(|(held, _)| **held == *name) {
             *count += 1;
             name.clone()
         } else {
             let name = Arc::<str>::from(name);
             counts.push((name.clone(), 1));
-            ledger.mark(session);
+            local.mark(session);
             self.0.changed.notify_one();
             name
         };
@@ -117,7 +117,7 @@ impl Holds {
 
     /// Whether every hold taken so far has reached Redis. If not, they are written as soon as can be.
     pub async fn confirm(&self) -> bool {
-        let wanted = self.0.ledger.lock().version;
+        let wanted = self.0.local.lock().version;
         let mut mirrored = self.0.mirrored.subscribe();
         mirrored.wait_for(|&(version, _)| version >= wanted).await.is_ok_and(|attempt| attempt.1)
     }
@@ -125,7 +125,7 @@ impl Holds {
     /// The sessions that this process holds, while it cannot tell Redis so. Otherwise none.
     pub fn unconfirmed(&self) -> Vec<SessionId> {
         let is_mirrored = self.0.mirrored.borrow().1;
-        if is_mirrored { Vec::new() } else { self.0.ledger.lock().counts.keys().copied().collect() }
+        if is_mirrored { Vec::new() } else { self.0.local.lock().counts.keys().copied().collect() }
     }
 
     /// Writes changes as they come, and renews this process's lease.
@@ -133,12 +133,12 @@ impl Holds {
         let mut holder = Holder::new();
         loop {
             let (version, sessions) = {
-                let mut ledger = self.0.ledger.lock();
+                let mut local = self.0.local.lock();
                 if holder.wrote_all_at.elapsed() > REWRITE_EVERY {
                     holder.wrote_all_at = Instant::now();
-                    ledger.mark_all();
+                    local.mark_all();
                 }
-                (ledger.version, Vec::from_iter(std::mem::take(&mut ledger.unwritten)))
+                (local.version, Vec::from_iter(std::mem::take(&mut local.unwritten)))
             };
             match self.write(&mut holder, &sessions).await {
                 Ok(true) => {
@@ -150,15 +150,15 @@ impl Holds {
                     tracing::warn!("Redis has lost this process's holds; writing them again");
                     // Under a new name, so that whatever stale holds Redis kept lapse with the old one.
                     holder = Holder::new();
-                    let mut ledger = self.0.ledger.lock();
-                    ledger.unwritten.extend(sessions);
-                    ledger.mark_all();
+                    let mut local = self.0.local.lock();
+                    local.unwritten.extend(sessions);
+                    local.mark_all();
                 }
                 Err(error) => {
                     if self.0.mirrored.send_replace((version, false)).1 {
                         tracing::warn!("holds are kept in memory for now: {error}");
                     }
-                    self.0.ledger.lock().unwritten.extend(sessions);
+                    self.0.local.lock().unwritten.extend(sessions);
                     tokio::time::sleep(RETRY_AFTER).await;
                 }
             }
@@ -172,7 +172,7 @@ impl Holds {
             let mut script = self.0.fencing.invoke(script!("holds_write.lua"));
             script.arg(&holder.name).arg(holder.writes).arg(KEEP.as_millis());
             for &session in batch {
-                script.arg(session.to_string()).arg(self.0.ledger.lock().names(session));
+                script.arg(session.to_string()).arg(self.0.local.lock().names(session));
             }
             if !self.0.fencing.run::<bool>(&script).await? {
                 return Ok(false);
@@ -198,8 +198,8 @@ impl Holder {
 
 impl Drop for Hold {
     fn drop(&mut self) {
-        let mut ledger = self.holds.0.ledger.lock();
-        let Some(counts) = ledger.counts.get_mut(&self.session) else { return };
+        let mut local = self.holds.0.local.lock();
+        let Some(counts) = local.counts.get_mut(&self.session) else { return };
         let before = counts.len();
         counts.retain_mut(|(name, count)| {
             *count -= usize::from(*name == self.name);
@@ -207,9 +207,9 @@ impl Drop for Hold {
         });
         if counts.len() < before {
             if counts.is_empty() {
-                ledger.counts.remove(&self.session);
+                local.counts.remove(&self.session);
             }
-            ledger.mark(self.session);
+            local.mark(self.session);
             self.holds.0.changed.notify_one();
         }
     }

@@ -1,11 +1,16 @@
-//! Who is probably alive, in Redis. Nothing here is the truth: writes are fenced in Postgres.
+//! Every lease and hold.
+//!
+//! - A [`Lease`] is in Postgres, and says who may write a row. It is the truth.
+//! - A [`Claimant`]'s leases and a process's [`Holds`] are in Redis, behind [`Fencing`]. They only say who is probably
+//!   alive, and give no right to write.
 //!
 //! An empty Redis looks like a world in which everyone has died. So every script keeps a short-lived
 //! key that says since when Redis has been in unbroken use, and until that is one lease period ago, an
 //! absence proves nothing ([`Presence::Unsure`], [`holdfast_machines::holds::HoldsReading::Unsure`]).
 
 mod holds;
-mod lease;
+pub mod lease;
+mod presence;
 
 use std::time::Duration;
 
@@ -17,7 +22,8 @@ use tracing::{Instrument, Span};
 
 pub use crate::{
     holds::{Hold, Holds},
-    lease::{Claimant, Presence},
+    lease::{Lease, count_fenced},
+    presence::{Claimant, Presence},
 };
 
 #[derive(Debug, thiserror::Error)]

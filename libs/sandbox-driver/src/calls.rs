@@ -51,8 +51,8 @@ impl Driver {
     }
 
     async fn try_call(&self, row: &SandboxRow, call: Call) -> Result<Outcome> {
-        let site = self.providers.get_or_place(row).await?;
-        let provider = &*site.provider;
+        let configured = self.providers.get_or_place(row).await?;
+        let provider = &*configured.provider;
         let sandbox = |serial: Serial| SandboxName::new(serial.name(row.session));
         let snapshot = |serial: Serial| SnapshotName::new(serial.name(row.session));
         let done = |()| Outcome::Done;
@@ -60,8 +60,8 @@ impl Driver {
             Call::AskGate => Ok(self.ask_gate(row).await),
             Call::Create { instance, from } => {
                 let from = from.map(snapshot).transpose()?;
-                let (name, spec) = (sandbox(instance)?, self.providers.spec(row, site)?);
-                self.providers.note_own_password(row, site, &name).await?;
+                let (name, spec) = (sandbox(instance)?, self.providers.spec(row, configured)?);
+                self.providers.note_own_password(row, configured, &name).await?;
                 running(provider, &name, provider.create(&name, &spec, from.as_ref()).await?).await
             }
             Call::Inspect(instance) => match provider.inspect(&sandbox(instance)?).await? {

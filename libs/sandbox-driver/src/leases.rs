@@ -1,4 +1,4 @@
-//! The names of the two leases on a running sandbox.
+//! The names of the two leases in Redis on a running sandbox.
 
 use holdfast_protocol::SessionId;
 

@@ -1,17 +1,17 @@
 //! Carries out the steps of `holdfast_machines::sandbox`. The controller and the sweeper share this.
 //!
-//! The migration lock is a deadline in the sandbox's row, and taking it raises the row's epoch. So one
-//! statement both excludes rivals and fences the last holder, and neither sleep nor wake needs Redis
-//! for anything but the holds.
+//! A driver takes steps under the sandbox's [`Lease`], which is in Postgres. So neither sleep nor wake needs Redis for
+//! anything but the holds.
 
 mod calls;
+mod configured;
 pub mod leases;
 mod ledger;
 mod providers;
-mod sites;
 
 use std::time::Duration;
 
+use holdfast_fencing::{Lease, count_fenced};
 use holdfast_machines::{
     holds::HoldsReading,
     sandbox::{Facts, Outcome, Policy, Request, Step, Transition, idle::Usage},
@@ -20,17 +20,13 @@ use holdfast_protocol::{
     SessionId, Timestamp,
     sandbox::{SandboxStatus, SleepMethod},
 };
-use holdfast_service::{
-    Backends,
-    callback::Callbacks,
-    renewal::{count_fenced, while_locked},
-};
-use holdfast_store::{Epoch, SandboxRow, Write};
+use holdfast_service::{Backends, callback::Callbacks};
+use holdfast_store::{Epoch, LeaseKey, SandboxKey, SandboxRow, Write};
 use holdfast_telemetry::{self as telemetry, trace};
 use opentelemetry::{KeyValue, metrics::Histogram};
 use tokio::time::Instant;
 
-pub use self::{providers::Providers, sites::Site};
+pub use self::{configured::ConfiguredProvider, providers::Providers};
 
 /// Time for a call that was cut off to have its effect, before anyone looks for that.
 const LATE_CALL: Duration = Duration::from_secs(1);
@@ -45,7 +41,7 @@ pub struct Driver {
 
 /// Whether the caller has found that no controller owns the sandbox.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum Ownership {
     Owned,
     Orphaned,
 }
@@ -77,52 +73,53 @@ impl Driver {
     }
 
     /// Takes the sandbox as far as it can go now. Does nothing if another driver has it.
-    pub async fn drive(&self, session: SessionId, standing: Standing) -> anyhow::Result<()> {
+    pub async fn drive(&self, session: SessionId, ownership: Ownership) -> anyhow::Result<()> {
         let (store, period) = (&self.backends.store, self.backends.settings.redis.lease);
-        // Again after the lock is freed, for a request whose nudge found it taken.
-        while let Some(row) = store.sandbox_get(session).await?.filter(|row| !row.locked) {
+        // Again after the lease is freed, for a request whose nudge found it taken.
+        while let Some(row) = store.sandbox_get(session).await?.filter(|row| !row.is_leased) {
             let traceparent = row.traceparent.clone();
-            // Most looks find a sandbox in use, and need no lock.
-            if let Plan { step: Step::Wait(until), row, .. } = self.plan(row, standing).await {
+            // Most looks find a sandbox in use, and need no lease.
+            if let Plan { step: Step::Wait(until), row, .. } = self.plan(row, ownership).await {
                 if row.due_at.is_none_or(|due| due <= row.now) && until != row.due_at {
-                    let _ = store.sandbox_release_lock(session, row.epoch, until).await?;
+                    // With no lease to free, this only sets the deadline, unless a driver has come since.
+                    let _ = SandboxKey(session).release(store, row.epoch, until).await?;
                 }
                 break;
             }
-            let asked_at = Instant::now();
-            let Some(epoch) = store.sandbox_lock(session, period).await? else { break };
-            let renew = || store.sandbox_renew_lock(session, epoch, period);
+            let Some(lease) = Lease::take(store, SandboxKey(session), period).await? else { break };
             let span =
                 trace::child_of(traceparent.as_deref(), tracing::info_span!("drive sandbox", %session));
-            let steps =
-                Box::pin(tracing::Instrument::instrument(self.take_steps(session, epoch, standing), span));
-            match while_locked(asked_at, period, renew, steps).await {
-                Some(Ok(Some(until))) => drop(store.sandbox_release_lock(session, epoch, until).await?),
+            let steps = Box::pin(tracing::Instrument::instrument(
+                self.take_steps(session, lease.epoch(), ownership),
+                span,
+            ));
+            match lease.hold(steps).await {
+                Some(Ok(Some(until))) => lease.release_with(until).await?,
                 Some(Err(error)) => {
-                    // Or it would be untouchable until the lock ran out.
-                    let _ = store.sandbox_release_lock(session, epoch, Some(Timestamp::UNIX_EPOCH)).await;
+                    // Or it would be untouchable until the lease ran out.
+                    let _ = lease.release_with(Some(Timestamp::UNIX_EPOCH)).await;
                     return Err(error);
                 }
                 Some(Ok(None)) => {
                     count_fenced();
-                    return self.stand_down(session).await;
+                    return self.check_after_lost_lease(session).await;
                 }
-                None => return self.stand_down(session).await,
+                None => return self.check_after_lost_lease(session).await,
             }
         }
         Ok(())
     }
 
-    /// Returns when to look next, or `None` if the lock turned out to be lost.
+    /// Returns when to look next, or `None` if the lease turned out to be lost.
     async fn take_steps(
         &self,
         session: SessionId,
         epoch: Epoch,
-        standing: Standing,
+        ownership: Ownership,
     ) -> anyhow::Result<Option<Option<Timestamp>>> {
         while let Some(row) = self.backends.store.sandbox_get(session).await?.filter(|row| row.epoch == epoch)
         {
-            let Plan { step, row, mut facts, policy } = self.plan(row, standing).await;
+            let Plan { step, row, mut facts, policy } = self.plan(row, ownership).await;
             let transition = match step {
                 Step::Wait(until) => return Ok(Some(until)),
                 Step::Store(transition) => *transition,
@@ -174,7 +171,7 @@ impl Driver {
 
     /// Providers do not fence, so our last call may have come after a successor's. None of those can
     /// destroy anything, and a check puts right what they can do, such as freeze a sandbox that is in use.
-    async fn stand_down(&self, session: SessionId) -> anyhow::Result<()> {
+    async fn check_after_lost_lease(&self, session: SessionId) -> anyhow::Result<()> {
         tracing::warn!(%session, "lost the lock on a sandbox, and left it to its next holder");
         tokio::time::sleep(LATE_CALL).await;
         self.backends.ask_sandbox(session, Request::Check).await?;
@@ -182,17 +179,17 @@ impl Driver {
     }
 
     /// The holds are read after the row, as the second idle check needs.
-    pub async fn plan(&self, row: SandboxRow, standing: Standing) -> Plan {
-        let sighting = if row.state.heeds_usage() {
-            self.backends.fencing.sighting(row.session).await
+    pub async fn plan(&self, row: SandboxRow, ownership: Ownership) -> Plan {
+        let holds = if row.state.heeds_usage() {
+            self.backends.fencing.read_holds(row.session).await
         } else {
             HoldsReading::Unsure
         };
         let facts = Facts {
             now: row.now,
             request: row.request.map(|(_, request)| request),
-            usage: Usage { sighting, stored: row.holds.clone() },
-            orphaned: standing == Standing::Orphaned,
+            usage: Usage { sighting: holds, stored: row.holds.clone() },
+            orphaned: ownership == Ownership::Orphaned,
         };
         let policy = self.policy(&row);
         Plan { step: row.state.next_step(&facts, &policy), row, facts, policy }
@@ -201,7 +198,7 @@ impl Driver {
     fn policy(&self, row: &SandboxRow) -> Policy {
         let settings = &self.backends.settings;
         let (all, template) = (&settings.sandboxes, settings.sandboxes.templates.get(row.template.as_str()));
-        let capabilities = self.providers.get(row).ok().map(|site| site.provider.capabilities());
+        let capabilities = self.providers.get(row).ok().map(|configured| configured.provider.capabilities());
         let allowed = |method: &SleepMethod| {
             template.is_none_or(|template| template.methods.contains(method))
                 && capabilities.as_ref().is_none_or(|offered| offered.offers(*method))

@@ -1,8 +1,7 @@
-//! The site and the spec of each sandbox.
+//! The provider and the spec of each sandbox.
 
 use std::{sync::Arc, time::Duration};
 
-use crate::Site;
 use futures_util::future::join_all;
 use holdfast_sandbox::{
     DeploymentId, Error, Observed, Result, SandboxName, Spec, cloud::Ledger, timeouts::within,
@@ -11,7 +10,10 @@ use holdfast_service::{Backends, reconcile::until_it_works};
 use holdfast_settings::{self as settings, OPENCODE_PASSWORD, ProviderKind, Settings, Template};
 use holdfast_store::{SandboxRow, Store};
 
-use super::ledger::{StoredLedger, unavailable};
+use crate::{
+    ConfiguredProvider,
+    ledger::{StoredLedger, unavailable},
+};
 
 /// An engine that takes longer than this to answer gets no new sandbox.
 const ENGINE_TIMEOUT: Duration = Duration::from_secs(10);
@@ -19,7 +21,7 @@ const ENGINE_TIMEOUT: Duration = Duration::from_secs(10);
 pub struct Providers {
     settings: Arc<Settings>,
     store: Store,
-    sites: Vec<Site>,
+    configured: Vec<ConfiguredProvider>,
 }
 
 impl Providers {
@@ -40,24 +42,24 @@ impl Providers {
         let deployment =
             DeploymentId::new(until_it_works("reading the deployment's id", || store.deployment_id()).await)?;
         let ledger: Arc<dyn Ledger> = Arc::new(StoredLedger(store.clone()));
-        let mut sites = Vec::new();
-        for kind in ProviderKind::ALL.into_iter().filter(|&kind| Site::is_wanted(all, kind)) {
-            sites.extend(Site::all_of(all, kind, &deployment, &ledger)?);
+        let mut configured = Vec::new();
+        for kind in ProviderKind::ALL.into_iter().filter(|&kind| ConfiguredProvider::is_wanted(all, kind)) {
+            configured.extend(ConfiguredProvider::all_of(all, kind, &deployment, &ledger)?);
         }
-        Ok(Self { settings: settings.clone(), store: store.clone(), sites })
+        Ok(Self { settings: settings.clone(), store: store.clone(), configured })
     }
 
-    pub fn sites(&self) -> &[Site] {
-        &self.sites
+    pub fn all(&self) -> &[ConfiguredProvider] {
+        &self.configured
     }
 
     /// Where the row says that the sandbox is.
-    pub(super) fn get(&self, row: &SandboxRow) -> Result<&Site> {
+    pub(super) fn get(&self, row: &SandboxRow) -> Result<&ConfiguredProvider> {
         self.find(&row.provider, row.engine.as_deref())
     }
 
     /// Like [`Self::get`], but a container that has no engine yet is given one for good.
-    pub(super) async fn get_or_place(&self, row: &SandboxRow) -> Result<&Site> {
+    pub(super) async fn get_or_place(&self, row: &SandboxRow) -> Result<&ConfiguredProvider> {
         if row.engine.is_some() || row.provider != ProviderKind::Container.as_str() {
             return self.get(row);
         }
@@ -70,19 +72,20 @@ impl Providers {
 
     /// The names and weights of the engines that take new sandboxes and, if there is a choice, answer.
     async fn engines_with_room(&self) -> Result<Vec<(&str, u16)>> {
-        let open = self.sites.iter().filter(|site| site.weight > 0);
-        let open = Vec::from_iter(open.filter_map(|site| Some((site.engine.as_deref()?, site))));
-        if let [(name, site)] = open[..] {
-            return Ok(vec![(name, site.weight)]);
+        let open = self.configured.iter().filter(|it| it.weight > 0);
+        let open = Vec::from_iter(open.filter_map(|it| Some((it.engine.as_deref()?, it))));
+        if let [(name, configured)] = open[..] {
+            return Ok(vec![(name, configured.weight)]);
         }
         let nobody = SandboxName::new("nobody")?;
-        let answers =
-            join_all(open.iter().map(|(_, site)| within(ENGINE_TIMEOUT, site.provider.inspect(&nobody))));
+        let answers = join_all(
+            open.iter().map(|(_, configured)| within(ENGINE_TIMEOUT, configured.provider.inspect(&nobody))),
+        );
         let (mut candidates, mut why) =
             (Vec::new(), "the settings have none with a weight above 0".to_owned());
-        for ((name, site), answer) in open.iter().zip(answers.await) {
+        for ((name, configured), answer) in open.iter().zip(answers.await) {
             match answer {
-                Ok(_) => candidates.push((*name, site.weight)),
+                Ok(_) => candidates.push((*name, configured.weight)),
                 Err(error) => why = format!("{name} is {error}"),
             }
         }
@@ -92,18 +95,18 @@ impl Providers {
         Ok(candidates)
     }
 
-    /// A passing fault, since it is the settings that are wrong and not the sandbox.
-    fn find(&self, provider: &str, engine: Option<&str>) -> Result<&Site> {
-        let site =
-            self.sites.iter().find(|site| site.kind.as_str() == provider && site.engine.as_deref() == engine);
-        site.ok_or_else(|| {
+    /// A retryable error, since it is the settings that are wrong and not the sandbox.
+    fn find(&self, provider: &str, engine: Option<&str>) -> Result<&ConfiguredProvider> {
+        let configured =
+            self.configured.iter().find(|it| it.kind.as_str() == provider && it.engine.as_deref() == engine);
+        configured.ok_or_else(|| {
             let engine = engine.map(|name| format!("'s engine {name}")).unwrap_or_default();
             Error::Unavailable(format!("the settings no longer have the {provider} provider{engine}"))
         })
     }
 
     /// The template as it is today, with what the sandbox needs to call back.
-    pub(super) fn spec(&self, row: &SandboxRow, site: &Site) -> Result<Spec> {
+    pub(super) fn spec(&self, row: &SandboxRow, configured: &ConfiguredProvider) -> Result<Spec> {
         let all = &self.settings.sandboxes;
         let template =
             all.templates.get(row.template.as_str()).filter(|it| it.provider.as_str() == row.provider);
@@ -114,7 +117,8 @@ impl Providers {
 
         let mut spec = Spec::from(template);
         spec.env.extend(
-            site.gateway_url
+            configured
+                .gateway_url
                 .as_ref()
                 .or(all.gateway_url.as_ref())
                 .map(|url| ("HOLDFAST_URL".into(), url.clone())),
@@ -132,7 +136,7 @@ impl Providers {
     pub(super) async fn note_own_password(
         &self,
         row: &SandboxRow,
-        site: &Site,
+        configured: &ConfiguredProvider,
         name: &SandboxName,
     ) -> Result<()> {
         let template = self.settings.sandboxes.templates.get(row.template.as_str());
@@ -140,7 +144,7 @@ impl Providers {
             return Ok(());
         }
         // If it exists, a driver of an earlier release made it, and ended before it could store that.
-        if site.provider.inspect(name).await? == Observed::Missing {
+        if configured.provider.inspect(name).await? == Observed::Missing {
             self.store.sandbox_note_own_password(row.session, name.as_str()).await.map_err(unavailable)?;
         }
         Ok(())

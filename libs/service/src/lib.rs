@@ -8,7 +8,6 @@ pub mod health;
 pub mod http;
 mod outbox;
 pub mod reconcile;
-pub mod renewal;
 pub mod requests;
 pub mod scheduler;
 pub mod shutdown;

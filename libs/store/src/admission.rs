@@ -6,13 +6,10 @@ use holdfast_machines::task::{
     Input, Task,
     admission::{self, Entry, Place},
 };
-use holdfast_protocol::{SessionId, TaskId, task::TaskCode};
-use sqlx::{FromRow, Row, types::Json};
+use holdfast_protocol::{SessionId, TaskId};
+use sqlx::{query, query_scalar, types::Json};
 
-use crate::{
-    Result, TaskRow, Tx,
-    tasks::{Labels, select_tasks},
-};
+use crate::{Labels, Result, Tx};
 
 /// An arbitrary number, which names the lock among Postgres's advisory ones.
 const ADMISSION_LOCK: i64 = 0x686f_6c64_6661_7374;
@@ -36,46 +33,35 @@ pub struct Settled {
 
 impl Tx {
     pub async fn admission_lock(&mut self) -> Result<()> {
-        sqlx::query("SELECT pg_advisory_xact_lock($1)")
-            .bind(ADMISSION_LOCK)
-            .execute(&mut *self.inner)
-            .await?;
-        Ok(())
+        self.advisory_lock(ADMISSION_LOCK).await
     }
 
     /// Adds it to the end of its lane. [`Tx::admission_settle`] then gives it its place.
     pub async fn task_insert(&mut self, task: NewTaskRow<'_>) -> Result<()> {
-        let insert = sqlx::query(
-            "INSERT INTO tasks (id, session_id, lane, labels, prompt, expected, state, status, due_at, traceparent)
+        let insert = query!(
+            "INSERT INTO tasks (id, session_id, lane, labels, prompt, expected, state, status, due_at,
+                 traceparent)
              VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)",
+            task.state.id as _,
+            task.session as _,
+            task.lane,
+            Json(task.labels) as _,
+            task.prompt.as_bytes(),
+            task.expected,
+            Json(task.state) as _,
+            task.state.status() as _,
+            task.state.due_at(self.now),
+            self.traceparent,
         );
-        let insert = insert.bind(task.state.id).bind(task.session).bind(task.lane).bind(Json(task.labels));
-        let insert = insert.bind(task.prompt.as_bytes()).bind(task.expected).bind(Json(task.state));
-        insert
-            .bind(task.state.status())
-            .bind(task.state.due_at(self.now))
-            .bind(&self.traceparent)
-            .execute(&mut *self.inner)
-            .await?;
+        insert.execute(&mut *self.inner).await?;
         Ok(())
     }
 
     /// Admits whoever can run, and tells the others their positions. Returns each task's place.
     pub async fn admission_settle(&mut self, lane: &str, max_active: u32) -> Result<Vec<Settled>> {
-        // One that was cancelled while it waited has no place, even before a runner has released it.
-        let query = sqlx::query(select_tasks!(
-            ", NOT EXISTS (SELECT FROM tasks earlier WHERE earlier.session_id = t.session_id
-                           AND earlier.arrival < t.arrival AND earlier.due_at IS NOT NULL) AS first_of_session
-             FROM tasks t WHERE lane = $1 AND due_at IS NOT NULL AND (status = 'queued' OR state -> 'run' <> 'null')
-             ORDER BY arrival FOR NO KEY UPDATE"
-        ));
         let (mut rows, mut entries) = (Vec::new(), Vec::new());
-        for found in query.bind(lane).fetch_all(&mut *self.inner).await? {
-            let row = TaskRow::from_row(&found)?;
-            entries.push(Entry {
-                active: row.state.run.is_some(),
-                first_of_session: found.try_get("first_of_session")?,
-            });
+        for (first_of_session, row) in self.task_lock_lane(lane).await? {
+            entries.push(Entry { active: row.state.run.is_some(), first_of_session });
             rows.push(row);
         }
         let mut settled = Vec::new();
@@ -91,19 +77,10 @@ impl Tx {
 
     /// The lanes in which a session has tasks.
     pub async fn admission_lanes_of(&mut self, session: SessionId) -> Result<Vec<String>> {
-        let query = sqlx::query_scalar(
+        let select = query_scalar!(
             "SELECT DISTINCT lane FROM tasks WHERE session_id = $1 AND due_at IS NOT NULL",
+            session as _
         );
-        Ok(query.bind(session).fetch_all(&mut *self.inner).await?)
-    }
-
-    pub(crate) async fn task_cancel_all(&mut self, session: SessionId) -> Result<()> {
-        let query = sqlx::query_as(select_tasks!(
-            "FROM tasks t WHERE session_id = $1 AND due_at IS NOT NULL ORDER BY arrival FOR NO KEY UPDATE"
-        ));
-        for mut row in query.bind(session).fetch_all(&mut *self.inner).await? {
-            self.task_advance(&mut row, [Input::End(TaskCode::SessionEnded, None)]).await?;
-        }
-        Ok(())
+        Ok(select.fetch_all(&mut *self.inner).await?)
     }
 }

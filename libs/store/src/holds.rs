@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use holdfast_protocol::{SessionId, Timestamp};
+use sqlx::query;
 
 use crate::{Result, Store, Tx};
 
@@ -13,23 +14,29 @@ impl Tx {
     /// Takes or prolongs a hold. Read the sandbox's state after the commit, in case it was falling asleep.
     pub async fn hold_put(&mut self, session: SessionId, name: &str, until: Timestamp) -> Result<()> {
         // The latest end is all that matters of those that are over, and this one's is no earlier.
-        let query = sqlx::query(
+        let upsert = query!(
             "WITH over AS (DELETE FROM holds WHERE (session_id, name) IN (
                  SELECT session_id, name FROM holds WHERE session_id = $1 AND name <> $2 AND until <= now()
                  FOR UPDATE SKIP LOCKED))
-             INSERT INTO holds (session_id, name, until) SELECT session_id, $2, $3 FROM sandboxes WHERE session_id = $1
+             INSERT INTO holds (session_id, name, until) SELECT session_id, $2, $3
+             FROM sandboxes WHERE session_id = $1
              ON CONFLICT (session_id, name) DO UPDATE SET until = excluded.until",
+            session as _,
+            name,
+            until,
         );
-        query.bind(session).bind(name).bind(until).execute(&mut *self.inner).await?;
+        upsert.execute(&mut *self.inner).await?;
         Ok(())
     }
 
     /// Releasing one that is not held is not activity, so an agent may say "idle" as often as it likes.
     pub async fn hold_release(&mut self, session: SessionId, name: &str) -> Result<()> {
-        let query = sqlx::query(
+        let update = query!(
             "UPDATE holds SET until = now() WHERE session_id = $1 AND name = $2 AND until > now()",
+            session as _,
+            name,
         );
-        query.bind(session).bind(name).execute(&mut *self.inner).await?;
+        update.execute(&mut *self.inner).await?;
         Ok(())
     }
 }
@@ -55,13 +62,16 @@ impl Store {
         ttl: Duration,
     ) -> Result<()> {
         // In order, so that two callers cannot deadlock.
-        let query = sqlx::query(
+        let upsert = query!(
             "INSERT INTO holds (session_id, name, until)
              SELECT session_id, $2, now() + make_interval(secs => $3) FROM sandboxes
              WHERE session_id = ANY($1) AND status NOT IN ('paused', 'stopped') ORDER BY session_id
              ON CONFLICT (session_id, name) DO UPDATE SET until = excluded.until",
+            sessions as _,
+            name,
+            ttl.as_secs_f64(),
         );
-        query.bind(sessions).bind(name).bind(ttl.as_secs_f64()).execute(&self.pool).await?;
+        upsert.execute(&self.pool).await?;
         Ok(())
     }
 
@@ -83,11 +93,14 @@ impl Store {
         for name in names {
             tx.hold_put(session, name, tx.now + ttl).await?;
         }
-        let others = sqlx::query(
+        let others = query!(
             "UPDATE holds SET until = now()
              WHERE session_id = $1 AND split_part(name, ':', 1) = $2 AND name <> ALL($3) AND until > now()",
+            session as _,
+            family,
+            names,
         );
-        others.bind(session).bind(family).bind(names).execute(&mut *tx.inner).await?;
+        others.execute(&mut *tx.inner).await?;
         tx.commit().await
     }
 }

@@ -1,6 +1,7 @@
+use sqlx::{query, query_scalar};
 use std::time::Duration;
 
-use crate::{Result, Store, Tx};
+use crate::{PRUNE_BATCH, Result, Store, Tx};
 
 #[derive(Clone, Copy, Debug)]
 pub struct IdempotencyKey {
@@ -24,16 +25,22 @@ pub enum Claim {
 impl Tx {
     /// Stores `outcome` under the key unless it is taken. A rival waits here until this transaction ends.
     pub async fn idempotency_claim(&mut self, key: IdempotencyKey, outcome: &str) -> Result<Claim> {
-        let insert = sqlx::query(
+        let insert = query!(
             "INSERT INTO idempotency_keys (key, request, outcome) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING",
+            &key.key,
+            &key.request,
+            outcome,
         );
-        let inserted = insert.bind(key.key).bind(key.request).bind(outcome).execute(&mut *self.inner).await?;
+        let inserted = insert.execute(&mut *self.inner).await?;
         if inserted.rows_affected() == 1 {
             return Ok(Claim::First);
         }
-        let select =
-            sqlx::query_scalar("SELECT outcome FROM idempotency_keys WHERE key = $1 AND request = $2");
-        let earlier = select.bind(key.key).bind(key.request).fetch_optional(&mut *self.inner).await?;
+        let select = query_scalar!(
+            "SELECT outcome FROM idempotency_keys WHERE key = $1 AND request = $2",
+            &key.key,
+            &key.request
+        );
+        let earlier = select.fetch_optional(&mut *self.inner).await?;
         Ok(earlier.map_or(Claim::Conflict, |outcome| Claim::Repeat { outcome }))
     }
 }
@@ -41,8 +48,13 @@ impl Tx {
 impl Store {
     /// True if more may be left.
     pub async fn idempotency_prune(&self, older_than: Duration) -> Result<bool> {
-        let statement = "DELETE FROM idempotency_keys WHERE key IN (
-            SELECT key FROM idempotency_keys WHERE created_at < now() - make_interval(secs => $1) LIMIT $2)";
-        self.prune(statement, older_than).await
+        let delete = query!(
+            "DELETE FROM idempotency_keys WHERE key IN (
+                 SELECT key FROM idempotency_keys
+                 WHERE created_at < now() - make_interval(secs => $1) LIMIT $2)",
+            older_than.as_secs_f64(),
+            PRUNE_BATCH,
+        );
+        self.prune(delete).await
     }
 }

@@ -2,6 +2,10 @@
 //!
 //! Reads are methods of [`Store`]. Writes are methods of [`Tx`], which commits a state change together
 //! with its events. Methods are named noun first, and each table has a module.
+//!
+//! Queries are checked at compile time, against the descriptions in `.sqlx/`. After changing a query or adding a
+//! migration, run `scripts/prepare-queries`. An argument `as _` is one of our own types, and a column is given one by
+//! its name: `AS "session: SessionId"`. The compiler takes those on trust, and also a `!`, which says "never NULL".
 
 mod admission;
 mod apps;
@@ -9,6 +13,7 @@ mod gateways;
 mod health;
 mod holds;
 mod idempotency;
+mod leases;
 mod links;
 mod lobbies;
 mod notifications;
@@ -30,7 +35,10 @@ use std::{str::FromStr, sync::Arc, time::Duration};
 use holdfast_protocol::Timestamp;
 use sqlx::{
     ConnectOptions, Connection, PgPool, Postgres,
-    postgres::{PgConnectOptions, PgPoolOptions, PgQueryResult},
+    postgres::{PgArguments, PgConnectOptions, PgPoolOptions, PgQueryResult},
+    query,
+    query::Query,
+    query_scalar,
 };
 use tokio::sync::Notify;
 
@@ -38,6 +46,7 @@ pub use crate::{
     admission::{NewTaskRow, Settled},
     apps::{AppKey, AppRow, DueApp},
     idempotency::{Claim, IdempotencyKey},
+    leases::{LeaseKey, LobbyKey, SandboxKey, TaskKey, ToolCallKey, WolfDuty, WolfKey},
     links::LinkRow,
     lobbies::{LobbyRow, NewLobby},
     notifications::{Subscription, Topic},
@@ -46,13 +55,16 @@ pub use crate::{
     revocations::RevocationRow,
     sandbox_requests::{Asked, RequestId},
     sandboxes::SandboxRow,
-    sessions::{SessionFilter, SessionRow},
+    sessions::{SessionRow, list::SessionFilter},
     streams::StreamLock,
     tasks::{Labels, TaskBody, TaskRow},
-    tool_calls::ToolCallKey,
     trims::SessionTrim,
-    wolf_hosts::{WolfDuty, WolfLock},
 };
+
+// `scripts/prepare-queries` changes this variable to have the queries expanded again. Only the test build depends on
+// it, so no crate that uses this one is rebuilt.
+#[cfg(test)]
+const _: Option<&str> = option_env!("SQLX_OFFLINE_DIR");
 
 const TRUST_A_PING_FOR: Duration = Duration::from_millis(50);
 
@@ -98,8 +110,7 @@ impl Error {
 pub type Result<T> = std::result::Result<T, Error>;
 
 /// The version of a row's state. Postgres raises it at each write.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, sqlx::Type)]
-#[sqlx(transparent)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Epoch(i64);
 
 /// How a compare-and-set went. Losing is routine: someone else has acted on newer facts.
@@ -155,7 +166,7 @@ impl Store {
     pub async fn migrate(&self) -> Result<()> {
         // Not from the pool, which would hide why the server cannot be reached.
         let mut connection = self.pool.connect_options().connect().await?;
-        sqlx::query("SET statement_timeout = 0").execute(&mut connection).await?;
+        query!("SET statement_timeout = 0").execute(&mut connection).await?;
         let mut migrator = sqlx::migrate!();
         // During an upgrade, an old replica may start beside a newer schema.
         migrator.set_ignore_missing(true);
@@ -165,17 +176,17 @@ impl Store {
     /// Like [`Self::now`], and on a connection of its own, so that a failure has its cause.
     pub async fn reach(&self) -> Result<Timestamp> {
         let mut connection = self.pool.connect_options().connect().await?;
-        Ok(sqlx::query_scalar("SELECT now()").fetch_one(&mut connection).await?)
+        Ok(query_scalar!(r#"SELECT now() AS "now!""#).fetch_one(&mut connection).await?)
     }
 
     pub async fn now(&self) -> Result<Timestamp> {
-        Ok(sqlx::query_scalar("SELECT now()").fetch_one(&self.pool).await?)
+        Ok(query_scalar!(r#"SELECT now() AS "now!""#).fetch_one(&self.pool).await?)
     }
 
     /// `traceparent` goes with the transaction's events, so that their trace continues past the outbox.
     pub async fn begin(&self, traceparent: Option<String>) -> Result<Tx> {
         let mut inner = self.pool.begin().await?;
-        let now = sqlx::query_scalar("SELECT now()").fetch_one(&mut *inner).await?;
+        let now = query_scalar!(r#"SELECT now() AS "now!""#).fetch_one(&mut *inner).await?;
         Ok(Tx { inner, now, traceparent, events: Vec::new(), outbox_filled: self.outbox_filled.clone() })
     }
 }
@@ -210,9 +221,16 @@ impl Tx {
 const PRUNE_BATCH: i64 = 1000;
 
 impl Store {
-    /// Runs a `DELETE` whose `$1` is an age in seconds and whose `$2` limits the rows. True if more may be left.
-    async fn prune(&self, statement: &'static str, older_than: Duration) -> Result<bool> {
-        let deleted = sqlx::query(statement).bind(older_than.as_secs_f64()).bind(PRUNE_BATCH);
-        Ok(deleted.execute(&self.pool).await?.rows_affected() == PRUNE_BATCH.cast_unsigned())
+    /// Runs a `DELETE` that is limited to [`PRUNE_BATCH`] rows. True if more may be left.
+    async fn prune(&self, delete: Query<'_, Postgres, PgArguments>) -> Result<bool> {
+        Ok(delete.execute(&self.pool).await?.rows_affected() == PRUNE_BATCH.cast_unsigned())
+    }
+}
+
+impl Tx {
+    /// Waits for one of Postgres's advisory locks, and holds it until this transaction ends.
+    async fn advisory_lock(&mut self, key: i64) -> Result<()> {
+        query!("SELECT pg_advisory_xact_lock($1)", key).execute(&mut *self.inner).await?;
+        Ok(())
     }
 }

@@ -5,9 +5,9 @@ use holdfast_protocol::{
     Change, Disconnect, GatewayId, LinkId, LinkOpening, LinkStats, SessionId, api::Link,
     messages::GatewayTerm,
 };
-use sqlx::{FromRow, Row, postgres::PgRow, types::Json};
+use sqlx::{query, query_scalar, types::Json};
 
-use crate::{Result, Store, Tx};
+use crate::{PRUNE_BATCH, Result, Store, Tx};
 
 #[derive(Clone, Debug)]
 pub struct LinkRow {
@@ -18,21 +18,39 @@ pub struct LinkRow {
     pub stats: Option<LinkStats>,
 }
 
-impl FromRow<'_, PgRow> for LinkRow {
-    fn from_row(row: &PgRow) -> sqlx::Result<Self> {
-        let term = row.try_get("term")?;
-        let state = match row.try_get("status")? {
-            "open" => State::Open { term },
-            "written_off" => State::WrittenOff { term },
-            _ => State::Closed,
-        };
-        Ok(Self {
-            opening: row.try_get::<Json<_>, _>("opening")?.0,
-            gateway: row.try_get("gateway_id")?,
-            state,
-            disconnect: row.try_get::<Option<Json<_>>, _>("disconnect")?.map(|json| json.0),
-            stats: row.try_get::<Option<Json<_>>, _>("stats")?.map(|json| json.0),
+/// A query for [`LinkRow`]s, from the rest of its text and its arguments.
+macro_rules! select_links {
+    ($rest:literal $(, $argument:expr)*) => {
+        query!(
+            r#"SELECT opening AS "opening: Json<LinkOpening>", gateway_id AS "gateway: GatewayId", status, term,
+                   disconnect AS "disconnect: Json<Disconnect>", stats AS "stats: Json<LinkStats>"
+               FROM links "# + $rest
+            $(, $argument)*
+        )
+        .map(|row| LinkRow {
+            opening: row.opening.0,
+            gateway: row.gateway,
+            state: state(&row.status, row.term),
+            disconnect: row.disconnect.map(|json| json.0),
+            stats: row.stats.map(|json| json.0),
         })
+    };
+}
+
+fn state(status: &str, term: i32) -> State {
+    match status {
+        "open" => State::Open { term },
+        "written_off" => State::WrittenOff { term },
+        _ => State::Closed,
+    }
+}
+
+/// A state as `status` and `term`.
+fn columns(state: &State) -> (&'static str, i32) {
+    match *state {
+        State::Open { term } => ("open", term),
+        State::WrittenOff { term } => ("written_off", term),
+        State::Closed | State::Unknown => ("closed", 0),
     }
 }
 
@@ -44,8 +62,8 @@ impl From<LinkRow> for Link {
 
 impl Store {
     pub async fn link_get(&self, session: SessionId, id: LinkId) -> Result<Option<LinkRow>> {
-        let query = sqlx::query_as("SELECT * FROM links WHERE id = $1 AND session_id = $2");
-        Ok(query.bind(id).bind(session).fetch_optional(&self.pool).await?)
+        let select = select_links!("WHERE id = $1 AND session_id = $2", id as _, session as _);
+        Ok(select.fetch_optional(&self.pool).await?)
     }
 
     /// Newest first.
@@ -55,66 +73,69 @@ impl Store {
         before: Option<LinkId>,
         limit: u32,
     ) -> Result<Vec<LinkRow>> {
-        let query =
-            sqlx::query_as("SELECT * FROM links WHERE session_id = $1 AND id < $2 ORDER BY id DESC LIMIT $3");
-        let before = before.unwrap_or(LinkId::from_u128(u128::MAX));
-        Ok(query.bind(session).bind(before).bind(i64::from(limit)).fetch_all(&self.pool).await?)
+        let select = select_links!(
+            "WHERE session_id = $1 AND id < $2 ORDER BY id DESC LIMIT $3",
+            session as _,
+            before.unwrap_or(LinkId::from_u128(u128::MAX)) as _,
+            i64::from(limit)
+        );
+        Ok(select.fetch_all(&self.pool).await?)
     }
 
     pub async fn link_list_open_on(&self, gateway: GatewayTerm, limit: u32) -> Result<Vec<LinkRow>> {
-        let query = sqlx::query_as(
-            "SELECT * FROM links WHERE gateway_id = $1 AND term = $2 AND status = 'open' LIMIT $3",
+        let select = select_links!(
+            "WHERE gateway_id = $1 AND term = $2 AND status = 'open' LIMIT $3",
+            gateway.gateway as _,
+            gateway.term,
+            i64::from(limit)
         );
-        Ok(query
-            .bind(gateway.gateway)
-            .bind(gateway.term)
-            .bind(i64::from(limit))
-            .fetch_all(&self.pool)
-            .await?)
+        Ok(select.fetch_all(&self.pool).await?)
     }
 
     /// Removes links that closed long ago. True if more may be left.
     pub async fn link_prune(&self, older_than: Duration) -> Result<bool> {
-        let statement = "DELETE FROM links WHERE id IN (
-            SELECT id FROM links WHERE status <> 'open' AND written_at < now() - make_interval(secs => $1)
-            LIMIT $2 FOR UPDATE SKIP LOCKED)";
-        self.prune(statement, older_than).await
+        let delete = query!(
+            "DELETE FROM links WHERE id IN (
+                 SELECT id FROM links WHERE status <> 'open'
+                     AND written_at < now() - make_interval(secs => $1)
+                 LIMIT $2 FOR UPDATE SKIP LOCKED)",
+            older_than.as_secs_f64(),
+            PRUNE_BATCH,
+        );
+        self.prune(delete).await
     }
 }
 
 /// Take [`Tx::session_lock`] before any of these.
 impl Tx {
     pub async fn link_get_many(&mut self, ids: &[LinkId]) -> Result<Vec<LinkRow>> {
-        Ok(sqlx::query_as("SELECT * FROM links WHERE id = ANY($1)")
-            .bind(ids)
-            .fetch_all(&mut *self.inner)
-            .await?)
+        let select = select_links!("WHERE id = ANY($1)", ids as _);
+        Ok(select.fetch_all(&mut *self.inner).await?)
     }
 
     pub async fn link_put_many(&mut self, rows: &[&LinkRow]) -> Result<()> {
         if rows.is_empty() {
             return Ok(());
         }
-        let mut query = sqlx::QueryBuilder::new(
-            "INSERT INTO links (id, session_id, gateway_id, term, status, opening, disconnect, stats, is_user) ",
+        let (statuses, terms): (Vec<_>, Vec<_>) = rows.iter().map(|row| columns(&row.state)).unzip();
+        let upsert = query!(
+            "INSERT INTO links (id, session_id, gateway_id, term, status, opening, disconnect, stats,
+                 is_user)
+             SELECT * FROM unnest($1::uuid[], $2::uuid[], $3::uuid[], $4::integer[], $5::text[],
+                 $6::jsonb[], $7::jsonb[], $8::jsonb[], $9::bool[])
+             ON CONFLICT (id) DO UPDATE SET term = excluded.term, status = excluded.status,
+                 disconnect = excluded.disconnect, stats = excluded.stats, written_at = now()",
+            Vec::from_iter(rows.iter().map(|row| row.opening.id)) as _,
+            Vec::from_iter(rows.iter().map(|row| row.opening.session)) as _,
+            Vec::from_iter(rows.iter().map(|row| row.gateway)) as _,
+            &terms,
+            statuses as _,
+            Vec::from_iter(rows.iter().map(|row| Json(&row.opening))) as _,
+            Vec::from_iter(rows.iter().map(|row| row.disconnect.as_ref().map(Json))) as _,
+            Vec::from_iter(rows.iter().map(|row| row.stats.as_ref().map(Json))) as _,
+            Vec::from_iter(rows.iter().map(|row| row.opening.peer.is_user())) as _,
         );
-        query.push_values(rows, |mut values, row| {
-            let (status, term) = match row.state {
-                State::Open { term } => ("open", term),
-                State::WrittenOff { term } => ("written_off", term),
-                State::Closed | State::Unknown => ("closed", 0),
-            };
-            values.push_bind(row.opening.id).push_bind(row.opening.session).push_bind(row.gateway);
-            values.push_bind(term).push_bind(status).push_bind(Json(&row.opening));
-            values.push_bind(row.disconnect.as_ref().map(Json)).push_bind(row.stats.as_ref().map(Json));
-            values.push_bind(row.opening.peer.is_user());
-        });
-        query.push(
-            " ON CONFLICT (id) DO UPDATE SET term = excluded.term, status = excluded.status,
-              disconnect = excluded.disconnect, stats = excluded.stats, written_at = now()",
-        );
-        // The text differs with the number of rows, so caching it would only crowd out other statements.
-        query.build().persistent(false).execute(&mut *self.inner).await?;
+        upsert.execute(&mut *self.inner).await?;
         Ok(())
     }
 
@@ -148,10 +169,11 @@ impl Tx {
         if sessions.is_empty() {
             return Ok(HashSet::new());
         }
-        let query = sqlx::query_scalar(
-            "SELECT s.id FROM unnest($1) AS s(id)
-             WHERE EXISTS (SELECT FROM links WHERE session_id = s.id AND status = 'open' AND is_user)",
+        let select = query_scalar!(
+            r#"SELECT s.id AS "session!: SessionId" FROM unnest($1::uuid[]) AS s(id)
+               WHERE EXISTS (SELECT FROM links WHERE session_id = s.id AND status = 'open' AND is_user)"#,
+            sessions as _,
         );
-        Ok(query.bind(sessions).fetch_all(&mut *self.inner).await?.into_iter().collect())
+        Ok(select.fetch_all(&mut *self.inner).await?.into_iter().collect())
     }
 }

@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use holdfast_protocol::{Change, Event, LogEpoch, Position, SessionId, Timestamp, to_json};
+use sqlx::{query, query_scalar};
 use tokio::sync::Notify;
 
-use crate::{Result, Store, Tx};
+use crate::{PRUNE_BATCH, Result, Store, Tx};
 
 #[derive(Debug)]
 pub struct OutboxRow {
@@ -58,12 +59,16 @@ impl Tx {
             traces.push(traceparent.as_deref());
             events.push(to_json(&change.to_event(self.now)?));
         }
-        let insert = sqlx::query(
+        let insert = query!(
             "INSERT INTO outbox (session_id, event, traceparent)
-             SELECT session_id, event, trace FROM unnest($1, $2, $3) WITH ORDINALITY AS e(session_id, event, trace, n)
+             SELECT session_id, event, trace
+             FROM unnest($1::uuid[], $2::text[], $3::text[]) WITH ORDINALITY AS e(session_id, event, trace, n)
              ORDER BY n",
+            sessions as _,
+            &events,
+            traces as _,
         );
-        insert.bind(sessions).bind(events).bind(traces).execute(&mut *self.inner).await?;
+        insert.execute(&mut *self.inner).await?;
         Ok(true)
     }
 }
@@ -76,22 +81,29 @@ impl Store {
 
     /// Waits for any other relay to finish its batch. `None` if there is nothing to relay.
     pub async fn outbox_take(&self, limit: u32) -> Result<Option<OutboxBatch>> {
-        if !sqlx::query_scalar::<_, bool>("SELECT EXISTS (SELECT FROM outbox)").fetch_one(&self.pool).await? {
+        if !query_scalar!(r#"SELECT EXISTS (SELECT FROM outbox) AS "any!""#).fetch_one(&self.pool).await? {
             return Ok(None);
         }
         let mut tx = self.begin(None).await?;
-        let lock = sqlx::query_as("SELECT log_epoch, sequence FROM outbox_relay FOR UPDATE");
-        let (epoch, sequence): (i64, i64) = lock.fetch_one(&mut *tx.inner).await?;
-        let clear_through =
-            Position { epoch: LogEpoch(epoch.cast_unsigned()), sequence: sequence.cast_unsigned() };
+        let relay = query!("SELECT log_epoch, sequence FROM outbox_relay FOR UPDATE")
+            .fetch_one(&mut *tx.inner)
+            .await?;
+        let clear_through = Position {
+            epoch: LogEpoch(relay.log_epoch.cast_unsigned()),
+            sequence: relay.sequence.cast_unsigned(),
+        };
 
-        let select =
-            sqlx::query_as("SELECT id, session_id, event, traceparent FROM outbox ORDER BY id LIMIT $1");
-        let found: Vec<(_, _, String, _)> = select.bind(i64::from(limit)).fetch_all(&mut *tx.inner).await?;
+        let select = query!(
+            r#"SELECT id, session_id AS "session: SessionId", event, traceparent
+               FROM outbox ORDER BY id LIMIT $1"#,
+            i64::from(limit)
+        );
+        let found = select.fetch_all(&mut *tx.inner).await?;
         let (is_empty, is_full) = (found.is_empty(), found.len() == limit as usize);
         let (mut rows, mut unreadable) = (Vec::new(), Vec::<Reject>::new());
-        for (id, session, event, traceparent) in found {
-            match serde_json::from_str(&event) {
+        for row in found {
+            let (id, session, traceparent) = (row.id, row.session, row.traceparent);
+            match serde_json::from_str(&row.event) {
                 Err(error) => unreadable.push(Reject { id, session, kind: None, cause: error.to_string() }),
                 Ok(_) if unreadable.iter().any(|earlier| earlier.session == session) => {}
                 Ok(event) => rows.push(OutboxRow { id, session, event, traceparent }),
@@ -102,16 +114,24 @@ impl Store {
 
     /// How many rows were rejected within `age`.
     pub async fn outbox_rejects(&self, age: Duration) -> Result<i64> {
-        let count =
-            "SELECT count(*) FROM outbox_rejects WHERE rejected_at > now() - make_interval(secs => $1)";
-        Ok(sqlx::query_scalar(count).bind(age.as_secs_f64()).fetch_one(&self.pool).await?)
+        let select = query_scalar!(
+            r#"SELECT count(*) AS "count!"
+               FROM outbox_rejects WHERE rejected_at > now() - make_interval(secs => $1)"#,
+            age.as_secs_f64()
+        );
+        Ok(select.fetch_one(&self.pool).await?)
     }
 
     /// True if more may be left.
     pub async fn outbox_rejects_prune(&self, older_than: Duration) -> Result<bool> {
-        let statement = "DELETE FROM outbox_rejects WHERE id IN (
-            SELECT id FROM outbox_rejects WHERE rejected_at < now() - make_interval(secs => $1) LIMIT $2)";
-        self.prune(statement, older_than).await
+        let delete = query!(
+            "DELETE FROM outbox_rejects WHERE id IN (
+                 SELECT id FROM outbox_rejects
+                 WHERE rejected_at < now() - make_interval(secs => $1) LIMIT $2)",
+            older_than.as_secs_f64(),
+            PRUNE_BATCH,
+        );
+        self.prune(delete).await
     }
 }
 
@@ -125,28 +145,28 @@ impl OutboxBatch {
         // The kind is bounded, or the notice could be too large in its turn.
         let kind = kind.clone().filter(|kind| kind.len() <= 128);
         let notice = Change::SessionChangeLost { kind }.to_event(self.tx.now)?;
-        let swap = sqlx::query(
-            "WITH kept AS (INSERT INTO outbox_rejects SELECT id, session_id, event, $2 FROM outbox WHERE id = $1
-                           ON CONFLICT DO NOTHING)
+        let swap = query!(
+            "WITH kept AS (INSERT INTO outbox_rejects
+                           SELECT id, session_id, event, $2 FROM outbox WHERE id = $1 ON CONFLICT DO NOTHING)
              UPDATE outbox SET event = $3 WHERE id = $1",
+            id,
+            cause,
+            to_json(&notice),
         );
-        swap.bind(id).bind(cause).bind(to_json(&notice)).execute(&mut *self.tx.inner).await?;
+        swap.execute(&mut *self.tx.inner).await?;
         Ok(())
     }
 
     /// Removes the rows that are now in the log.
     pub async fn finish(mut self, relayed: &[i64], clear_through: Option<Position>) -> Result<()> {
-        sqlx::query("DELETE FROM outbox WHERE id = ANY($1)")
-            .bind(relayed)
-            .execute(&mut *self.tx.inner)
-            .await?;
+        query!("DELETE FROM outbox WHERE id = ANY($1)", relayed).execute(&mut *self.tx.inner).await?;
         if let Some(Position { epoch, sequence }) = clear_through {
-            let update = sqlx::query("UPDATE outbox_relay SET log_epoch = $1, sequence = $2");
-            update
-                .bind(epoch.0.cast_signed())
-                .bind(sequence.cast_signed())
-                .execute(&mut *self.tx.inner)
-                .await?;
+            let update = query!(
+                "UPDATE outbox_relay SET log_epoch = $1, sequence = $2",
+                epoch.0.cast_signed(),
+                sequence.cast_signed()
+            );
+            update.execute(&mut *self.tx.inner).await?;
         }
         self.tx.commit().await
     }

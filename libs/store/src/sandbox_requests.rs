@@ -4,14 +4,13 @@ use std::time::Duration;
 
 use holdfast_machines::sandbox::Request;
 use holdfast_protocol::{Refusal, SessionId, to_json};
-use sqlx::types::Json;
+use sqlx::{query, query_scalar, types::Json};
 
-use crate::{Result, Store, Tx};
+use crate::{PRUNE_BATCH, Result, Store, Tx};
 
 const MAX_WAITING: usize = 32;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, sqlx::Type)]
-#[sqlx(transparent)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RequestId(pub(crate) i64);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,35 +23,33 @@ pub enum Asked {
 impl Tx {
     pub async fn request_insert(&mut self, session: SessionId, request: Request) -> Result<Asked> {
         // Under the row's lock, requests commit in the order of their ids, so the oldest stays the oldest.
-        let lock = sqlx::query("SELECT FROM sandboxes WHERE session_id = $1 FOR NO KEY UPDATE");
-        if lock.bind(session).fetch_optional(&mut *self.inner).await?.is_none() {
+        let lock = query!("SELECT FROM sandboxes WHERE session_id = $1 FOR NO KEY UPDATE", session as _);
+        if lock.fetch_optional(&mut *self.inner).await?.is_none() {
             return Ok(Asked::NoSandbox);
         }
-        let waiting = sqlx::query_as(
-            "SELECT id, request FROM sandbox_requests WHERE session_id = $1 AND answer IS NULL ORDER BY id",
+        let waiting = query!(
+            r#"SELECT id, request AS "request: Json<Request>" FROM sandbox_requests
+               WHERE session_id = $1 AND answer IS NULL ORDER BY id"#,
+            session as _,
         );
-        let waiting: Vec<(RequestId, Json<Request>)> =
-            waiting.bind(session).fetch_all(&mut *self.inner).await?;
-        match (waiting.last(), request) {
+        let waiting = waiting.fetch_all(&mut *self.inner).await?;
+        match waiting.last() {
             // Callers share one, but not a snapshot: the one under way may be from before their last change.
-            (Some(&(id, Json(last))), _) if last == request && request != Request::Snapshot => {
-                Ok(Asked::Queued(id))
+            Some(last) if last.request.0 == request && request != Request::Snapshot => {
+                Ok(Asked::Queued(RequestId(last.id)))
             }
             _ if waiting.len() >= MAX_WAITING && !matches!(request, Request::End | Request::Complete) => {
                 Ok(Asked::TooManyWaiting)
             }
             _ => {
-                let insert = sqlx::query_scalar(
-                    "INSERT INTO sandbox_requests (session_id, request, traceparent) VALUES ($1, $2, $3) RETURNING id",
+                let insert = query_scalar!(
+                    "INSERT INTO sandbox_requests (session_id, request, traceparent)
+                     VALUES ($1, $2, $3) RETURNING id",
+                    session as _,
+                    Json(request) as _,
+                    self.traceparent,
                 );
-                Ok(Asked::Queued(
-                    insert
-                        .bind(session)
-                        .bind(Json(request))
-                        .bind(&self.traceparent)
-                        .fetch_one(&mut *self.inner)
-                        .await?,
-                ))
+                Ok(Asked::Queued(RequestId(insert.fetch_one(&mut *self.inner).await?)))
             }
         }
     }
@@ -62,9 +59,12 @@ impl Tx {
         id: RequestId,
         answer: &std::result::Result<(), Refusal>,
     ) -> Result<()> {
-        let update =
-            sqlx::query("UPDATE sandbox_requests SET answer = $2, answered_at = now() WHERE id = $1");
-        update.bind(id).bind(to_json(answer)).execute(&mut *self.inner).await?;
+        let update = query!(
+            "UPDATE sandbox_requests SET answer = $2, answered_at = now() WHERE id = $1",
+            id.0,
+            to_json(answer)
+        );
+        update.execute(&mut *self.inner).await?;
         Ok(())
     }
 }
@@ -75,16 +75,20 @@ impl Store {
         &self,
         id: RequestId,
     ) -> Result<Option<std::result::Result<(), Refusal>>> {
-        let query =
-            sqlx::query_scalar("SELECT answer FROM sandbox_requests WHERE id = $1 AND answer IS NOT NULL");
-        let answer: Option<String> = query.bind(id).fetch_optional(&self.pool).await?;
+        let select = query_scalar!("SELECT answer FROM sandbox_requests WHERE id = $1", id.0);
+        let answer = select.fetch_optional(&self.pool).await?.flatten();
         Ok(answer.as_deref().map(serde_json::from_str).transpose()?)
     }
 
     /// True if more may be left.
     pub async fn request_prune(&self, older_than: Duration) -> Result<bool> {
-        let statement = "DELETE FROM sandbox_requests WHERE id IN (
-            SELECT id FROM sandbox_requests WHERE answered_at < now() - make_interval(secs => $1) LIMIT $2)";
-        self.prune(statement, older_than).await
+        let delete = query!(
+            "DELETE FROM sandbox_requests WHERE id IN (
+                 SELECT id FROM sandbox_requests
+                 WHERE answered_at < now() - make_interval(secs => $1) LIMIT $2)",
+            older_than.as_secs_f64(),
+            PRUNE_BATCH,
+        );
+        self.prune(delete).await
     }
 }

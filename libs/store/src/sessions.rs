@@ -1,3 +1,5 @@
+pub(crate) mod list;
+
 use std::time::Duration;
 
 use holdfast_machines::{
@@ -7,9 +9,9 @@ use holdfast_machines::{
 use holdfast_protocol::{
     EndReason, Name, SessionId, SessionStatus, Timestamp, api::Session, lobby::Keepalive, sandbox::Sandbox,
 };
-use sqlx::{FromRow, Row, postgres::PgRow};
+use sqlx::{query, query_as, query_scalar};
 
-use crate::{Epoch, Result, Store, Tx, Write};
+use crate::{Epoch, PRUNE_BATCH, Result, Store, Tx, Write};
 
 #[derive(Clone, Debug)]
 pub struct SessionRow {
@@ -25,15 +27,6 @@ pub struct SessionRow {
     epoch: Epoch,
 }
 
-/// `None` matches any.
-#[derive(Clone, Debug)]
-pub struct SessionFilter {
-    pub tenant: Option<Name>,
-    pub user: Option<Name>,
-    pub search: Option<Name>,
-    pub status: Option<SessionStatus>,
-}
-
 /// A state as `status`, `grace_until`, `ended_at` and `end_reason`.
 fn columns(state: State) -> (SessionStatus, Option<Timestamp>, Option<Timestamp>, Option<EndReason>) {
     match state {
@@ -44,29 +37,72 @@ fn columns(state: State) -> (SessionStatus, Option<Timestamp>, Option<Timestamp>
     }
 }
 
-impl FromRow<'_, PgRow> for SessionRow {
-    fn from_row(row: &PgRow) -> sqlx::Result<Self> {
-        let state = match row.try_get("status")? {
-            SessionStatus::Active => State::Active,
-            SessionStatus::Grace => State::Grace { until: row.try_get("grace_until")? },
-            SessionStatus::Ended => {
-                State::Ended { at: row.try_get("ended_at")?, reason: row.try_get("end_reason")? }
-            }
-            SessionStatus::Deleted => State::Deleted { at: row.try_get("ended_at")? },
+/// A row as Postgres has it.
+#[derive(sqlx::FromRow)]
+struct Record {
+    id: SessionId,
+    tenant: Name,
+    user_name: Name,
+    client_type: Option<Name>,
+    end_when_gone: bool,
+    has_sandbox: bool,
+    has_lobby: bool,
+    created_at: Timestamp,
+    status: SessionStatus,
+    grace_until: Option<Timestamp>,
+    ended_at: Option<Timestamp>,
+    end_reason: Option<EndReason>,
+    epoch: i64,
+}
+
+impl Record {
+    fn into_row(self) -> sqlx::Result<SessionRow> {
+        let state = match (self.status, self.grace_until, self.ended_at, self.end_reason) {
+            (SessionStatus::Active, ..) => State::Active,
+            (SessionStatus::Grace, Some(until), ..) => State::Grace { until },
+            (SessionStatus::Ended, _, Some(at), Some(reason)) => State::Ended { at, reason },
+            (SessionStatus::Deleted, _, Some(at), _) => State::Deleted { at },
+            _ => return Err(sqlx::Error::Decode("a session lacks a column that its status needs".into())),
         };
-        Ok(Self {
-            id: row.try_get("id")?,
-            tenant: row.try_get("tenant")?,
-            user: row.try_get("user_name")?,
-            client_type: row.try_get("client_type")?,
-            end_when_gone: row.try_get("end_when_gone")?,
-            has_sandbox: row.try_get("has_sandbox")?,
-            has_lobby: row.try_get("has_lobby")?,
-            created_at: row.try_get("created_at")?,
+        let Self {
+            id,
+            tenant,
+            user_name: user,
+            client_type,
+            end_when_gone,
+            has_sandbox,
+            has_lobby,
+            created_at,
+            ..
+        } = self;
+        let epoch = Epoch(self.epoch);
+        Ok(SessionRow {
+            id,
+            tenant,
+            user,
+            client_type,
+            end_when_gone,
+            has_sandbox,
+            has_lobby,
+            created_at,
             state,
-            epoch: row.try_get("epoch")?,
+            epoch,
         })
     }
+}
+
+/// A query for [`SessionRow`]s, from the text before its columns, the text after them, and its arguments.
+macro_rules! query_sessions {
+    ($before:literal, $after:literal $(, $argument:expr)*) => {
+        query_as!(
+            Record,
+            $before + r#" s.id AS "id: _", s.tenant AS "tenant: _", s.user_name AS "user_name: _",
+                s.client_type AS "client_type: _", s.end_when_gone, s.has_sandbox, s.has_lobby, s.created_at,
+                s.status AS "status: _", s.grace_until, s.ended_at, s.end_reason AS "end_reason: _", s.epoch "# + $after
+            $(, $argument)*
+        )
+        .try_map(Record::into_row)
+    };
 }
 
 impl SessionRow {
@@ -104,7 +140,8 @@ impl SessionRow {
 impl Store {
     #[tracing::instrument(name = "postgres session_get", skip_all, fields(otel.kind = "client"))]
     pub async fn session_get(&self, id: SessionId) -> Result<Option<SessionRow>> {
-        Ok(sqlx::query_as("SELECT * FROM sessions WHERE id = $1").bind(id).fetch_optional(&self.pool).await?)
+        let select = query_sessions!("SELECT", "FROM sessions s WHERE id = $1", id as _);
+        Ok(select.fetch_optional(&self.pool).await?)
     }
 
     /// The session that a user knows by `alias`, unless it is over.
@@ -113,59 +150,36 @@ impl Store {
         (tenant, user): (&Name, &Name),
         alias: &str,
     ) -> Result<Option<SessionRow>> {
-        let query = sqlx::query_as(
-            "SELECT s.* FROM session_aliases a JOIN sessions s ON s.id = a.session_id
+        let select = query_sessions!(
+            "SELECT",
+            "FROM session_aliases a JOIN sessions s ON s.id = a.session_id
              WHERE a.tenant = $1 AND a.user_name = $2 AND a.alias = $3 AND s.ended_at IS NULL",
+            tenant.as_str(),
+            user.as_str(),
+            alias
         );
-        Ok(query.bind(tenant).bind(user).bind(alias).fetch_optional(&self.pool).await?)
-    }
-
-    /// Newest first, without the deleted.
-    pub async fn session_list(
-        &self,
-        filter: &SessionFilter,
-        before: Option<SessionId>,
-        limit: u32,
-    ) -> Result<Vec<SessionRow>> {
-        // Built up, because `$1 IS NULL OR …` would keep a cached plan from using the indexes.
-        let mut query = sqlx::QueryBuilder::new("SELECT * FROM sessions WHERE status <> 'deleted'");
-        if let Some(tenant) = &filter.tenant {
-            query.push(" AND tenant = ").push_bind(tenant);
-        }
-        if let Some(user) = &filter.user {
-            query.push(" AND user_name = ").push_bind(user);
-        }
-        if let Some(status) = filter.status {
-            query.push(" AND status = ").push_bind(status);
-        }
-        if let Some(text) = filter.search.as_ref().map(|text| text.as_str().trim()) {
-            match text.parse::<SessionId>() {
-                Ok(id) => query.push(" AND id = ").push_bind(id),
-                Err(_) => query
-                    .push(" AND strpos(lower(user_name || chr(10) || tenant), lower(")
-                    .push_bind(text)
-                    .push(")) > 0"),
-            };
-        }
-        if let Some(before) = before {
-            query.push(" AND id < ").push_bind(before);
-        }
-        query.push(" ORDER BY id DESC LIMIT ").push_bind(i64::from(limit));
-        Ok(query.build_query_as().fetch_all(&self.pool).await?)
+        Ok(select.fetch_optional(&self.pool).await?)
     }
 
     pub async fn session_list_past_grace(&self, limit: u32) -> Result<Vec<SessionRow>> {
-        let query =
-            sqlx::query_as("SELECT * FROM sessions WHERE grace_until <= now() ORDER BY grace_until LIMIT $1");
-        Ok(query.bind(i64::from(limit)).fetch_all(&self.pool).await?)
+        let select = query_sessions!(
+            "SELECT",
+            "FROM sessions s WHERE grace_until <= now() ORDER BY grace_until LIMIT $1",
+            i64::from(limit)
+        );
+        Ok(select.fetch_all(&self.pool).await?)
     }
 
     /// Removes sessions that ended long ago, with their links. True if more may be left.
     pub async fn session_prune(&self, older_than: Duration) -> Result<bool> {
-        let statement = "DELETE FROM sessions WHERE id IN (
-            SELECT id FROM sessions WHERE ended_at < now() - make_interval(secs => $1)
-            LIMIT $2 FOR UPDATE SKIP LOCKED)";
-        self.prune(statement, older_than).await
+        let delete = query!(
+            "DELETE FROM sessions WHERE id IN (
+                 SELECT id FROM sessions WHERE ended_at < now() - make_interval(secs => $1)
+                 LIMIT $2 FOR UPDATE SKIP LOCKED)",
+            older_than.as_secs_f64(),
+            PRUNE_BATCH,
+        );
+        self.prune(delete).await
     }
 }
 
@@ -179,13 +193,21 @@ impl Tx {
         has_sandbox: bool,
     ) -> Result<SessionRow> {
         let (status, grace_until, ..) = columns(State::new(policy, self.now));
-        let insert = sqlx::query_as(
-            "INSERT INTO sessions (id, tenant, user_name, client_type, end_when_gone, created_at, status, grace_until,
-                 has_sandbox)
-             VALUES ($1, $2, $3, $4, $5, now(), $6, $7, $8) RETURNING *",
+        let insert = query_sessions!(
+            "INSERT INTO sessions AS s (id, tenant, user_name, client_type, end_when_gone, created_at,
+                 status, grace_until, has_sandbox)
+             VALUES ($1, $2, $3, $4, $5, now(), $6, $7, $8) RETURNING",
+            "",
+            id as _,
+            tenant.as_str(),
+            user.as_str(),
+            client_type as _,
+            policy.end_when_gone,
+            status as _,
+            grace_until,
+            has_sandbox
         );
-        let insert = insert.bind(id).bind(tenant).bind(user).bind(client_type).bind(policy.end_when_gone);
-        Ok(insert.bind(status).bind(grace_until).bind(has_sandbox).fetch_one(&mut *self.inner).await?)
+        Ok(insert.fetch_one(&mut *self.inner).await?)
     }
 
     /// The session that a user knows by `alias`. If there is none, or it is over, one is made.
@@ -196,13 +218,18 @@ impl Tx {
         client_type: &str,
     ) -> Result<SessionId> {
         let fresh = SessionId::generate();
-        let upsert = sqlx::query_scalar(
-            "INSERT INTO session_aliases AS a (tenant, user_name, alias, session_id) VALUES ($1, $2, $3, $4)
-             ON CONFLICT (tenant, user_name, alias) DO UPDATE SET session_id = CASE
-                 WHEN EXISTS (SELECT FROM sessions WHERE id = a.session_id AND ended_at IS NOT NULL) THEN $4 ELSE a.session_id END
-             RETURNING session_id",
+        let upsert = query_scalar!(
+            r#"INSERT INTO session_aliases AS a (tenant, user_name, alias, session_id) VALUES ($1, $2, $3, $4)
+               ON CONFLICT (tenant, user_name, alias) DO UPDATE SET session_id = CASE
+                   WHEN EXISTS (SELECT FROM sessions WHERE id = a.session_id AND ended_at IS NOT NULL) THEN $4
+                   ELSE a.session_id END
+               RETURNING session_id AS "session: SessionId""#,
+            tenant.as_str(),
+            user.as_str(),
+            alias,
+            fresh as _,
         );
-        let id = upsert.bind(tenant).bind(user).bind(alias).bind(fresh).fetch_one(&mut *self.inner).await?;
+        let id = upsert.fetch_one(&mut *self.inner).await?;
         if id == fresh {
             let policy = Policy { end_when_gone: false, grace: Duration::ZERO };
             self.session_insert(id, (tenant, user), client_type.parse().ok().as_ref(), policy, false).await?;
@@ -212,8 +239,12 @@ impl Tx {
 
     /// Locks in order of id, so that two transactions cannot each wait for the other.
     pub async fn session_lock(&mut self, ids: &[SessionId]) -> Result<Vec<SessionRow>> {
-        let query = sqlx::query_as("SELECT * FROM sessions WHERE id = ANY($1) ORDER BY id FOR NO KEY UPDATE");
-        Ok(query.bind(ids).fetch_all(&mut *self.inner).await?)
+        let select = query_sessions!(
+            "SELECT",
+            "FROM sessions s WHERE id = ANY($1) ORDER BY id FOR NO KEY UPDATE",
+            ids as _
+        );
+        Ok(select.fetch_all(&mut *self.inner).await?)
     }
 
     /// Puts `input` to the session's state machine, and writes the result if the row is still as it was read.
@@ -229,17 +260,17 @@ impl Tx {
             return Ok(Write::Done);
         }
         let (status, grace_until, ended_at, end_reason) = columns(state);
-        let update = sqlx::query(
-            "UPDATE sessions SET epoch = epoch + 1, status = $3, grace_until = $4, ended_at = $5, end_reason = $6
+        let update = query!(
+            "UPDATE sessions SET epoch = epoch + 1, status = $3, grace_until = $4, ended_at = $5,
+                 end_reason = $6
              WHERE id = $1 AND epoch = $2",
+            row.id as _,
+            row.epoch.0,
+            status as _,
+            grace_until,
+            ended_at,
+            end_reason as _,
         );
-        let update = update
-            .bind(row.id)
-            .bind(row.epoch)
-            .bind(status)
-            .bind(grace_until)
-            .bind(ended_at)
-            .bind(end_reason);
         if Write::from(update.execute(&mut *self.inner).await?) == Write::Superseded {
             return Ok(Write::Superseded);
         }

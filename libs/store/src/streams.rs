@@ -2,6 +2,7 @@
 
 use holdfast_machines::epochs::{Epoch, Epochs};
 use holdfast_protocol::LogEpoch;
+use sqlx::{query, query_scalar};
 
 use crate::{Result, Store, Tx};
 
@@ -14,7 +15,7 @@ pub struct StreamLock(Tx);
 impl Store {
     pub async fn stream_lock(&self) -> Result<StreamLock> {
         let mut tx = self.begin(None).await?;
-        sqlx::query("SELECT pg_advisory_xact_lock($1)").bind(LOCK_KEY).execute(&mut *tx.inner).await?;
+        tx.advisory_lock(LOCK_KEY).await?;
         Ok(StreamLock(tx))
     }
 }
@@ -22,45 +23,47 @@ impl Store {
 impl StreamLock {
     /// `None` for a log whose epochs were never stored.
     pub async fn epochs_get(&mut self, log: LogEpoch) -> Result<Option<Epochs>> {
-        let query =
-            sqlx::query_as("SELECT id, first_sequence, lost FROM log_epochs WHERE log = $1 ORDER BY ordinal");
-        let rows: Vec<(i64, i64, bool)> =
-            query.bind(log.0.cast_signed()).fetch_all(&mut *self.0.inner).await?;
-        let later = rows.iter().skip(1).map(|&(id, first, lost)| Epoch {
-            id: LogEpoch(id.cast_unsigned()),
-            first: first.cast_unsigned(),
-            lost,
+        let select = query!(
+            "SELECT id, first_sequence, lost FROM log_epochs WHERE log = $1 ORDER BY ordinal",
+            log.0.cast_signed()
+        );
+        let rows = select.fetch_all(&mut *self.0.inner).await?;
+        let later = rows.iter().skip(1).map(|row| Epoch {
+            id: LogEpoch(row.id.cast_unsigned()),
+            first: row.first_sequence.cast_unsigned(),
+            lost: row.lost,
         });
         Ok((!rows.is_empty()).then(|| Epochs::new(log, later)))
     }
 
     /// Whether a gateway of release 0.1.0, which knows only a log's first epoch, serves beside newer services.
     pub async fn has_gateway_without_epochs(&mut self, log: LogEpoch) -> Result<bool> {
-        let query = sqlx::query_scalar(
-            "SELECT EXISTS (
-                 SELECT FROM replicas, log_epochs
-                 WHERE log = $1 AND ordinal = 0 AND service = 'ws-gateway' AND version = '0.1.0'
-                   AND heard_at > greatest(stored_at, now() - interval '1 minute'))",
+        let select = query_scalar!(
+            r#"SELECT EXISTS (
+                   SELECT FROM replicas, log_epochs
+                   WHERE log = $1 AND ordinal = 0 AND service = 'ws-gateway' AND version = '0.1.0'
+                     AND heard_at > greatest(stored_at, now() - interval '1 minute')) AS "any!""#,
+            log.0.cast_signed(),
         );
-        Ok(query.bind(log.0.cast_signed()).fetch_one(&mut *self.0.inner).await?)
+        Ok(select.fetch_one(&mut *self.0.inner).await?)
     }
 
     /// Stores the epochs, of which the first `known` later ones were stored before, and lets go of the lock.
     pub async fn epochs_put(mut self, epochs: &Epochs, known: usize) -> Result<()> {
         let first = Epoch { id: epochs.log(), first: 0, lost: false };
         let all = || std::iter::once(&first).chain(epochs.later());
-        let upsert = sqlx::query(
+        let upsert = query!(
             "INSERT INTO log_epochs
-             SELECT $1, n - 1, id, first, lost FROM unnest($2, $3, $4) WITH ORDINALITY AS e(id, first, lost, n)
-             ON CONFLICT (log, ordinal) DO UPDATE SET lost = excluded.lost WHERE log_epochs.lost <> excluded.lost",
+             SELECT $1, n - 1, id, first, lost
+             FROM unnest($2::bigint[], $3::bigint[], $4::bool[]) WITH ORDINALITY AS e(id, first, lost, n)
+             ON CONFLICT (log, ordinal)
+                 DO UPDATE SET lost = excluded.lost WHERE log_epochs.lost <> excluded.lost",
+            first.id.0.cast_signed(),
+            &Vec::from_iter(all().map(|epoch| epoch.id.0.cast_signed())),
+            &Vec::from_iter(all().map(|epoch| epoch.first.cast_signed())),
+            &Vec::from_iter(all().map(|epoch| epoch.lost)),
         );
-        upsert
-            .bind(first.id.0.cast_signed())
-            .bind(Vec::from_iter(all().map(|epoch| epoch.id.0.cast_signed())))
-            .bind(Vec::from_iter(all().map(|epoch| epoch.first.cast_signed())))
-            .bind(Vec::from_iter(all().map(|epoch| epoch.lost)))
-            .execute(&mut *self.0.inner)
-            .await?;
+        upsert.execute(&mut *self.0.inner).await?;
         if let Some(new) = epochs.later().get(known) {
             self.0.trim_forget_from(epochs.log(), new.first).await?;
         }

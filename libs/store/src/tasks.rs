@@ -1,15 +1,15 @@
-//! A task's row, and its runner's lock.
+//! A task's row, which its runner writes under the lease of a [`crate::TaskKey`].
 
 use std::{collections::BTreeMap, time::Duration};
 
 use holdfast_machines::task::{Input, Task};
 use holdfast_protocol::{
     Change, Name, SessionId, TaskId, Timestamp,
-    task::{Artifact, TaskText},
+    task::{Artifact, TaskCode, TaskText},
 };
-use sqlx::{FromRow, Row, postgres::PgRow, types::Json};
+use sqlx::{query, query_scalar, types::Json};
 
-use crate::{Epoch, Result, Store, Tx, Write};
+use crate::{Epoch, PRUNE_BATCH, Result, Store, Tx};
 
 pub type Labels = BTreeMap<String, String>;
 
@@ -32,64 +32,64 @@ pub struct TaskBody {
     pub traceparent: Option<String>,
 }
 
+/// A query for tasks, from the rest of its text and its arguments. [`task_row`] reads its records.
 macro_rules! select_tasks {
-    ($($rest:literal)+) => {
-        concat!(
-            "SELECT t.session_id, t.lane, t.labels, t.epoch, t.state, now(),
-                 (SELECT coalesce(jsonb_agg(jsonb_build_object(
-                      'number', number, 'path', path, 'size', octet_length(content), 'sha256', sha256, 'missing', missing
-                  ) ORDER BY number), '[]') FROM artifacts WHERE task_id = t.id) AS artifacts ",
-            $($rest),+
+    ($rest:literal $(, $argument:expr)*) => {
+        query!(
+            r#"SELECT t.session_id AS "session: SessionId", t.lane, t.labels AS "labels: Json<Labels>", t.epoch,
+                   t.state AS "state: Json<Task>", now() AS "now!",
+                   (SELECT coalesce(jsonb_agg(jsonb_build_object(
+                        'number', number, 'path', path, 'size', octet_length(content), 'sha256', sha256, 'missing', missing
+                    ) ORDER BY number), '[]') FROM artifacts WHERE task_id = t.id) AS "artifacts!: Json<Vec<Artifact>>"
+            "# + $rest
+            $(, $argument)*
         )
     };
 }
-pub(crate) use select_tasks;
 
-impl FromRow<'_, PgRow> for TaskRow {
-    fn from_row(row: &PgRow) -> sqlx::Result<Self> {
-        Ok(Self {
-            session: row.try_get("session_id")?,
-            lane: row.try_get("lane")?,
-            labels: row.try_get::<Json<_>, _>("labels")?.0,
-            epoch: row.try_get("epoch")?,
-            state: row.try_get::<Json<_>, _>("state")?.0,
-            artifacts: row.try_get::<Json<_>, _>("artifacts")?.0,
-            now: row.try_get("now")?,
-        })
-    }
-}
-
-fn text(row: &PgRow, column: &str) -> sqlx::Result<String> {
-    Ok(String::from_utf8_lossy(row.try_get(column)?).into_owned())
+/// A macro, because each query has a record type of its own.
+macro_rules! task_row {
+    ($record:ident) => {
+        TaskRow {
+            session: $record.session,
+            lane: $record.lane,
+            labels: $record.labels.0,
+            epoch: Epoch($record.epoch),
+            state: $record.state.0,
+            artifacts: $record.artifacts.0,
+            now: $record.now,
+        }
+    };
 }
 
 impl Store {
     pub async fn task_get(&self, id: TaskId) -> Result<Option<TaskRow>> {
-        Ok(sqlx::query_as(select_tasks!("FROM tasks t WHERE id = $1"))
-            .bind(id)
-            .fetch_optional(&self.pool)
-            .await?)
+        let select = select_tasks!("FROM tasks t WHERE id = $1", id as _);
+        Ok(select.map(|it| task_row!(it)).fetch_optional(&self.pool).await?)
     }
 
     /// Removes finished tasks that were made long ago. True if more may be left.
     pub async fn task_prune(&self, older_than: Duration) -> Result<bool> {
         // An id begins with its time in milliseconds, which lets the primary key find them.
-        let statement = "DELETE FROM tasks WHERE id IN (SELECT id FROM tasks WHERE due_at IS NULL AND id <
-            rpad(lpad(to_hex((greatest(extract(epoch FROM now()) - $1, 0) * 1000)::bigint), 12, '0'), 32, '0')::uuid LIMIT $2)";
-        self.prune(statement, older_than).await
+        let delete = query!(
+            "DELETE FROM tasks WHERE id IN (SELECT id FROM tasks WHERE due_at IS NULL AND id < rpad(
+                 lpad(to_hex((greatest(extract(epoch FROM now()) - $1::float8, 0) * 1000)::bigint), 12, '0'),
+                 32, '0')::uuid LIMIT $2)",
+            older_than.as_secs_f64(),
+            PRUNE_BATCH,
+        );
+        self.prune(delete).await
     }
 
     /// Read it after the row: then the output is whole if the row had an outcome.
     pub async fn task_get_body(&self, id: TaskId) -> Result<TaskBody> {
-        let row = sqlx::query("SELECT prompt, output, expected, traceparent FROM tasks WHERE id = $1")
-            .bind(id)
-            .fetch_one(&self.pool)
-            .await?;
+        let select = query!("SELECT prompt, output, expected, traceparent FROM tasks WHERE id = $1", id as _);
+        let row = select.fetch_one(&self.pool).await?;
         Ok(TaskBody {
-            prompt: text(&row, "prompt")?,
-            output: text(&row, "output")?,
-            expected: row.try_get("expected")?,
-            traceparent: row.try_get("traceparent")?,
+            prompt: String::from_utf8_lossy(&row.prompt).into_owned(),
+            output: String::from_utf8_lossy(&row.output).into_owned(),
+            expected: row.expected,
+            traceparent: row.traceparent,
         })
     }
 
@@ -101,11 +101,13 @@ impl Store {
         before: Option<TaskId>,
         limit: u32,
     ) -> Result<Vec<TaskRow>> {
-        let query = sqlx::query_as(select_tasks!(
-            "FROM tasks t WHERE session_id = $1 AND id < $2 AND (status IN ('queued', 'running') OR NOT $3) ORDER BY id DESC LIMIT $4"
-        ));
-        let query = query.bind(session).bind(before.unwrap_or(TaskId::from_u128(u128::MAX)));
-        Ok(query.bind(pending).bind(i64::from(limit)).fetch_all(&self.pool).await?)
+        let select =
+            select_tasks!(
+            "FROM tasks t WHERE session_id = $1 AND id < $2 AND (status IN ('queued', 'running') OR NOT $3)
+             ORDER BY id DESC LIMIT $4",
+            session as _, before.unwrap_or(TaskId::from_u128(u128::MAX)) as _, pending, i64::from(limit)
+        );
+        Ok(select.map(|it| task_row!(it)).fetch_all(&self.pool).await?)
     }
 
     /// A user's latest tasks that have this label, newest first.
@@ -115,71 +117,83 @@ impl Store {
         label: &str,
         value: &str,
     ) -> Result<Vec<TaskRow>> {
-        let query = sqlx::query_as(select_tasks!(
+        let select = select_tasks!(
             "FROM tasks t JOIN sessions s ON s.id = t.session_id
-             WHERE labels <> '{}' AND labels @> $3 AND s.tenant = $1 AND s.user_name = $2 AND s.status <> 'deleted'
-             ORDER BY arrival DESC LIMIT 100"
-        ));
-        Ok(query
-            .bind(tenant)
-            .bind(user)
-            .bind(Json(BTreeMap::from([(label, value)])))
-            .fetch_all(&self.pool)
-            .await?)
+             WHERE labels <> '{}' AND labels @> $3 AND s.tenant = $1 AND s.user_name = $2
+                 AND s.status <> 'deleted'
+             ORDER BY arrival DESC LIMIT 100",
+            tenant.as_str(),
+            user.as_str(),
+            Json(BTreeMap::from([(label, value)])) as _
+        );
+        Ok(select.map(|it| task_row!(it)).fetch_all(&self.pool).await?)
     }
 
     pub async fn task_list_due(&self, limit: u32) -> Result<Vec<TaskId>> {
-        let query = sqlx::query_scalar(
-            "SELECT id FROM tasks WHERE due_at <= now() AND locked_until <= now() ORDER BY due_at LIMIT $1",
+        let select = query_scalar!(
+            r#"SELECT id AS "id: TaskId" FROM tasks
+               WHERE due_at <= now() AND locked_until <= now() ORDER BY due_at LIMIT $1"#,
+            i64::from(limit),
         );
-        Ok(query.bind(i64::from(limit)).fetch_all(&self.pool).await?)
-    }
-
-    /// Takes the lock for `period` if it is free and the task needs a runner, and returns its epoch.
-    pub async fn task_lock(&self, id: TaskId, period: Duration) -> Result<Option<Epoch>> {
-        let query = sqlx::query_scalar(
-            "UPDATE tasks SET epoch = epoch + 1, locked_until = now() + make_interval(secs => $2)
-             WHERE id = $1 AND locked_until <= now() AND due_at <= now() RETURNING epoch",
-        );
-        Ok(query.bind(id).bind(period.as_secs_f64()).fetch_optional(&self.pool).await?)
-    }
-
-    pub async fn task_renew_lock(&self, id: TaskId, epoch: Epoch, period: Duration) -> Result<Write> {
-        let query = sqlx::query(
-            "UPDATE tasks SET locked_until = now() + make_interval(secs => $3) WHERE id = $1 AND epoch = $2",
-        );
-        Ok(query.bind(id).bind(epoch).bind(period.as_secs_f64()).execute(&self.pool).await?.into())
-    }
-
-    pub async fn task_unlock(&self, id: TaskId, epoch: Epoch) -> Result<Write> {
-        let query = sqlx::query(
-            "UPDATE tasks SET epoch = epoch + 1, locked_until = '-infinity' WHERE id = $1 AND epoch = $2",
-        );
-        Ok(query.bind(id).bind(epoch).execute(&self.pool).await?.into())
+        Ok(select.fetch_all(&self.pool).await?)
     }
 
     pub async fn artifact_get_content(&self, task: TaskId, number: u32) -> Result<Option<Vec<u8>>> {
-        let query = sqlx::query_scalar(
-            "SELECT content FROM artifacts WHERE task_id = $1 AND number = $2 AND content IS NOT NULL",
+        let select = query_scalar!(
+            "SELECT content FROM artifacts WHERE task_id = $1 AND number = $2::bigint",
+            task as _,
+            i64::from(number),
         );
-        Ok(query.bind(task).bind(i64::from(number)).fetch_optional(&self.pool).await?)
+        Ok(select.fetch_optional(&self.pool).await?.flatten())
     }
 
     pub async fn conversation_get(&self, session: SessionId, lane: &str) -> Result<Option<String>> {
-        let query = sqlx::query_scalar("SELECT name FROM conversations WHERE session_id = $1 AND lane = $2");
-        Ok(query.bind(session).bind(lane).fetch_optional(&self.pool).await?)
+        let select = query_scalar!(
+            "SELECT name FROM conversations WHERE session_id = $1 AND lane = $2",
+            session as _,
+            lane
+        );
+        Ok(select.fetch_optional(&self.pool).await?)
     }
 
     pub async fn device_seed(&self) -> Result<[u8; 32]> {
-        Ok(sqlx::query_scalar("SELECT device_seed FROM deployment").fetch_one(&self.pool).await?)
+        Ok(query_scalar!(r#"SELECT device_seed AS "seed: [u8; 32]" FROM deployment"#)
+            .fetch_one(&self.pool)
+            .await?)
     }
 }
 
 impl Tx {
     /// Keeps all other writers off until this transaction ends. A runner then compares the epoch.
     pub async fn task_get_for_update(&mut self, id: TaskId) -> Result<Option<TaskRow>> {
-        let query = sqlx::query_as(select_tasks!("FROM tasks t WHERE id = $1 FOR NO KEY UPDATE"));
-        Ok(query.bind(id).fetch_optional(&mut *self.inner).await?)
+        let select = select_tasks!("FROM tasks t WHERE id = $1 FOR NO KEY UPDATE", id as _);
+        Ok(select.map(|it| task_row!(it)).fetch_optional(&mut *self.inner).await?)
+    }
+
+    /// Locks the tasks that have a place in the lane or wait for one. They come in order of arrival, each with
+    /// whether it is the first of its session.
+    pub(crate) async fn task_lock_lane(&mut self, lane: &str) -> Result<Vec<(bool, TaskRow)>> {
+        // One that was cancelled while it waited has no place, even before a runner has released it.
+        let select = select_tasks!(
+            r#", NOT EXISTS (SELECT FROM tasks earlier WHERE earlier.session_id = t.session_id
+                             AND earlier.arrival < t.arrival AND earlier.due_at IS NOT NULL) AS "first_of_session!"
+               FROM tasks t WHERE lane = $1 AND due_at IS NOT NULL
+                   AND (status = 'queued' OR state -> 'run' <> 'null')
+               ORDER BY arrival FOR NO KEY UPDATE"#,
+            lane
+        );
+        Ok(select.map(|it| (it.first_of_session, task_row!(it))).fetch_all(&mut *self.inner).await?)
+    }
+
+    pub(crate) async fn task_cancel_all(&mut self, session: SessionId) -> Result<()> {
+        let select = select_tasks!(
+            "FROM tasks t WHERE session_id = $1 AND due_at IS NOT NULL ORDER BY arrival FOR NO KEY UPDATE",
+            session as _
+        );
+        for mut row in select.map(|it| task_row!(it)).fetch_all(&mut *self.inner).await? {
+            self.task_advance(&mut row, [Input::End(TaskCode::SessionEnded, None)]).await?;
+        }
+        Ok(())
     }
 
     /// Puts `inputs` to a task that this transaction has locked.
@@ -195,23 +209,27 @@ impl Tx {
             }
         }
         if row.state != before {
-            let update = sqlx::query("UPDATE tasks SET state = $2, status = $3, due_at = $4 WHERE id = $1");
-            let update = update.bind(row.state.id).bind(Json(&row.state)).bind(row.state.status());
-            update.bind(row.state.due_at(self.now)).execute(&mut *self.inner).await?;
+            let update = query!(
+                "UPDATE tasks SET state = $2, status = $3, due_at = $4 WHERE id = $1",
+                row.state.id as _,
+                Json(&row.state) as _,
+                row.state.status() as _,
+                row.state.due_at(self.now)
+            );
+            update.execute(&mut *self.inner).await?;
         }
         Ok(())
     }
 
     /// The output and its events change together, so a client's text is always the stored one.
     pub async fn task_edit_output(&mut self, row: &TaskRow, edit: TaskText) -> Result<()> {
-        let update =
-            sqlx::query("UPDATE tasks SET output = substring(output FOR $2::integer) || $3 WHERE id = $1");
-        update
-            .bind(edit.id)
-            .bind((edit.offset as u64).cast_signed())
-            .bind(edit.text.as_bytes())
-            .execute(&mut *self.inner)
-            .await?;
+        let update = query!(
+            "UPDATE tasks SET output = substring(output FOR $2::bigint::integer) || $3 WHERE id = $1",
+            edit.id as _,
+            (edit.offset as u64).cast_signed(),
+            edit.text.as_bytes(),
+        );
+        update.execute(&mut *self.inner).await?;
         self.emit(row.session, Change::TaskText(edit));
         Ok(())
     }
@@ -223,20 +241,27 @@ impl Tx {
         path: &str,
         content: std::result::Result<&[u8], &str>,
     ) -> Result<()> {
-        let insert = sqlx::query(
+        let insert = query!(
             "INSERT INTO artifacts (task_id, number, path, content, missing)
              SELECT $1, count(*) + 1, $2, $3, $4 FROM artifacts WHERE task_id = $1",
+            task as _,
+            path,
+            content.ok(),
+            content.err(),
         );
-        insert.bind(task).bind(path).bind(content.ok()).bind(content.err()).execute(&mut *self.inner).await?;
+        insert.execute(&mut *self.inner).await?;
         Ok(())
     }
 
     pub async fn conversation_put(&mut self, session: SessionId, lane: &str, name: &str) -> Result<()> {
-        let upsert = sqlx::query(
+        let upsert = query!(
             "INSERT INTO conversations (session_id, lane, name) VALUES ($1, $2, $3)
              ON CONFLICT (session_id, lane) DO UPDATE SET name = excluded.name",
+            session as _,
+            lane,
+            name,
         );
-        upsert.bind(session).bind(lane).bind(name).execute(&mut *self.inner).await?;
+        upsert.execute(&mut *self.inner).await?;
         Ok(())
     }
 }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use holdfast_machines::resume::Trimmed;
 use holdfast_protocol::{LogEpoch, SessionId};
+use sqlx::query;
 
 use crate::{Result, Store, Tx};
 
@@ -16,14 +17,20 @@ pub struct SessionTrim {
 
 impl Store {
     pub async fn trim_get(&self, log: LogEpoch, session: SessionId, with_links: bool) -> Result<Trimmed> {
-        let query = sqlx::query_as(
-            "SELECT through, unseen_through, coalesce(CASE WHEN $3 THEN last_event ELSE last_without_links END, 0)
-             FROM log_trims l LEFT JOIN session_trims s ON s.log_epoch = l.log_epoch AND s.session_id = $2
-             WHERE l.log_epoch = $1",
+        let select = query!(
+            r#"SELECT through AS "through!", unseen_through AS "unseen_through!",
+                   coalesce(CASE WHEN $3 THEN last_event ELSE last_without_links END, 0) AS "readers_last!"
+               FROM log_trims l LEFT JOIN session_trims s ON s.log_epoch = l.log_epoch AND s.session_id = $2
+               WHERE l.log_epoch = $1"#,
+            log.0.cast_signed(),
+            session as _,
+            with_links,
         );
-        let query = query.bind(log.0.cast_signed()).bind(session).bind(with_links);
-        let row: (i64, i64, i64) = query.fetch_optional(&self.pool).await?.unwrap_or_default();
-        let [through, unseen_through, readers_last] = <[i64; 3]>::from(row).map(i64::cast_unsigned);
+        let row = select
+            .map(|row| [row.through, row.unseen_through, row.readers_last])
+            .fetch_optional(&self.pool)
+            .await?;
+        let [through, unseen_through, readers_last] = row.unwrap_or_default().map(i64::cast_unsigned);
         Ok(Trimmed { through, unseen_through, readers_last })
     }
 }
@@ -38,46 +45,51 @@ impl Tx {
         sessions: &BTreeMap<SessionId, SessionTrim>,
     ) -> Result<()> {
         let epoch = log.0.cast_signed();
-        let log = sqlx::query(
+        let log = query!(
             "INSERT INTO log_trims AS t (log_epoch, unseen_through, through) VALUES ($1, $2, $3)
              ON CONFLICT (log_epoch) DO UPDATE SET
                  unseen_through = CASE WHEN $2 > t.through THEN $2 ELSE t.unseen_through END,
                  through = greatest(t.through, $3)",
+            epoch,
+            after.cast_signed(),
+            through.cast_signed(),
         );
-        log.bind(epoch)
-            .bind(after.cast_signed())
-            .bind(through.cast_signed())
-            .execute(&mut *self.inner)
-            .await?;
+        log.execute(&mut *self.inner).await?;
 
         let column = |pick: fn(&SessionTrim) -> u64| -> Vec<i64> {
             sessions.values().map(|trim| pick(trim).cast_signed()).collect()
         };
-        let each = sqlx::query(
+        let each = query!(
             "INSERT INTO session_trims AS t (session_id, log_epoch, last_event, last_without_links)
              SELECT id, $1, last_event, last_without_links
-             FROM unnest($2, $3, $4) AS dropped(id, last_event, last_without_links) JOIN sessions USING (id)
+             FROM unnest($2::uuid[], $3::bigint[], $4::bigint[])
+                 AS dropped(id, last_event, last_without_links) JOIN sessions USING (id)
              ON CONFLICT (session_id, log_epoch) DO UPDATE SET
                  last_event = greatest(t.last_event, excluded.last_event),
                  last_without_links = greatest(t.last_without_links, excluded.last_without_links)",
+            epoch,
+            Vec::from_iter(sessions.keys().copied()) as _,
+            &column(|trim| trim.last_event),
+            &column(|trim| trim.last_without_links),
         );
-        let each = each.bind(epoch).bind(sessions.keys().copied().collect::<Vec<_>>());
-        let each = each.bind(column(|trim| trim.last_event)).bind(column(|trim| trim.last_without_links));
         each.execute(&mut *self.inner).await?;
         Ok(())
     }
 
     /// After a rewind the sequences from `first` on are given out again, and what was noted of them no longer holds.
     pub(crate) async fn trim_forget_from(&mut self, log: LogEpoch, first: u64) -> Result<()> {
-        let update = sqlx::query(
+        let update = query!(
             "WITH rewound AS (
                  UPDATE log_trims SET through = $2 - 1, unseen_through = least(unseen_through, $2 - 1)
                  WHERE log_epoch = $1 AND through >= $2 RETURNING log_epoch)
              UPDATE session_trims s
-             SET last_event = least(last_event, $2 - 1), last_without_links = least(last_without_links, $2 - 1)
+             SET last_event = least(last_event, $2 - 1),
+                 last_without_links = least(last_without_links, $2 - 1)
              FROM rewound WHERE s.log_epoch = rewound.log_epoch AND last_event >= $2",
+            log.0.cast_signed(),
+            first.cast_signed(),
         );
-        update.bind(log.0.cast_signed()).bind(first.cast_signed()).execute(&mut *self.inner).await?;
+        update.execute(&mut *self.inner).await?;
         Ok(())
     }
 }

@@ -71,7 +71,7 @@ impl Driver {
     ) -> anyhow::Result<()> {
         // Only a known absence sends an app to sleep.
         let user_seen = !user_away
-            || !matches!(self.backends.fencing.sighting(key.session).await, HoldsReading::Seen { holds, .. } if !holds.contains(holds::LINK));
+            || !matches!(self.backends.fencing.read_holds(key.session).await, HoldsReading::Seen { holds, .. } if !holds.contains(holds::LINK));
         let Some(outcome) = self.app_inputs.put(key.clone(), Input::Due { user_seen }).await? else {
             return Ok(());
         };

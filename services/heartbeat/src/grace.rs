@@ -16,7 +16,7 @@ pub async fn end_overdue(backends: &Backends) -> anyhow::Result<Pass> {
 
 #[tracing::instrument(name = "grace due", skip_all, fields(session = %row.id))]
 async fn fire(backends: &Backends, row: &SessionRow) -> anyhow::Result<()> {
-    let due = Input::GraceDue(backends.fencing.sighting(row.id).await);
+    let due = Input::GraceDue(backends.fencing.read_holds(row.id).await);
     let mut tx = backends.begin().await?;
     match tx.session_advance(row, due, backends.settings.heartbeat.session_grace).await? {
         Write::Done => Ok(tx.commit().await?),

@@ -11,11 +11,11 @@ use holdfast_telemetry::FailureLog;
 use holdfast_wolf::Moonlight;
 use parking_lot::Mutex;
 use tokio::{
-    sync::Notify,
+    sync::{Notify, watch},
     time::{sleep, timeout},
 };
 
-use crate::{Manager, host::Host};
+use crate::Manager;
 
 /// While one is away its lobbies may be empty, so its return must be seen at once.
 const PROBE_SPACING: Duration = Duration::from_millis(100);
@@ -41,19 +41,19 @@ impl Instance {
         self.fault.lock().clone()
     }
 
-    pub async fn probe_for_ever(&self, host: &Host, manager: &Manager) -> Infallible {
+    pub async fn probe_for_ever(&self, recoveries: &watch::Sender<()>, manager: &Manager) -> Infallible {
         let mut failures = FailureLog::new("the probe of moonlight-web");
         loop {
             let outcome = self.moonlight.probe().await;
             failures.note(outcome.as_ref());
             let before = std::mem::replace(&mut *self.fault.lock(), outcome.clone().err());
             match (before, &outcome) {
-                (Some(_), Ok(())) => host.comebacks.send_replace(()),
+                (Some(_), Ok(())) => recoveries.send_replace(()),
                 (None, Err(_)) => manager.moonlight_failed.notify_one(),
                 _ => {}
             }
             sleep(PROBE_SPACING).await;
-            // One that answers and refuses is not hurried: that would be guessing its password.
+            // One that answers and refuses is not asked again early: that would be guessing its password.
             if !outcome.is_err_and(|fault| fault.code == FaultCode::MoonlightUnreachable) {
                 let _ = timeout(manager.settings().check_interval, self.probe_wanted.notified()).await;
             }
@@ -61,13 +61,15 @@ impl Instance {
     }
 }
 
-impl Host {
-    /// The least loaded of those that are up and not yet `tried`.
-    pub fn choose(&self, session: SessionId, tried: &[&str]) -> Option<(&Instance, Load)> {
-        // Replicas that each carry a few streams must not all prefer the first.
-        let offset = usize::from(session.as_bytes()[15]) % self.instances.len().max(1);
-        let rotated = self.instances.iter().cycle().skip(offset).take(self.instances.len());
-        let usable = rotated.filter(|it| it.fault().is_none() && !tried.contains(&it.moonlight.name()));
-        usable.min_by_key(|it| Arc::strong_count(&it.load)).map(|it| (it, it.load.clone()))
-    }
+/// The least loaded of those that are up and not yet `tried`.
+pub fn choose<'a>(
+    instances: &'a [Instance],
+    session: SessionId,
+    tried: &[&str],
+) -> Option<(&'a Instance, Load)> {
+    // Replicas that each carry a few streams must not all prefer the first.
+    let offset = usize::from(session.as_bytes()[15]) % instances.len().max(1);
+    let rotated = instances.iter().cycle().skip(offset).take(instances.len());
+    let usable = rotated.filter(|it| it.fault().is_none() && !tried.contains(&it.moonlight.name()));
+    usable.min_by_key(|it| Arc::strong_count(&it.load)).map(|it| (it, it.load.clone()))
 }

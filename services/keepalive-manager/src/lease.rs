@@ -4,26 +4,26 @@
 //! away. A socket is closed once the row no longer needs it, which is after a successor has joined.
 //! A planned shutdown is the same thing, with the lease given up.
 
-use std::{collections::HashMap, sync::Arc};
+use std::sync::Arc;
 
+use holdfast_fencing::Lease;
 use holdfast_protocol::SessionId;
-use holdfast_service::renewal::while_locked;
+use holdfast_store::LobbyKey;
 use holdfast_telemetry::FailureLog;
-use holdfast_wolf::Stream;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
-use crate::{Manager, TICK, instances::Load, keeper::Keeper};
+use crate::{
+    Manager, TICK,
+    driver::{Driver, Sockets},
+};
 
-/// By name.
-pub type Sockets = HashMap<String, (Stream, Load)>;
-
-pub async fn keep(manager: Arc<Manager>, session: SessionId) -> anyhow::Result<()> {
-    let (mut sockets, mut failures) = (Sockets::new(), FailureLog::new("a lobby's keeper"));
+pub async fn run(manager: Arc<Manager>, session: SessionId) -> anyhow::Result<()> {
+    let (mut sockets, mut failures) = (Sockets::new(), FailureLog::new("a lobby's driver"));
     loop {
         let mut outcome = Ok(());
         if !manager.backends.stopping.is_cancelled() {
-            outcome = keep_while_leased(&manager, session, &mut sockets).await;
+            outcome = drive_if_free(&manager, session, &mut sockets).await;
         }
         if !sockets.is_empty()
             && let Ok(row) = manager.backends.store.lobby_get(session).await
@@ -38,28 +38,25 @@ pub async fn keep(manager: Arc<Manager>, session: SessionId) -> anyhow::Result<(
     }
 }
 
-async fn keep_while_leased(
-    manager: &Manager,
-    session: SessionId,
-    sockets: &mut Sockets,
-) -> anyhow::Result<()> {
-    let (store, period, asked_at) =
-        (&manager.backends.store, manager.backends.settings.redis.lease, Instant::now());
-    let Some(row) = store.lobby_lock(session, period).await? else { return Ok(()) };
-    let (epoch, stored) = (row.epoch, Mutex::new(row.state.clone()));
-
-    let mut outcome = None;
-    if let Some(host) = manager.hosts.get(&row.host) {
-        // The keeper may be deep in a slow call, and `active` must not wait for it to notice.
-        let renew = || {
-            let sight = host.latest();
-            let is_borne_out = stored.lock().is_borne_out(sight.view.as_ref());
-            store.lobby_renew_lock(session, epoch, period, is_borne_out.then(|| sight.began.elapsed()))
-        };
-        let keeper = Keeper { manager, host, row, read_at: Instant::now(), sockets, stored: &stored };
-        let work = while_locked(asked_at, period, renew, Box::pin(keeper.run()));
-        outcome = manager.backends.stopping.run_until_cancelled(work).await.flatten();
-    }
-    let _ = store.lobby_unlock(session, epoch).await?;
+async fn drive_if_free(manager: &Manager, session: SessionId, sockets: &mut Sockets) -> anyhow::Result<()> {
+    let (store, period) = (&manager.backends.store, manager.backends.settings.redis.lease);
+    let Some(lease) = Lease::take(store, LobbyKey(session), period).await? else { return Ok(()) };
+    let outcome = manager.backends.stopping.run_until_cancelled(drive(manager, &lease, sockets)).await;
+    lease.release().await?;
     outcome.unwrap_or(Ok(()))
+}
+
+async fn drive(manager: &Manager, lease: &Lease<LobbyKey>, sockets: &mut Sockets) -> anyhow::Result<()> {
+    let row = manager.backends.store.lobby_get(lease.key().0).await?;
+    // The driver writes under the row's epoch, which a rival may have raised since the take.
+    let Some(row) = row.filter(|row| row.epoch == lease.epoch()) else { return Ok(()) };
+    let Some(host) = manager.hosts.get(&row.host) else { return Ok(()) };
+    let stored = Mutex::new(row.state.clone());
+    // The driver may be deep in a slow call, and `active` must not wait for it to notice.
+    let confirmed_ago = || {
+        let listing = host.latest();
+        stored.lock().is_borne_out(listing.view.as_ref()).then(|| listing.began.elapsed())
+    };
+    let driver = Driver { manager, host, row, read_at: Instant::now(), sockets, stored: &stored };
+    lease.hold_with(confirmed_ago, Box::pin(driver.run())).await.unwrap_or(Ok(()))
 }

@@ -1,15 +1,15 @@
 //! keepalive-manager makes lobbies, and keeps a Moonlight client in each so that it is never empty.
 //!
-//! A lobby has one keeper at a time, which holds the lease on its row and takes the steps that
-//! `holdfast_machines::lobby` names. A replica looks at each Wolf once for all its keepers.
+//! A lobby has one driver at a time, which holds the lease on its row and takes the steps that
+//! `holdfast_machines::lobby` names. A replica lists each Wolf once for all its drivers.
 
+mod driver;
 mod host;
 mod instances;
-mod keeper;
+mod leaks;
 mod lease;
 mod reconcile;
 mod start;
-mod strays;
 mod viewers;
 
 use std::{
@@ -46,7 +46,7 @@ pub const SERVICE: Service = Service {
 
 /// How late a new lobby, a free lease or a request may be seen.
 const TICK: Duration = Duration::from_millis(250);
-const MAX_KEEPERS: usize = 2000;
+const MAX_DRIVERS: usize = 2000;
 
 struct Manager {
     backends: Backends,
@@ -84,34 +84,34 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
         settings.wolf.hosts.iter().map(|(name, host)| Ok((name.clone(), Host::new(name, host, settings)?)));
     let hosts = hosts.collect::<anyhow::Result<_>>()?;
 
-    let keepers = TaskTracker::new();
+    let drivers = TaskTracker::new();
     let work = async {
         let prefix = stream_prefix(&until_it_works("start", || backends.store.deployment_id()).await);
         let (asked, moonlight_failed) = Default::default();
         serve(
             Arc::new(Manager { backends: backends.clone(), vault, hosts, prefix, asked, moonlight_failed }),
-            &keepers,
+            &drivers,
         )
         .await
     };
     let outcome = health::serve_worker(&backends, settings.lobbies.listen, work).await;
-    // Each keeper has given up its lease, and ends once a successor's keepalive is in the lobby.
-    keepers.close();
-    if tokio::time::timeout(settings.lobbies.handover_timeout, keepers.wait()).await.is_err() {
-        tracing::warn!(lobbies = keepers.len(), "leaving before another replica has taken over");
+    // Each driver has given up its lease, and ends once a successor's keepalive is in the lobby.
+    drivers.close();
+    if tokio::time::timeout(settings.lobbies.handover_timeout, drivers.wait()).await.is_err() {
+        tracing::warn!(lobbies = drivers.len(), "leaving before another replica has taken over");
     }
     outcome
 }
 
-async fn serve(manager: Arc<Manager>, keepers: &TaskTracker) -> anyhow::Result<()> {
+async fn serve(manager: Arc<Manager>, drivers: &TaskTracker) -> anyhow::Result<()> {
     let (shared, Backends { bus, store, .. }) = (manager.clone(), &manager.backends);
     let scheduler =
-        Scheduler::new(keepers.clone(), move |session| Box::pin(lease::keep(shared.clone(), session)));
+        Scheduler::new(drivers.clone(), move |session| Box::pin(lease::run(shared.clone(), session)));
     let find_work = || async {
         let mut asked = HashSet::new();
         for (session, is_free) in store.lobby_list_due(&manager.host_names()).await? {
             if is_free {
-                scheduler.start(session, MAX_KEEPERS);
+                scheduler.start(session, MAX_DRIVERS);
             } else {
                 asked.insert(session);
             }

@@ -1,6 +1,6 @@
 //! The full reconciliation: on a timer, when a moonlight-web fails its probe, and on request.
 //!
-//! Each keeper compares its lobby with every look at Wolf, so a pass has only to look, and to sweep.
+//! Each driver compares its lobby with every listing of Wolf, so a pass has only to list, and to sweep.
 
 use std::{collections::HashMap, convert::Infallible, time::Duration};
 
@@ -16,10 +16,10 @@ use holdfast_store::LobbyRow;
 use holdfast_telemetry::FailureLog;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::{Manager, strays};
+use crate::{Manager, leaks};
 
 /// A keepalive that takes longer is reported as not active, and goes on trying.
-const PATIENCE: Duration = Duration::from_secs(20);
+const WAIT_LIMIT: Duration = Duration::from_secs(20);
 const POLL: Duration = Duration::from_millis(100);
 const MAX_REPORTED: usize = 1000;
 
@@ -36,12 +36,12 @@ pub async fn run(manager: &Manager) -> Infallible {
 }
 
 async fn pass(manager: &Manager, trigger: ReconcileTrigger) -> anyhow::Result<()> {
-    let sweeps = manager.hosts.values().map(|host| timeout(PATIENCE, strays::sweep(manager, host)));
+    let sweeps = manager.hosts.values().map(|host| timeout(WAIT_LIMIT, leaks::sweep(manager, host)));
     let mut strays_stopped = 0;
     for swept in join_all(sweeps).await.into_iter().flatten() {
         match swept {
             Ok(stopped) => strays_stopped += stopped,
-            // A host's failures shows in its lobbies' statuses, and must not hide the pass over the others.
+            // A host's failure shows in its lobbies' statuses, and must not hide the pass over the others.
             Err(error) if error.is::<Fault>() => {}
             Err(error) => return Err(error),
         }
@@ -50,12 +50,12 @@ async fn pass(manager: &Manager, trigger: ReconcileTrigger) -> anyhow::Result<()
     Ok(store.reconciliation_put(&Reconciliation { at: store.now().await?, trigger, strays_stopped }).await?)
 }
 
-/// The request is stored in each row, so it reaches the keepers on every replica.
+/// The request is stored in each row, so it reaches the drivers on every replica.
 pub async fn on_request(
     manager: &Manager,
     ReconcileKeepalives {}: ReconcileKeepalives,
 ) -> anyhow::Result<ReconcileReport> {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + WAIT_LIMIT;
     let mut tx = manager.backends.begin().await?;
     let asked = tx.lobby_ask_all(&manager.host_names()).await?;
     tx.commit().await?;

@@ -1,7 +1,7 @@
 //! Getting a keepalive into a lobby: open a stream, find its session at Wolf, and join that.
 //!
 //! Helix's Wolf lists the name that Helix's moonlight-web was given. With upstream on either side, a
-//! stream can be known only as the session that is new, so such starts take turns across all replicas.
+//! stream can be known only as the session that is new, so such starts run one at a time, under a lease on the host.
 
 use holdfast_machines::lobby::View;
 use holdfast_protocol::{
@@ -13,18 +13,18 @@ use holdfast_wolf::{Moonlight, Stream, StreamRequest};
 use tokio::time::{sleep, timeout};
 
 use crate::{
-    instances::Load,
-    keeper::{Keeper, fault_of},
-    strays,
+    driver::{Driver, fault_of},
+    instances::{self, Load},
+    leaks,
 };
 
-impl Keeper<'_> {
+impl Driver<'_> {
     /// Tries each moonlight-web that is up, until one has a stream.
     pub async fn start(&mut self, lobby: &Name) -> anyhow::Result<()> {
         let (host, pin) = (self.host, self.recipe()?.pin);
         let (mut tried, mut faults) = (Vec::new(), Vec::new());
         let (name, session) = loop {
-            let Some((instance, load)) = host.choose(self.row.session, &tried) else {
+            let Some((instance, load)) = instances::choose(&host.instances, self.row.session, &tried) else {
                 faults.extend(host.instances.iter().filter_map(|instance| instance.fault()));
                 // While any might recover by itself, the lobby has not failed for good.
                 let mildest = faults.into_iter().min_by_key(|fault| fault.code.is_fatal());
@@ -33,7 +33,7 @@ impl Keeper<'_> {
                 return Err(mildest.unwrap_or_else(none).into());
             };
             tried.push(instance.moonlight.name());
-            match fault_of(self.open_in_turn(&instance.moonlight, load).await)? {
+            match fault_of(self.open_when_allowed(&instance.moonlight, load).await)? {
                 Ok(opened) => break opened,
                 Err(fault) if fault.code.is_of_one_moonlight() => faults.push(fault),
                 Err(fault) => return Err(fault.into()),
@@ -44,7 +44,7 @@ impl Keeper<'_> {
         // Wolf lists a session before its pipeline can be switched.
         sleep(self.manager.settings().join_delay).await;
         if self.manager.settings().policy().remake_emptied
-            && self.row.state.is_emptied(&host.look().await.view.clone()?)
+            && self.row.state.is_emptied(&host.list().await.view.clone()?)
         {
             return Err(Fault::new(FaultCode::StreamLost, "the lobby was emptied meanwhile").into());
         }
@@ -52,13 +52,13 @@ impl Keeper<'_> {
         self.sockets.get(&name).map_or(Ok(()), |(socket, _)| check_open(socket))?;
         let Err(fault) = host.wolf.join(lobby, session, pin.as_ref()).await else { return Ok(()) };
         // A join that timed out may have worked, and to give that stream up would empty the lobby.
-        match &host.look().await.view {
+        match &host.list().await.view {
             Ok(view) if !view.has_member(lobby, session) => Err(fault.into()),
             _ => Ok(()),
         }
     }
 
-    async fn open_in_turn(
+    async fn open_when_allowed(
         &mut self,
         moonlight: &Moonlight,
         load: Load,
@@ -68,20 +68,20 @@ impl Keeper<'_> {
         let app = host.wolf.app(&manager.settings().app).await?;
         let is_nameless = || moonlight.is_upstream() || !host.names_clients();
         if is_nameless() {
-            let _queue = host.turn.lock().await;
+            let _queue = host.start_queue.lock().await;
             // The start before this one may have shown that there are names.
             if is_nameless() {
                 let open = async {
-                    let before = strays::stop_nameless(manager, host, app).await?.1;
+                    let before = leaks::stop_nameless(manager, host, app).await?.1;
                     Box::pin(self.open(moonlight, load, app, Some(&before))).await
                 };
-                return strays::in_turn(manager, host, Box::pin(open)).await;
+                return leaks::with_start_lease(manager, host, Box::pin(open)).await;
             }
         }
         Box::pin(self.open(moonlight, load, app, None)).await
     }
 
-    /// With the turn, `before` is what Wolf listed at its start.
+    /// Under the start lease, `before` is what Wolf listed at its start.
     async fn open(
         &mut self,
         moonlight: &Moonlight,
@@ -121,15 +121,15 @@ impl Keeper<'_> {
         before: Option<&View>,
     ) -> Result<WolfSession, Fault> {
         loop {
-            let sight = self.host.look().await;
+            let listing = self.host.list().await;
             check_open(socket)?;
-            if let Some(session) = request.find_in(sight.view.as_ref().map_err(Fault::clone)?, before) {
+            if let Some(session) = request.find_in(listing.view.as_ref().map_err(Fault::clone)?, before) {
                 return Ok(session);
             }
         }
     }
 
-    /// Upstream is always opened with the turn, so no other keeper chooses at the same time.
+    /// Upstream is always opened under the start lease, so no other driver chooses at the same time.
     async fn free_host_id(&self, moonlight: &Moonlight) -> anyhow::Result<u32> {
         let mut free = moonlight.host_ids().to_vec();
         if moonlight.is_upstream() {

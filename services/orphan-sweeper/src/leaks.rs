@@ -13,12 +13,12 @@ use holdfast_sandbox_driver::Driver;
 use crate::{PAGE, Report};
 
 pub async fn remove(driver: &Driver, report: &mut Report) -> anyhow::Result<()> {
-    for site in driver.providers.sites() {
-        let provider = &*site.provider;
+    for configured in driver.providers.all() {
+        let provider = &*configured.provider;
         let inventory = match provider.list().await {
             Ok(inventory) => inventory,
             Err(error) => {
-                report.note(SweepAction::List, site, Some(error.into()));
+                report.note(SweepAction::List, configured, Some(error.into()));
                 continue;
             }
         };

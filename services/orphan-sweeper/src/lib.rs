@@ -55,14 +55,14 @@ async fn sweep(driver: &Driver, Sweep { dry_run }: Sweep) -> anyhow::Result<Swee
 struct Report(SweepReport);
 
 impl Report {
-    /// Carries out `deed` unless this is a dry run. A failure is noted, and the sweep goes on.
+    /// Carries out `remedy` unless this is a dry run. A failure is noted, and the sweep goes on.
     async fn act<T>(
         &mut self,
         action: SweepAction,
         subject: impl ToString,
-        deed: impl Future<Output = anyhow::Result<T>>,
+        remedy: impl Future<Output = anyhow::Result<T>>,
     ) {
-        let error = if self.0.dry_run { None } else { deed.await.err() };
+        let error = if self.0.dry_run { None } else { remedy.await.err() };
         self.note(action, subject, error);
     }
 

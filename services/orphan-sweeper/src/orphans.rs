@@ -7,7 +7,7 @@ use holdfast_protocol::{
     SessionId,
     sandbox::{SandboxStatus, SweepAction},
 };
-use holdfast_sandbox_driver::{Driver, Standing, leases};
+use holdfast_sandbox_driver::{Driver, Ownership, leases};
 use holdfast_store::SandboxRow;
 use tokio::time::Instant;
 
@@ -38,7 +38,7 @@ pub async fn settle(driver: &Driver, report: &mut Report) -> anyhow::Result<()> 
         fencing.presence(&leases::runtime(first)).await;
     }
     for session in suspects {
-        if let Some(row) = store.sandbox_get(session).await?.filter(|row| !row.locked) {
+        if let Some(row) = store.sandbox_get(session).await?.filter(|row| !row.is_leased) {
             settle_one(driver, row, report).await?;
         }
     }
@@ -60,10 +60,10 @@ async fn settle_one(driver: &Driver, row: SandboxRow, report: &mut Report) -> an
         }
         (Presence::Gone, Presence::Gone) if status != SandboxStatus::Running => {
             report
-                .act(SweepAction::FinishTransition, session, driver.drive(session, Standing::Orphaned))
+                .act(SweepAction::FinishTransition, session, driver.drive(session, Ownership::Orphaned))
                 .await;
         }
-        (Presence::Gone, Presence::Gone) => match driver.plan(row, Standing::Orphaned).await.step {
+        (Presence::Gone, Presence::Gone) => match driver.plan(row, Ownership::Orphaned).await.step {
             Step::Wait(_) => report.note(SweepAction::LeaveInUse, session, None),
             Step::Store(_) | Step::Call(_) => {
                 report.act(SweepAction::PauseOrphan, session, pause(driver, session)).await
@@ -74,7 +74,7 @@ async fn settle_one(driver: &Driver, row: SandboxRow, report: &mut Report) -> an
 }
 
 async fn pause(driver: &Driver, session: SessionId) -> anyhow::Result<()> {
-    driver.drive(session, Standing::Orphaned).await?;
+    driver.drive(session, Ownership::Orphaned).await?;
     let Some(row) = driver.backends.store.sandbox_get(session).await? else { return Ok(()) };
     let state = row.state.describe(session);
     ensure!(

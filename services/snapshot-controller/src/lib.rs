@@ -8,7 +8,7 @@ mod owner;
 use std::{convert::Infallible, future::ready, sync::Arc, time::Duration};
 
 use holdfast_protocol::{SessionId, messages::SandboxNudge};
-use holdfast_sandbox_driver::{Driver, Standing};
+use holdfast_sandbox_driver::{Driver, Ownership};
 use holdfast_service::{
     Backends, Service, health,
     reconcile::{Pass, every, every_or_when},
@@ -30,7 +30,7 @@ const MAX_DRIVES: usize = 128;
 /// Deadlines get only some of the room, so that a wake never queues behind a crowd that is falling asleep.
 const MAX_DRIVES_FOR_DEADLINES: usize = 16;
 const CONCURRENT_NUDGES: usize = 32;
-/// A sleep or a wake that is cut short is finished by another replica, but only once its lock has run out.
+/// A sleep or a wake that is cut short is finished by another replica, but only once its lease has run out.
 const FINISH_TIMEOUT: Duration = Duration::from_secs(20);
 const PRUNE_EVERY: Duration = Duration::from_mins(1);
 
@@ -41,7 +41,7 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
         let owner = Owner::new(driver.clone());
         let scheduler = Scheduler::new(drives.clone(), move |session| {
             let driver = driver.clone();
-            Box::pin(async move { driver.drive(session, Standing::Owned).await })
+            Box::pin(async move { driver.drive(session, Ownership::Owned).await })
         });
         let nudged = |SandboxNudge { session }| {
             scheduler.nudge(session, MAX_DRIVES);

@@ -1,6 +1,6 @@
 //! Each sandbox that is awake has one controller as its owner, which notices if it dies.
 //!
-//! Ownership confers no right to write: any driver with the lock may. It shares out the probes, and it
+//! Ownership confers no right to write: any driver with the lease in Postgres may. It shares out the probes, and it
 //! tells the sweeper that someone is watching.
 
 use std::{
@@ -24,12 +24,12 @@ pub struct Owner {
     awake: Mutex<Vec<SessionId>>,
     owned: Mutex<BTreeSet<SessionId>>,
     /// Those whose last probe found them not as their row says.
-    doubted: Mutex<HashSet<SessionId>>,
+    mismatched: Mutex<HashSet<SessionId>>,
 }
 
 impl Owner {
     pub fn new(driver: Arc<Driver>) -> Self {
-        Self { driver, awake: Mutex::default(), owned: Mutex::default(), doubted: Mutex::default() }
+        Self { driver, awake: Mutex::default(), owned: Mutex::default(), mismatched: Mutex::default() }
     }
 
     /// Three loops, so that neither Postgres nor a provider can hold up the renewals.
@@ -42,7 +42,7 @@ impl Owner {
             let mut owned: BTreeSet<_> =
                 awake.into_iter().zip(taken).filter_map(|(id, ours)| ours.then_some(id)).collect();
             self.owned.lock().clone_from(&owned);
-            self.doubted.lock().retain(|session| owned.remove(session));
+            self.mismatched.lock().retain(|session| owned.remove(session));
             claimant.take(&Vec::from_iter(owned.into_iter().map(leases::runtime))).await?;
             Ok(Pass::Done)
         };
@@ -79,10 +79,10 @@ impl Owner {
         let backends = &self.driver.backends;
         let Ok(Some(row)) = backends.store.sandbox_get(session).await else { return };
         if row.state.running().is_some() && self.driver.probe(&row).await == Some(false) {
-            self.doubted.lock().insert(session);
+            self.mismatched.lock().insert(session);
             let _ = backends.ask_sandbox(session, Request::Check).await;
         } else {
-            self.doubted.lock().remove(&session);
+            self.mismatched.lock().remove(&session);
         }
     }
 }

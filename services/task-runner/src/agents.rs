@@ -12,13 +12,13 @@ use holdfast_settings::{AGENT_PORT, AgentKind, Secret, Settings, is_sandbox_lane
 use holdfast_store::{SandboxRow, TaskRow};
 
 /// Why an attempt came to nothing.
-pub enum Setback {
+pub enum AttemptError {
     /// Try again.
     Unreachable(String),
     Fatal(TaskCode, String),
 }
 
-impl From<Error> for Setback {
+impl From<Error> for AttemptError {
     fn from(error: Error) -> Self {
         match error {
             Error::Unreachable(_) => Self::Unreachable(error.to_string()),
@@ -28,7 +28,7 @@ impl From<Error> for Setback {
     }
 }
 
-impl From<holdfast_store::Error> for Setback {
+impl From<holdfast_store::Error> for AttemptError {
     fn from(error: holdfast_store::Error) -> Self {
         tracing::warn!("{error}");
         Self::Unreachable("Postgres is not answering".into())
@@ -62,10 +62,10 @@ impl Agents {
         Self { backends: backends.clone(), by_name }
     }
 
-    /// `doubt` says that the last attempt failed, so the sandbox may have died.
-    pub async fn reach(&self, task: &TaskRow, doubt: bool) -> Result<Arc<dyn Agent>, Setback> {
+    /// After a failed attempt the sandbox may have died, so with `is_retry` it is checked first.
+    pub async fn reach(&self, task: &TaskRow, is_retry: bool) -> Result<Arc<dyn Agent>, AttemptError> {
         let gone = || {
-            Setback::Fatal(
+            AttemptError::Fatal(
                 TaskCode::AgentUnavailable,
                 format!("the settings no longer have the agent of {}", task.lane),
             )
@@ -73,10 +73,10 @@ impl Agents {
         if !is_sandbox_lane(&task.lane) {
             return self.by_name.get(&task.lane).cloned().ok_or_else(gone);
         }
-        if doubt {
+        if is_retry {
             self.ask(task.session, Request::Check)
                 .await
-                .or_else(|setback| if let Setback::Fatal(..) = setback { Ok(()) } else { Err(setback) })?;
+                .or_else(|error| if let AttemptError::Fatal(..) = error { Ok(()) } else { Err(error) })?;
         }
         // The task has held the sandbox since it was stored, so one that runs now stays running.
         loop {
@@ -88,12 +88,12 @@ impl Agents {
         }
     }
 
-    async fn ask(&self, session: SessionId, request: Request) -> Result<(), Setback> {
+    async fn ask(&self, session: SessionId, request: Request) -> Result<(), AttemptError> {
         self.backends.ask_sandbox_and_wait(session, request).await?.map_err(|refusal| {
             if refusal.code.is_retryable() {
-                Setback::Unreachable(refusal.message)
+                AttemptError::Unreachable(refusal.message)
             } else {
-                Setback::Fatal(TaskCode::AgentUnavailable, refusal.message)
+                AttemptError::Fatal(TaskCode::AgentUnavailable, refusal.message)
             }
         })
     }

@@ -8,51 +8,52 @@ use holdfast_protocol::task::{TaskCode, ToolState};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::ledger::Entry;
+use crate::writer::Batch;
 
 const ARTIFACTS_TIMEOUT: Duration = Duration::from_secs(30);
 /// An agent that reports more than this between two writes is not reporting real work.
 const MAX_INPUTS: usize = 4096;
 
+/// The agent's updates that are not yet stored.
 #[derive(Default)]
-pub struct Inbox {
-    news: Mutex<News>,
-    /// Rung for what a client is waiting to see.
+pub struct UpdateBuffer {
+    buffered: Mutex<Buffered>,
+    /// Notified of what a client is waiting to see.
     pub filled: Notify,
 }
 
 #[derive(Default)]
-struct News {
-    entry: Entry,
+struct Buffered {
+    batch: Batch,
     heard: bool,
 }
 
-impl Inbox {
+impl UpdateBuffer {
     pub fn report(&self, update: Update) {
-        let mut news = self.news.lock();
-        news.heard = true;
+        let mut buffered = self.buffered.lock();
+        buffered.heard = true;
         match update {
             Update::Contact => return,
-            Update::Text(text) => news.entry.text = Some(text),
-            _ if news.entry.inputs.len() >= MAX_INPUTS => {}
-            Update::Accepted => news.entry.inputs.push(Input::Accepted),
+            Update::Text(text) => buffered.batch.text = Some(text),
+            _ if buffered.batch.inputs.len() >= MAX_INPUTS => {}
+            Update::Accepted => buffered.batch.inputs.push(Input::Accepted),
             Update::Tool { id, name, state } => {
                 let state = match state {
                     holdfast_agent::ToolState::Running => ToolState::Running,
                     holdfast_agent::ToolState::Completed => ToolState::Completed,
                     holdfast_agent::ToolState::Failed => ToolState::Failed,
                 };
-                news.entry.inputs.push(Input::Tool { call: label(&id), tool: label(&name), state });
+                buffered.batch.inputs.push(Input::Tool { call: label(&id), tool: label(&name), state });
             }
         }
         self.filled.notify_one();
     }
 
     /// `None` if there has been no sign of life since the last time.
-    pub fn take(&self) -> Option<Entry> {
-        let News { mut entry, heard } = std::mem::take(&mut *self.news.lock());
-        entry.inputs.insert(0, Input::Heard);
-        heard.then_some(entry)
+    pub fn take(&self) -> Option<Batch> {
+        let Buffered { mut batch, heard } = std::mem::take(&mut *self.buffered.lock());
+        batch.inputs.insert(0, Input::Heard);
+        heard.then_some(batch)
     }
 }
 

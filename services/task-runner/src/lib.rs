@@ -1,14 +1,14 @@
 //! task-runner gives tasks to agents, and sees each through to its outcome.
 //!
-//! A task has one runner at a time, which holds a lock on its row and one connection to its agent.
+//! A task has one runner at a time, which holds the lease on its row and one connection to its agent.
 //! All that the runner learns is stored, so another can take over at any moment. It then asks the agent
 //! what happened before it sends anything.
 
 mod agents;
 mod attempt;
-mod ledger;
 mod runner;
 mod watch;
+mod writer;
 
 use std::{convert::Infallible, future::ready, sync::Arc, time::Duration};
 
@@ -32,7 +32,7 @@ pub const SERVICE: Service = Service {
 const TICK: Duration = Duration::from_millis(250);
 const MAX_TASKS: usize = 1000;
 const CONCURRENT_NUDGES: usize = 32;
-/// At shutdown each task is unlocked, so that another replica need not wait to take it over.
+/// At shutdown each task's lease is released, so that another replica need not wait to take it over.
 const HAND_OVER_TIMEOUT: Duration = Duration::from_secs(3);
 
 async fn run(backends: Backends) -> anyhow::Result<()> {

@@ -1,22 +1,24 @@
-//! One task, from the taking of its lock until it needs no runner.
+//! One task, from the taking of its lease until it needs no runner.
 
 use std::{future::pending, pin::pin, sync::Arc, time::Duration};
 
+use backon::{BackoffBuilder, ExponentialBuilder};
 use futures_util::{FutureExt, future::maybe_done};
 use holdfast_agent::{Delivery, Turn};
+use holdfast_fencing::Lease;
 use holdfast_machines::task::{Duty, Input, text::clean};
 use holdfast_protocol::{TaskId, Timestamp, task::TaskCode};
-use holdfast_service::{Backends, renewal::while_locked};
-use holdfast_store::{Epoch, TaskBody, TaskRow};
+use holdfast_service::Backends;
+use holdfast_store::{Epoch, TaskBody, TaskKey, TaskRow};
 use holdfast_telemetry as telemetry;
 use opentelemetry::{KeyValue, metrics::Counter};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{sleep, timeout};
 
 use crate::{
     TICK,
-    agents::{Agents, Setback},
-    attempt::{self, Inbox},
-    ledger::{Entry, Ledger},
+    agents::{Agents, AttemptError},
+    attempt::{self, UpdateBuffer},
+    writer::{Batch, TaskWriter},
 };
 
 const LONGEST_RECONNECT_WAIT: Duration = Duration::from_secs(30);
@@ -39,33 +41,27 @@ impl Runner {
     }
 
     pub async fn run(self: Arc<Self>, id: TaskId) -> anyhow::Result<()> {
-        let (store, period, asked_at) =
-            (&self.backends.store, self.backends.settings.redis.lease, Instant::now());
-        let Some(epoch) = store.task_lock(id, period).await? else { return Ok(()) };
-        let work = while_locked(
-            asked_at,
-            period,
-            || store.task_renew_lock(id, epoch, period),
-            Box::pin(self.own(id, epoch)),
-        );
+        let (store, period) = (&self.backends.store, self.backends.settings.redis.lease);
+        let Some(lease) = Lease::take(store, TaskKey(id), period).await? else { return Ok(()) };
+        let work = lease.hold(Box::pin(self.run_in_trace(id, lease.epoch())));
         let outcome = self.backends.stopping.run_until_cancelled(work).await.flatten();
-        let _ = store.task_unlock(id, epoch).await?;
+        lease.release().await?;
         outcome.unwrap_or(Ok(()))
     }
 
     /// After an error the task is taken again from what is stored, by this runner or another.
-    async fn own(&self, id: TaskId, epoch: Epoch) -> anyhow::Result<()> {
+    async fn run_in_trace(&self, id: TaskId, epoch: Epoch) -> anyhow::Result<()> {
         let body = self.backends.store.task_get_body(id).await?;
         let span = tracing::info_span!(parent: None, "run task", task = %id);
         let span = holdfast_telemetry::trace::child_of(body.traceparent.as_deref(), span);
-        tracing::Instrument::instrument(self.see_through(id, epoch, body), span).await
+        tracing::Instrument::instrument(self.run_to_end(id, epoch, body), span).await
     }
 
-    async fn see_through(&self, id: TaskId, epoch: Epoch, body: TaskBody) -> anyhow::Result<()> {
-        let ledger = Ledger { backends: &self.backends, id, epoch, output: body.output.clone() };
-        let mut current = ledger.read().await?;
+    async fn run_to_end(&self, id: TaskId, epoch: Epoch, body: TaskBody) -> anyhow::Result<()> {
+        let writer = TaskWriter { backends: &self.backends, id, epoch, output: body.output.clone() };
+        let mut current = writer.read().await?;
         let Some(taken_at) = current.as_ref().map(|row| row.now) else { return Ok(()) };
-        let mut owner = Owner { runner: self, ledger, body, taken_at, failures: 0 };
+        let mut task = LeasedTask { runner: self, writer, body, taken_at, failures: 0 };
 
         while let Some(row) = current {
             current = match row.state.duty(taken_at, row.now) {
@@ -81,45 +77,46 @@ impl Runner {
                     }
                     break;
                 }
-                Duty::Store(input) => owner.ledger.write(input.into()).await?,
-                Duty::Follow => owner.follow(&row).await?,
-                Duty::Abort => owner.abort(&row).await?,
+                Duty::Store(input) => task.writer.write(input.into()).await?,
+                Duty::Follow => task.follow(&row).await?,
+                Duty::Abort => task.abort(&row).await?,
             };
         }
         Ok(())
     }
 }
 
-struct Owner<'a> {
+/// A task whose lease this replica holds.
+struct LeasedTask<'a> {
     runner: &'a Runner,
-    ledger: Ledger<'a>,
+    writer: TaskWriter<'a>,
     body: TaskBody,
     taken_at: Timestamp,
     /// Attempts that have failed since the agent was last heard.
     failures: u32,
 }
 
-/// The row as it now is, or `None` if the lock is lost.
+/// The row as it now is, or `None` if the lease is lost.
 type Next = anyhow::Result<Option<TaskRow>>;
 
 /// How far one attempt came.
 enum Reached {
     /// Store this before anything is sent.
     Conversation(String),
-    End(Entry),
+    End(Batch),
 }
 
-impl Owner<'_> {
+impl LeasedTask<'_> {
     async fn follow(&mut self, row: &TaskRow) -> Next {
-        let (mut row, inbox, mut never_sent) = (row.clone(), Inbox::default(), false);
+        let (mut row, updates, mut never_sent) = (row.clone(), UpdateBuffer::default(), false);
         loop {
             let (runner, prompt, expected, failures) =
                 (self.runner, self.body.prompt.clone(), self.body.expected.clone(), self.failures);
-            let attempt = runner.attempt(&row, (&prompt, &expected), never_sent, failures, &inbox);
-            let entry = match self.while_following(attempt, &inbox).await? {
+            let attempt = runner.attempt(&row, (&prompt, &expected), never_sent, failures, &updates);
+            let batch = match self.while_following(attempt, &updates).await? {
                 Err(moved_on) => return Ok(moved_on),
                 Ok(Ok(Reached::Conversation(conversation))) => {
-                    let Some(stored) = self.ledger.write(Input::Sending { conversation }.into()).await?
+                    let Some(stored) = self.writer.write(Input::Sending { conversation }.into()).await?
                     else {
                         return Ok(None);
                     };
@@ -129,18 +126,18 @@ impl Owner<'_> {
                     (row, never_sent, self.failures) = (stored, true, 0);
                     continue;
                 }
-                Ok(Ok(Reached::End(entry))) => entry,
-                Ok(Err(Setback::Unreachable(why))) => Input::Unreachable(runner.clean(&why)).into(),
-                Ok(Err(Setback::Fatal(code, why))) => runner.end(code, &why),
+                Ok(Ok(Reached::End(batch))) => batch,
+                Ok(Err(AttemptError::Unreachable(why))) => Input::Unreachable(runner.clean(&why)).into(),
+                Ok(Err(AttemptError::Fatal(code, why))) => runner.end(code, &why),
             };
-            let mut unstored = inbox.take().inspect(|_| self.failures = 0).unwrap_or_default();
-            unstored.inputs.extend(entry.inputs);
+            let mut unstored = updates.take().inspect(|_| self.failures = 0).unwrap_or_default();
+            unstored.inputs.extend(batch.inputs);
             self.failures += 1;
             return self
-                .ledger
-                .write(Entry {
-                    text: entry.text.or(unstored.text),
-                    artifacts: entry.artifacts,
+                .writer
+                .write(Batch {
+                    text: batch.text.or(unstored.text),
+                    artifacts: batch.artifacts,
                     inputs: unstored.inputs,
                 })
                 .await;
@@ -151,34 +148,34 @@ impl Owner<'_> {
     async fn while_following<T>(
         &mut self,
         attempt: impl Future<Output = T>,
-        inbox: &Inbox,
+        updates: &UpdateBuffer,
     ) -> anyhow::Result<Result<T, Option<TaskRow>>> {
         let mut attempt = pin!(maybe_done(attempt));
         loop {
             tokio::select! {
                 () = &mut attempt => {}
-                _ = timeout(TICK, inbox.filled.notified()) => {}
+                _ = timeout(TICK, updates.filled.notified()) => {}
             }
             if let Some(done) = attempt.as_mut().take_output() {
                 return Ok(Ok(done));
             }
             // The attempt goes on meanwhile, and never cuts a write short: a dropped one might still be stored.
             let row = tokio::select! {
-                row = self.store_progress(inbox) => row?,
+                row = self.store_progress(updates) => row?,
                 never = attempt.as_mut().then(|()| pending()) => never,
             };
             if row.as_ref().is_none_or(|row| row.state.duty(self.taken_at, row.now) != Duty::Follow) {
                 return Ok(Err(row));
             }
-            let size = u32::try_from(self.ledger.output.len() >> 10).unwrap_or(u32::MAX);
+            let size = u32::try_from(self.writer.output.len() >> 10).unwrap_or(u32::MAX);
             let _ = timeout(GATHER + GATHER_PER_KIB * size, &mut attempt).await;
         }
     }
 
-    async fn store_progress(&mut self, inbox: &Inbox) -> Next {
-        let Some(entry) = inbox.take() else { return self.ledger.read().await };
+    async fn store_progress(&mut self, updates: &UpdateBuffer) -> Next {
+        let Some(batch) = updates.take() else { return self.writer.read().await };
         self.failures = 0;
-        self.ledger.write(entry).await
+        self.writer.write(batch).await
     }
 
     async fn abort(&mut self, row: &TaskRow) -> Next {
@@ -187,11 +184,11 @@ impl Owner<'_> {
             Ok(self.runner.agents.reach(row, self.failures > 0).await?.abort(&turn).await?)
         };
         match timeout(ABORT_TIMEOUT, abort).await {
-            Ok(Ok(()) | Err(Setback::Fatal(..))) => self.ledger.write(Input::Release.into()).await,
-            Ok(Err(Setback::Unreachable(_))) | Err(_) => {
+            Ok(Ok(()) | Err(AttemptError::Fatal(..))) => self.writer.write(Input::Release.into()).await,
+            Ok(Err(AttemptError::Unreachable(_))) | Err(_) => {
                 self.failures += 1;
                 sleep(self.runner.reconnect_wait(self.failures)).await;
-                self.ledger.read().await
+                self.writer.read().await
             }
         }
     }
@@ -204,8 +201,8 @@ impl Runner {
         (prompt, expected): (&str, &[String]),
         never_sent: bool,
         failures: u32,
-        inbox: &Inbox,
-    ) -> Result<Reached, Setback> {
+        updates: &UpdateBuffer,
+    ) -> Result<Reached, AttemptError> {
         if failures > 0 {
             sleep(self.reconnect_wait(failures)).await;
         }
@@ -220,20 +217,20 @@ impl Runner {
             // The sandbox may have moved since, and this is what tells its agent.
             agent.conversation(&session, Some(&turn.conversation)).await?;
         }
-        let ending = agent.follow(&turn, &|update| inbox.report(update)).await?;
+        let ending = agent.follow(&turn, &|update| updates.report(update)).await?;
         // The answer goes out now, and does not wait for the artifacts.
-        inbox.report(holdfast_agent::Update::Text(ending.text.clone()));
+        updates.report(holdfast_agent::Update::Text(ending.text.clone()));
         let artifacts = attempt::collect_artifacts(&*agent, &turn, &ending, expected).await;
         let outcome = attempt::outcome(ending.verdict)
             .map_or(Input::Complete, |(code, why)| Input::End(code, Some(self.clean(&why))));
-        Ok(Reached::End(Entry { text: Some(ending.text), artifacts, inputs: vec![outcome, Input::Release] }))
+        Ok(Reached::End(Batch { text: Some(ending.text), artifacts, inputs: vec![outcome, Input::Release] }))
     }
 
-    fn end(&self, code: TaskCode, why: &str) -> Entry {
-        let mut entry = Entry::from(Input::End(code, Some(self.clean(why))));
+    fn end(&self, code: TaskCode, why: &str) -> Batch {
+        let mut batch = Batch::from(Input::End(code, Some(self.clean(why))));
         // After garbage the agent may still be at work. After the others it cannot be told to stop.
-        entry.inputs.extend((code != TaskCode::AgentGarbage).then_some(Input::Release));
-        entry
+        batch.inputs.extend((code != TaskCode::AgentGarbage).then_some(Input::Release));
+        batch
     }
 
     fn clean(&self, message: &str) -> String {
@@ -242,9 +239,10 @@ impl Runner {
 
     fn reconnect_wait(&self, failures: u32) -> Duration {
         let first = self.backends.settings.tasks.reconnect_after;
-        first
-            .saturating_mul(2u32.saturating_pow(failures.saturating_sub(1)))
-            .min(LONGEST_RECONNECT_WAIT.max(first))
+        let longest = LONGEST_RECONNECT_WAIT.max(first);
+        let waits =
+            ExponentialBuilder::new().with_min_delay(first).with_max_delay(longest).without_max_times();
+        waits.build().nth(failures.saturating_sub(1) as usize).unwrap_or(longest)
     }
 }
 

@@ -16,7 +16,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::{agents::opencode, attempt::label};
 
-const LOOK_EVERY: Duration = Duration::from_millis(500);
+const LIST_EVERY: Duration = Duration::from_millis(500);
 const MAX_TOOL_HOLDS: usize = 16;
 
 pub async fn run(backends: &Backends) -> Infallible {
@@ -53,7 +53,7 @@ pub async fn run(backends: &Backends) -> Infallible {
             };
             watches = ours.into_iter().filter_map(keep_or_start).collect();
         }
-        tokio::time::sleep(LOOK_EVERY.min(backends.fencing.renew_every())).await;
+        tokio::time::sleep(LIST_EVERY.min(backends.fencing.renew_every())).await;
     }
 }
 

@@ -12,27 +12,27 @@ use holdfast_protocol::{
 use holdfast_wolf::probe_https;
 use tokio::time::Instant;
 
-use crate::watcher::Watcher;
+use crate::host::Host;
 
 /// The engine stamps a line before it writes it, so a read can come between the two. Reads overlap by this much.
 const LOG_OVERLAP: Duration = Duration::from_secs(3);
 
 pub struct Prober<'a> {
-    watcher: &'a Watcher,
+    host: &'a Host,
     report_at: Instant,
     /// On this machine's clock, which the engine behind a unix socket shares.
     log_read_to: Timestamp,
 }
 
 impl<'a> Prober<'a> {
-    pub fn new(watcher: &'a Watcher) -> Self {
+    pub fn new(host: &'a Host) -> Self {
         // Far enough back to cover what the replica before may have missed.
-        let gap = watcher.backends.settings.redis.lease * 2 + watcher.settings().probe_interval;
-        Self { watcher, report_at: Instant::now(), log_read_to: Utc::now() - gap }
+        let gap = host.backends.settings.redis.lease * 2 + host.settings().probe_interval;
+        Self { host, report_at: Instant::now(), log_read_to: Utc::now() - gap }
     }
 
     pub async fn probe(&mut self) -> Probe {
-        let Watcher { wolf, host, engine, .. } = self.watcher;
+        let Host { wolf, config, engine, .. } = self.host;
         let (lobbies, socket_made_at) = loop {
             let (before, lobbies, after) =
                 (wolf.socket_made_at().await, wolf.lobbies().await, wolf.socket_made_at().await);
@@ -41,7 +41,7 @@ impl<'a> Prober<'a> {
                 break (lobbies.map(|all| all.into_iter().map(|lobby| lobby.id).collect()), after);
             }
         };
-        let events_broke = self.watcher.events_broke.swap(false, Relaxed);
+        let events_broke = self.host.events_broke.swap(false, Relaxed);
         let mut probe = Probe {
             lobbies,
             socket_made_at,
@@ -53,13 +53,13 @@ impl<'a> Prober<'a> {
         };
 
         if probe.lobbies.is_ok() {
-            let limit = self.watcher.settings().probe_timeout;
+            let limit = self.host.settings().probe_timeout;
             let https =
-                OptionFuture::from(host.https.as_deref().map(|address| probe_https(address, limit))).await;
+                OptionFuture::from(config.https.as_deref().map(|address| probe_https(address, limit))).await;
             probe.others.extend(https.and_then(Result::err));
             self.ask_for_report(&mut probe).await;
         }
-        if let (Some(engine), Some(container)) = (engine, &host.container)
+        if let (Some(engine), Some(container)) = (engine, &config.container)
             && let Err(fault) = self.ask_engine(engine, container, &mut probe).await
         {
             probe.others.push(fault);
@@ -71,7 +71,7 @@ impl<'a> Prober<'a> {
         if Instant::now() < self.report_at {
             return;
         }
-        let fault = match self.watcher.patient_wolf.report().await {
+        let fault = match self.host.wolf_for_reports.report().await {
             Ok(report) => {
                 probe.uptime = report.as_ref().and_then(|report| report.uptime);
                 report.and_then(|report| report.fault())
@@ -84,7 +84,7 @@ impl<'a> Prober<'a> {
         match fault {
             // It stays due, so that a bad report counts in each round.
             Some(fault) => probe.others.push(fault),
-            None => self.report_at = Instant::now() + self.watcher.settings().report_interval,
+            None => self.report_at = Instant::now() + self.host.settings().report_interval,
         }
     }
 
@@ -97,7 +97,7 @@ impl<'a> Prober<'a> {
         probe.container = Some(engine.state(container).await?);
         // Lines from before the socket was made are the last Wolf's, in a container that has stayed up.
         let (since, now) = (self.log_read_to.max(probe.socket_made_at.unwrap_or_default()), Utc::now());
-        let settings = self.watcher.settings();
+        let settings = self.host.settings();
         let log = engine.log_since(container, since).await?;
         (probe.log, self.log_read_to) =
             (find_pattern(&log, &settings.fatal_patterns, &settings.warning_patterns), now - LOG_OVERLAP);

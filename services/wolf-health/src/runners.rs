@@ -9,11 +9,11 @@ use holdfast_protocol::Name;
 use holdfast_telemetry::FailureLog;
 use tokio::sync::watch;
 
-use crate::watcher::Watcher;
+use crate::host::Host;
 
 const CONCURRENT_REMOVALS: usize = 8;
 
-impl Watcher {
+impl Host {
     /// Apart from the probes, which must not wait for it. What fails is in the next round's list again.
     pub async fn remove_runners(&self, mut gone: watch::Receiver<Vec<Name>>) -> Infallible {
         let mut failures = FailureLog::new("removing runners");

@@ -23,7 +23,7 @@ async fn confirmed(holds: &Holds) {
 /// Fails unless the first sure answer has just these holds. Returns how long the session has been quiet.
 async fn assert_holds(redis: &Redis, session: SessionId, expected: &[&str]) -> Duration {
     let reader = process(redis);
-    let (holds, quiet_for) = eventually("a sure answer", async || match reader.sighting(session).await {
+    let (holds, quiet_for) = eventually("a sure answer", async || match reader.read_holds(session).await {
         HoldsReading::Seen { holds, quiet_for } => Some((holds, quiet_for)),
         HoldsReading::Unsure => None,
     })
@@ -99,12 +99,12 @@ async fn an_emptied_redis_is_unsure_until_the_next_write_brings_every_hold_back(
     confirmed(&holds).await;
 
     redis.empty().await;
-    assert_eq!(process(&redis).sighting(sessions[0]).await, HoldsReading::Unsure);
+    assert_eq!(process(&redis).read_holds(sessions[0]).await, HoldsReading::Unsure);
     let _proxy = holds.take(SessionId::generate(), "proxy");
     confirmed(&holds).await;
     assert_eq!(redis.connection().await.keys("holdfast:holds:*").await.unwrap().len(), 601);
     assert_holds(&redis, sessions[0], &["link"]).await;
-    assert_eq!(process(&redis).sighting(SessionId::generate()).await, HoldsReading::Unsure);
+    assert_eq!(process(&redis).read_holds(SessionId::generate()).await, HoldsReading::Unsure);
 }
 
 #[tokio::test]
@@ -117,7 +117,7 @@ async fn a_renewal_alone_finds_that_redis_was_emptied() {
 
     redis.empty().await;
     let is_held = |sighting| matches!(sighting, HoldsReading::Seen { holds, .. } if holds.contains("link"));
-    until("the hold to be back", async || is_held(fencing.sighting(session).await)).await;
+    until("the hold to be back", async || is_held(fencing.read_holds(session).await)).await;
 }
 
 #[tokio::test]
@@ -151,7 +151,7 @@ async fn a_hold_taken_while_redis_is_down_is_unconfirmed_and_written_later() {
     let _link = holds.take(session, "link");
     assert!(!holds.confirm().await);
     assert_eq!(holds.unconfirmed(), [session]);
-    assert_eq!(process(&redis).sighting(session).await, HoldsReading::Unsure);
+    assert_eq!(process(&redis).read_holds(session).await, HoldsReading::Unsure);
 
     redis.start_again().await;
     confirmed(&holds).await;

@@ -5,7 +5,7 @@ use holdfast_machines::{
     wolf_health::Health,
 };
 use holdfast_protocol::{SessionId, lobby::WolfSession, wolf::FaultCode};
-use holdfast_store::{LobbyRow, Store, WolfDuty, Write};
+use holdfast_store::{LeaseKey, LobbyKey, LobbyRow, Store, WolfDuty, WolfKey, Write};
 use holdfast_tests::servers::Postgres;
 use serde_json::json;
 
@@ -18,12 +18,17 @@ async fn start() -> (Postgres, Store, LobbyRow) {
     let inserted = commit(&store, async |tx| stage::lobby_in(tx, session, "desk", Vec::new(), None).await);
     assert_eq!(inserted.await, Write::Done);
     take_events(&postgres).await;
-    let row = store.lobby_lock(session, HOUR).await.unwrap().unwrap();
+    let row = take(&store, session).await;
     (postgres, store, row)
 }
 
 async fn read(store: &Store, session: SessionId) -> LobbyRow {
     store.lobby_get(session).await.unwrap().unwrap()
+}
+
+async fn take(store: &Store, session: SessionId) -> LobbyRow {
+    LobbyKey(session).take(store, HOUR).await.unwrap().unwrap();
+    read(store, session).await
 }
 
 fn created(row: &LobbyRow, id: &str) -> Lobby {
@@ -33,37 +38,37 @@ fn created(row: &LobbyRow, id: &str) -> Lobby {
 }
 
 #[tokio::test]
-async fn a_keeper_that_lost_its_lease_changes_nothing() {
+async fn a_driver_that_lost_its_lease_changes_nothing() {
     let (postgres, store, stale) = start().await;
     let session = stale.session;
     let create =
         async |row, id| commit(&store, async |tx| tx.lobby_advance(row, &created(row, id)).await).await;
-    assert!(store.lobby_lock(session, HOUR).await.unwrap().is_none());
+    assert!(LobbyKey(session).take(&store, HOUR).await.unwrap().is_none());
     expire_locks(&postgres, "lobbies").await;
     assert_eq!(store.lobby_list_due(&["desk"]).await.unwrap(), [(session, true)]);
-    let current = store.lobby_lock(session, HOUR).await.unwrap().unwrap();
+    let current = take(&store, session).await;
 
     let late_writes = [
         create(&stale, "stale").await,
-        store.lobby_renew_lock(session, stale.epoch, HOUR, None).await.unwrap(),
+        LobbyKey(session).renew(&store, stale.epoch, HOUR, None).await.unwrap(),
         store.lobby_answer(&stale).await.unwrap(),
-        store.lobby_unlock(session, stale.epoch).await.unwrap(),
+        LobbyKey(session).release(&store, stale.epoch, ()).await.unwrap(),
     ];
     assert_eq!(late_writes, [Write::Superseded; 4]);
     assert_eq!(take_events(&postgres).await, NO_EVENTS);
 
     assert_eq!(create(&current, "current").await, Write::Done);
     assert_eq!(store.runner_list("desk").await.unwrap(), [name("current")]);
-    assert_eq!(store.lobby_unlock(session, current.epoch).await.unwrap(), Write::Done);
-    assert_eq!(store.lobby_renew_lock(session, current.epoch, HOUR, None).await.unwrap(), Write::Superseded);
+    assert_eq!(LobbyKey(session).release(&store, current.epoch, ()).await.unwrap(), Write::Done);
+    assert_eq!(LobbyKey(session).renew(&store, current.epoch, HOUR, None).await.unwrap(), Write::Superseded);
 }
 
 #[tokio::test]
-async fn a_status_is_believed_only_while_its_keeper_says_that_wolf_bears_it_out() {
+async fn a_status_is_believed_only_while_its_driver_says_that_wolf_confirms_it() {
     let (_postgres, store, row) = start().await;
-    for (borne_out, code) in [(None, Some(FaultCode::Unattended)), (Some(Duration::ZERO), None)] {
+    for (confirmed_ago, code) in [(None, Some(FaultCode::Unattended)), (Some(Duration::ZERO), None)] {
         assert_eq!(
-            store.lobby_renew_lock(row.session, row.epoch, HOUR, borne_out).await.unwrap(),
+            LobbyKey(row.session).renew(&store, row.epoch, HOUR, confirmed_ago).await.unwrap(),
             Write::Done
         );
         assert_eq!(read(&store, row.session).await.describe().error.map(|fault| fault.code), code);
@@ -71,7 +76,7 @@ async fn a_status_is_believed_only_while_its_keeper_says_that_wolf_bears_it_out(
 }
 
 #[tokio::test]
-async fn a_request_that_comes_while_the_keeper_answers_another_stays_due() {
+async fn a_request_that_comes_while_the_driver_answers_another_stays_due() {
     let (_postgres, store, LobbyRow { session, .. }) = start().await;
     let ask = async || commit(&store, async |tx| tx.lobby_ask_all(&["desk"]).await).await.remove(0);
     let (first, second) = (ask().await, ask().await);
@@ -112,22 +117,23 @@ async fn a_guest_who_comes_as_the_session_ends_is_turned_away() {
 #[tokio::test]
 async fn the_next_watcher_of_a_host_sees_a_write_that_was_under_way_and_no_later_one_counts() {
     let (postgres, store) = super::start().await;
-    let lock = async |duty| store.wolf_lock("desk", duty, HOUR).await.unwrap();
+    let key = |duty| WolfKey { host: "desk".into(), duty };
+    let (watch, take) = (key(WolfDuty::Watch), async |duty| key(duty).take(&store, HOUR).await.unwrap());
     let restarted: Health = serde_json::from_value(json!({ "restarts": 1 })).unwrap();
-    let stale = lock(WolfDuty::Watch).await.unwrap();
-    assert!(lock(WolfDuty::Watch).await.is_none() && lock(WolfDuty::Start).await.is_some());
+    let stale = take(WolfDuty::Watch).await.unwrap();
+    assert!(take(WolfDuty::Watch).await.is_none() && take(WolfDuty::Start).await.is_some());
     expire_locks(&postgres, "wolf_locks").await;
 
     let mut late = begin(&store).await;
-    assert_eq!(late.wolf_put_health(stale, &restarted).await.unwrap(), Write::Done);
-    let current = commit_ahead_of(&postgres, late, lock(WolfDuty::Watch)).await.unwrap();
+    assert_eq!(late.wolf_put_health(&watch, stale, &restarted).await.unwrap(), Write::Done);
+    let current = commit_ahead_of(&postgres, late, take(WolfDuty::Watch)).await.unwrap();
     assert_eq!(
-        commit(&store, async |tx| tx.wolf_put_health(stale, &Health::default()).await).await,
+        commit(&store, async |tx| tx.wolf_put_health(&watch, stale, &Health::default()).await).await,
         Write::Superseded
     );
     assert_eq!(store.wolf_get_health("desk").await.unwrap(), restarted);
 
-    assert_eq!(store.wolf_renew_lock(stale, Duration::ZERO).await.unwrap(), Write::Superseded);
-    assert_eq!(store.wolf_renew_lock(current, Duration::ZERO).await.unwrap(), Write::Done);
-    assert_eq!(store.wolf_renew_lock(current, HOUR).await.unwrap(), Write::Superseded);
+    assert_eq!(watch.release(&store, stale, ()).await.unwrap(), Write::Superseded);
+    assert_eq!(watch.release(&store, current, ()).await.unwrap(), Write::Done);
+    assert_eq!(watch.renew(&store, current, HOUR, ()).await.unwrap(), Write::Superseded);
 }

@@ -1,8 +1,6 @@
-use std::time::Duration;
-
 use holdfast_machines::sandbox::{Request, Transition};
 use holdfast_protocol::{SessionId, sandbox::ToolResult};
-use holdfast_store::{Asked, SandboxRow, Store, ToolCallKey, Write};
+use holdfast_store::{Asked, LeaseKey, SandboxKey, SandboxRow, Store, ToolCallKey, Write};
 use holdfast_tests::servers::Postgres;
 use serde_json::json;
 
@@ -21,7 +19,7 @@ async fn read(store: &Store, session: SessionId) -> SandboxRow {
 }
 
 async fn take(store: &Store, session: SessionId) -> SandboxRow {
-    store.sandbox_lock(session, HOUR).await.unwrap().unwrap();
+    SandboxKey(session).take(store, HOUR).await.unwrap().unwrap();
     read(store, session).await
 }
 
@@ -52,9 +50,9 @@ async fn a_stale_owner_changes_nothing() {
     assert_eq!(advance(&store, &stale, &stop(&stale)).await, Write::Superseded, "a stale owner wrote");
     assert_eq!(store.request_get_answer(request).await.unwrap(), None);
     assert_eq!(take_events(&postgres).await, NO_EVENTS);
-    assert_eq!(store.sandbox_renew_lock(session, stale.epoch, HOUR).await.unwrap(), Write::Superseded);
-    assert_eq!(store.sandbox_release_lock(session, stale.epoch, None).await.unwrap(), Write::Superseded);
-    assert_eq!(store.sandbox_lock(session, HOUR).await.unwrap(), None);
+    assert_eq!(SandboxKey(session).renew(&store, stale.epoch, HOUR, ()).await.unwrap(), Write::Superseded);
+    assert_eq!(SandboxKey(session).release(&store, stale.epoch, None).await.unwrap(), Write::Superseded);
+    assert_eq!(SandboxKey(session).take(&store, HOUR).await.unwrap(), None);
 
     assert_eq!(advance(&store, &current, &stop(&current)).await, Write::Done);
     assert_eq!(store.request_get_answer(request).await.unwrap(), Some(Ok(())));
@@ -94,22 +92,22 @@ async fn a_takeover_waits_for_a_write_that_is_under_way_and_sees_it() {
 }
 
 #[tokio::test]
-async fn a_late_renewal_does_not_take_back_a_lock_that_was_freed() {
+async fn a_late_renewal_does_not_take_back_a_lease_that_was_freed() {
     let (_postgres, store, session) = start().await;
     let epoch = take(&store, session).await.epoch;
-    assert_eq!(store.sandbox_renew_lock(session, epoch, HOUR).await.unwrap(), Write::Done);
-    assert_eq!(store.sandbox_release_lock(session, epoch, None).await.unwrap(), Write::Done);
+    assert_eq!(SandboxKey(session).renew(&store, epoch, HOUR, ()).await.unwrap(), Write::Done);
+    assert_eq!(SandboxKey(session).release(&store, epoch, None).await.unwrap(), Write::Done);
 
-    assert_eq!(store.sandbox_renew_lock(session, epoch, HOUR).await.unwrap(), Write::Superseded);
-    assert!(!read(&store, session).await.locked);
+    assert_eq!(SandboxKey(session).renew(&store, epoch, HOUR, ()).await.unwrap(), Write::Superseded);
+    assert!(!read(&store, session).await.is_leased);
 }
 
 #[tokio::test]
-async fn a_sandbox_whose_driver_died_is_due_once_the_lock_runs_out_even_if_it_had_no_deadline() {
+async fn a_sandbox_whose_driver_died_is_due_once_the_lease_runs_out_even_if_it_had_no_deadline() {
     let (postgres, store, session) = start().await;
     let listed =
         async || [store.sandbox_list_due(9).await.unwrap(), store.sandbox_list_asked(9).await.unwrap()];
-    let _ = store.sandbox_release_lock(session, read(&store, session).await.epoch, None).await.unwrap();
+    let _ = SandboxKey(session).release(&store, read(&store, session).await.epoch, None).await.unwrap();
     assert_eq!(listed().await, [[], []]);
 
     stage::request(&store, session, Request::Wake).await;
@@ -186,11 +184,12 @@ async fn a_stopped_sandbox_gets_no_hold_from_a_gateway_without_redis_and_the_cou
 async fn a_tool_call_is_taken_over_only_once_it_has_lapsed_and_its_first_result_stands() {
     let (postgres, store, session) = start().await;
     let key = ToolCallKey { session, tool: "deploy".into(), id: "1".parse().unwrap() };
-    let claim = async || store.tool_call_claim(&key, HOUR).await.unwrap();
+    let take = async || key.take(&store, HOUR).await.unwrap();
     let result = |text: &str| ToolResult { success: true, result: text.into(), data: None };
-    assert_eq!([claim().await, claim().await], [Write::Done, Write::Superseded]);
-    assert_eq!(store.tool_call_renew(&key, Duration::ZERO).await.unwrap(), Write::Done);
-    assert_eq!(claim().await, Write::Done);
+    let epoch = take().await.unwrap();
+    assert_eq!(take().await, None);
+    assert_eq!(key.release(&store, epoch, ()).await.unwrap(), Write::Done);
+    assert!(take().await.is_some());
 
     let mut first = begin(&store).await;
     assert_eq!(first.tool_call_finish(&key, &result("first")).await.unwrap(), Write::Done);
@@ -198,8 +197,8 @@ async fn a_tool_call_is_taken_over_only_once_it_has_lapsed_and_its_first_result_
     assert_eq!(commit_ahead_of(&postgres, first, second).await, Write::Superseded);
 
     postgres.execute("UPDATE tool_calls SET running_until = now()").await;
-    assert_eq!(claim().await, Write::Superseded);
-    assert_eq!(store.tool_call_renew(&key, HOUR).await.unwrap(), Write::Superseded);
+    assert_eq!(take().await, None);
+    assert_eq!(key.renew(&store, epoch, HOUR, ()).await.unwrap(), Write::Superseded);
     assert_eq!(store.tool_call_get_result(&key).await.unwrap().unwrap().result, "first");
     assert_eq!(take_events(&postgres).await, ["tool.finished"]);
 }

@@ -4,7 +4,7 @@ use holdfast_protocol::{
     task::{TaskCode, TaskText},
 };
 use holdfast_settings::Settings;
-use holdfast_store::{Store, Tx, Write};
+use holdfast_store::{LeaseKey, Store, TaskKey, Tx, Write};
 
 use super::{start, take_events};
 use crate::stage::{self, HOUR, LANE, begin, commit, commit_ahead_of, expire_locks};
@@ -105,24 +105,24 @@ async fn of_a_cancellation_and_a_completion_the_first_stands_and_is_logged_alone
 }
 
 #[tokio::test]
-async fn a_task_has_one_runner_until_its_lock_runs_out_and_none_while_it_waits() {
+async fn a_task_has_one_runner_until_its_lease_runs_out_and_none_while_it_waits() {
     let (postgres, store) = start().await;
     let (task, waiting) = (add(&store, 1).await, add(&store, 1).await);
-    let lock = async |task| store.task_lock(task, HOUR).await.unwrap();
-    let stale = lock(task).await.unwrap();
-    assert_eq!([lock(task).await, lock(waiting).await], [None, None]);
+    let take = async |task| TaskKey(task).take(&store, HOUR).await.unwrap();
+    let stale = take(task).await.unwrap();
+    assert_eq!([take(task).await, take(waiting).await], [None, None]);
     assert_eq!(store.task_list_due(9).await.unwrap(), []);
 
     expire_locks(&postgres, "tasks").await;
     assert_eq!(store.task_list_due(9).await.unwrap(), [task]);
-    let current = lock(task).await.unwrap();
-    assert_eq!(store.task_renew_lock(task, stale, HOUR).await.unwrap(), Write::Superseded);
-    assert_eq!(store.task_unlock(task, stale).await.unwrap(), Write::Superseded);
-    assert_eq!(lock(task).await, None);
+    let current = take(task).await.unwrap();
+    assert_eq!(TaskKey(task).renew(&store, stale, HOUR, ()).await.unwrap(), Write::Superseded);
+    assert_eq!(TaskKey(task).release(&store, stale, ()).await.unwrap(), Write::Superseded);
+    assert_eq!(take(task).await, None);
 
-    assert_eq!(store.task_unlock(task, current).await.unwrap(), Write::Done);
-    assert_eq!(store.task_renew_lock(task, current, HOUR).await.unwrap(), Write::Superseded);
-    assert!(lock(task).await.is_some());
+    assert_eq!(TaskKey(task).release(&store, current, ()).await.unwrap(), Write::Done);
+    assert_eq!(TaskKey(task).renew(&store, current, HOUR, ()).await.unwrap(), Write::Superseded);
+    assert!(take(task).await.is_some());
 }
 
 #[tokio::test]

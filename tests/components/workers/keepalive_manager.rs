@@ -1,4 +1,4 @@
-//! Keepers, against doubles of Wolf and moonlight-web.
+//! Drivers, against doubles of Wolf and moonlight-web.
 
 use holdfast_doubles::wolf::{Build, MoonlightDouble};
 use holdfast_tests::{
@@ -53,7 +53,7 @@ async fn a_killed_manager_does_not_leave_the_status_active_and_two_replicas_keep
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
-async fn a_lobby_whose_keeper_died_before_it_stored_the_id_is_found_and_not_made_twice() {
+async fn a_lobby_whose_driver_died_before_it_stored_the_id_is_found_and_not_made_twice() {
     let (site, rig) = start().await;
     let (wolf, sessions) = (&site.wolf.remote, rig.lobbies("desk", 1).await);
     // A lobby's id is stored together with a row in this table.

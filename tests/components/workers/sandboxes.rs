@@ -3,7 +3,7 @@
 use holdfast_machines::sandbox::Request;
 use holdfast_protocol::{Refusal, SessionId};
 use holdfast_sandbox::{Observed, Provider, SandboxName, conformance::Counter};
-use holdfast_sandbox_driver::{Driver, Standing};
+use holdfast_sandbox_driver::{Driver, Ownership};
 use holdfast_store::SandboxRow;
 use holdfast_tests::{Engine, eventually, peers::connect_counter, processes_of, text, within};
 use serde_json::{Value, json};
@@ -25,7 +25,7 @@ impl Rig {
         // So that a short `idle_after` does not race the start.
         self.store.hold_put(session, "start", stage::HOUR).await.unwrap();
         let sandbox = Sandbox { rig: self, session, driver: Driver::new(&self.backends).await.unwrap() };
-        sandbox.driver.drive(session, Standing::Owned).await.unwrap();
+        sandbox.driver.drive(session, Ownership::Owned).await.unwrap();
         sandbox.is("running").await;
         assert_eq!(sandbox.next().await, 1);
         sandbox.counter().await.put("files/note", "kept").await.unwrap();
@@ -54,7 +54,7 @@ impl Sandbox<'_> {
     }
 
     pub fn provider(&self) -> &dyn Provider {
-        let sites = self.driver.providers.sites();
+        let sites = self.driver.providers.all();
         &*sites.iter().find(|site| site.engine.is_some()).unwrap_or(&sites[0]).provider
     }
 

@@ -1,7 +1,7 @@
 //! Watchers, against a double of Wolf and a restart command that only counts its runs.
 
 use holdfast_doubles::wolf::{Build, Options};
-use holdfast_store::WolfDuty;
+use holdfast_store::{LeaseKey, WolfDuty, WolfKey};
 use holdfast_tests::{
     eventually,
     lobbies::{Site, forgiving, settings, wolf_shows},
@@ -77,7 +77,7 @@ async fn a_watcher_that_loses_its_lock_as_it_decides_on_a_restart_restarts_nothi
     site.wolf.crash().await;
     rig.servers.postgres.until_blocked(1).await;
     expire_locks(&rig.servers.postgres, "wolf_locks").await;
-    rig.store.wolf_lock("desk", WolfDuty::Watch, HOUR).await.unwrap().unwrap();
+    WolfKey { host: "desk".into(), duty: WolfDuty::Watch }.take(&rig.store, HOUR).await.unwrap().unwrap();
     gate.commit().await.unwrap();
 
     stale.process.says("another replica has taken over").await;

@@ -6,7 +6,7 @@ use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 use holdfast_sandbox::{Provider, cloud::Ledger};
-use holdfast_sandbox_driver::Site;
+use holdfast_sandbox_driver::ConfiguredProvider;
 use holdfast_settings::{ProviderKind, Settings};
 use parking_lot::Mutex;
 use reqwest::Client;
@@ -105,7 +105,8 @@ impl Clouds {
         ensure!(urls.iter().all(is_double), "unset the HOLDFAST_SANDBOXES__ variables");
         let kind =
             ProviderKind::ALL.into_iter().find(|known| known.as_str() == kind).context("no such provider")?;
-        let site = Site::all_of(&all, kind, &deployment.parse()?, ledger)?.pop().context("no site")?;
+        let site =
+            ConfiguredProvider::all_of(&all, kind, &deployment.parse()?, ledger)?.pop().context("no site")?;
         Ok((site.provider, all.tls.client()?.clone()))
     }
 }

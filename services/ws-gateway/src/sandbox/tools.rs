@@ -1,15 +1,16 @@
 //! Tool callbacks. A snapshot or a crash cuts the sandbox's connection, so it repeats a call under the
 //! same id until it has an answer, on any gateway.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
+use holdfast_fencing::Lease;
 use holdfast_machines::{holds, sandbox::Request};
 use holdfast_protocol::{
     Change, Data, ErrorCode, EventId,
     json::parse_lossy,
     sandbox::{Completion, ForwardedToolCall, SandboxStatus, ToolCall, ToolResult},
 };
-use holdfast_service::{renewal::while_locked, requests::poll_pause};
+use holdfast_service::requests::poll_pause;
 use holdfast_store::{SandboxRow, ToolCallKey, Write};
 use tokio::time::Instant;
 use tracing::Instrument;
@@ -64,16 +65,12 @@ async fn run_once(
         if let Some(result) = store.tool_call_get_result(key).await? {
             return Ok(result);
         }
-        let asked_at = Instant::now();
-        if store.tool_call_claim(key, period).await? == Write::Superseded {
+        let Some(lease) = Lease::take(store, key.clone(), period).await? else {
             poll_pause(began).await;
             continue;
-        }
-        let run = run_and_store(gateway, sandbox, key, call);
-        if let Some(Err(failure)) =
-            while_locked(asked_at, period, || store.tool_call_renew(key, period), run).await
-        {
-            let _ = store.tool_call_renew(key, Duration::ZERO).await;
+        };
+        if let Some(Err(failure)) = lease.hold(run_and_store(gateway, sandbox, key, call)).await {
+            let _ = lease.release().await;
             return Err(failure);
         }
     }

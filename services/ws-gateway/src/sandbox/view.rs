@@ -18,7 +18,7 @@ pub async fn describe(gateway: &Gateway, row: SandboxRow) -> Sandbox {
     if let Some(run) = row.state.running() {
         let policy = gateway.settings().idle_policy(&view.template, row.client_type.as_ref());
         let usage =
-            Usage { sighting: gateway.backends.fencing.sighting(row.session).await, stored: row.holds };
+            Usage { sighting: gateway.backends.fencing.read_holds(row.session).await, stored: row.holds };
         view.awake_because = usage.awake_because(policy, Cause::Idle, run.since, row.now);
         view.sleep_at = usage.sleep_at(policy, run.since, row.now);
         view.expires_at = run.expires_at;

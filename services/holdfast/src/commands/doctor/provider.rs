@@ -7,7 +7,7 @@ use holdfast_sandbox::{
     cloud::{Ledger, MemoryLedger},
     conformance::{CaseReport, Outcome, Suite, python_counter, remove_all},
 };
-use holdfast_sandbox_driver::Site;
+use holdfast_sandbox_driver::ConfiguredProvider;
 use holdfast_service::shutdown;
 use holdfast_settings::{ProviderKind, Settings};
 use reqwest::Client;
@@ -23,7 +23,7 @@ const DEPLOYMENT: &str = "doctor";
 const TEMPLATE: &str = "doctor";
 
 struct Plan {
-    sites: Vec<Site>,
+    sites: Vec<ConfiguredProvider>,
     counter: Spec,
     http: Client,
     interrupted: CancellationToken,
@@ -63,7 +63,7 @@ fn plan(settings: &Settings, name: &str) -> anyhow::Result<Plan> {
     };
     let ledger: Arc<dyn Ledger> = Arc::new(MemoryLedger::default());
     Ok(Plan {
-        sites: Site::all_of(all, kind, &DeploymentId::new(DEPLOYMENT)?, &ledger)?,
+        sites: ConfiguredProvider::all_of(all, kind, &DeploymentId::new(DEPLOYMENT)?, &ledger)?,
         counter: python_counter(template),
         http: all.tls.client()?.clone(),
         interrupted: shutdown::on_signal()?,
