@@ -63,9 +63,9 @@ pub enum Topic<'a> {
     Revocations,
     /// Some sandbox has entered or left `running`.
     RunningSandboxes,
-    /// Some lobby is new, was released by its keeper, or has a new request for its keeper.
+    /// Some lobby is new, was released by its driver, or has a new request for its driver.
     LobbyDue,
-    /// Some lobby's keeper has answered its requests, or the lobby has begun to end.
+    /// Some lobby's driver has answered its requests, or the lobby has begun to end.
     LobbyAnswered,
     /// The lease on starting a stream at this Wolf host was released.
     WolfStartReleased(&'a str),

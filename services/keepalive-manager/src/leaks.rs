@@ -3,17 +3,13 @@
 //! Wolf is always listed before the rows are read. A stream is stored before it is opened, so one that
 //! is in the list and in no row has been given up.
 
-use std::time::Duration;
-
 use anyhow::Context;
 use holdfast_fencing::Lease;
 use holdfast_machines::lobby::{ListedSession, Phase, View};
-use holdfast_store::{LobbyRow, WolfDuty, WolfKey};
-use tokio::time::sleep;
+use holdfast_store::{LobbyRow, Topic, WolfDuty, WolfKey};
 
-use crate::{Manager, host::Host};
+use crate::{Manager, TICK, host::Host};
 
-const TURN_POLL: Duration = Duration::from_millis(25);
 /// Wolf answers a stop before it has acted on it.
 const STOP_ROUNDS: u32 = 5;
 
@@ -25,13 +21,14 @@ pub async fn with_start_lease<T>(
 ) -> anyhow::Result<T> {
     let (store, period) = (&manager.backends.store, manager.backends.settings.redis.lease);
     let key = WolfKey { host: host.name.clone(), duty: WolfDuty::Start };
+    let released = store.subscribe(Topic::WolfStartReleased(&host.name));
     loop {
         if let Some(lease) = Lease::take(store, key.clone(), period).await? {
             let outcome = lease.hold(work).await;
             lease.release().await?;
             return outcome.context("its lease on starting a stream ran out")?;
         }
-        sleep(TURN_POLL).await;
+        released.changed_or_after(TICK).await;
     }
 }
 

@@ -26,10 +26,11 @@ use holdfast_machines::lobby::stream_prefix;
 use holdfast_protocol::SessionId;
 use holdfast_service::{
     Backends, Service, health,
-    reconcile::{Pass, every, until_it_works},
+    reconcile::{Pass, every, every_or_when, until_it_works},
     scheduler::Scheduler,
 };
 use holdfast_settings::Lobbies;
+use holdfast_store::Topic;
 use holdfast_telemetry as telemetry;
 use holdfast_wolf::Vault;
 use opentelemetry::KeyValue;
@@ -44,7 +45,7 @@ pub const SERVICE: Service = Service {
     run: |backends| Box::pin(run(backends)),
 };
 
-/// How late a new lobby, a free lease or a request may be seen.
+/// How late a lease that has run out may be seen, or a change whose notification was lost.
 const TICK: Duration = Duration::from_millis(250);
 const MAX_DRIVERS: usize = 2000;
 
@@ -54,7 +55,7 @@ struct Manager {
     hosts: BTreeMap<String, Host>,
     /// Begins the name of each of this deployment's keepalives.
     prefix: String,
-    /// The lobbies whose rows had an unanswered request at the last tick.
+    /// The lobbies whose rows had an unanswered request when they were last listed.
     asked: watch::Sender<HashSet<SessionId>>,
     moonlight_failed: Notify,
 }
@@ -107,6 +108,7 @@ async fn serve(manager: Arc<Manager>, drivers: &TaskTracker) -> anyhow::Result<(
     let (shared, Backends { bus, store, .. }) = (manager.clone(), &manager.backends);
     let scheduler =
         Scheduler::new(drivers.clone(), move |session| Box::pin(lease::run(shared.clone(), session)));
+    let due = store.subscribe(Topic::LobbyDue);
     let find_work = || async {
         let mut asked = HashSet::new();
         for (session, is_free) in store.lobby_list_due(&manager.host_names()).await? {
@@ -124,7 +126,7 @@ async fn serve(manager: Arc<Manager>, drivers: &TaskTracker) -> anyhow::Result<(
     manager.backends.set_serving();
     tokio::select! {
         _ = join_all(manager.hosts.values().map(|host| host.run(&manager))) => Ok(()),
-        never = every("finding lobbies", TICK, find_work) => match never {},
+        never = every_or_when("finding lobbies", TICK, due.nudge(), find_work) => match never {},
         never = reconcile::run(&manager) => match never {},
         never = count_keepalives(&manager) => match never {},
         ended = bus.answer(Replica::Any, |call| reconcile::on_request(&manager, call)) => Ok(ended?),

@@ -12,15 +12,14 @@ use holdfast_protocol::{
     messages::ReconcileKeepalives,
     wolf::Fault,
 };
-use holdfast_store::LobbyRow;
+use holdfast_store::{LobbyRow, Topic};
 use holdfast_telemetry::FailureLog;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, timeout};
 
-use crate::{Manager, leaks};
+use crate::{Manager, TICK, leaks};
 
 /// A keepalive that takes longer is reported as not active, and goes on trying.
 const WAIT_LIMIT: Duration = Duration::from_secs(20);
-const POLL: Duration = Duration::from_millis(100);
 const MAX_REPORTED: usize = 1000;
 
 pub async fn run(manager: &Manager) -> Infallible {
@@ -64,6 +63,7 @@ pub async fn on_request(
     let before: HashMap<_, _> =
         asked.into_iter().filter(|row| row.state.wants_keepalive).map(|row| (row.session, row)).collect();
     let sessions = Vec::from_iter(before.keys().copied());
+    let answered = manager.backends.store.subscribe(Topic::LobbyAnswered);
     loop {
         let rows = manager.backends.store.lobby_get_many(&sessions).await?;
         let pairs = Vec::from_iter(
@@ -72,7 +72,7 @@ pub async fn on_request(
         if pairs.iter().all(|(before, now)| now.answered >= before.asked) || Instant::now() >= deadline {
             return Ok(report(pairs));
         }
-        sleep(POLL).await;
+        answered.changed_or_after(TICK).await;
     }
 }
 

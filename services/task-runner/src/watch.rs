@@ -9,14 +9,17 @@ use holdfast_machines::{holds, sandbox::Run};
 use holdfast_opencode::{Activity, OpenCode};
 use holdfast_protocol::SessionId;
 use holdfast_service::Backends;
-use holdfast_store::SandboxRow;
+use holdfast_store::{SandboxRow, Topic};
 use holdfast_telemetry::FailureLog;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{agents::opencode, attempt::label};
 
+/// Each listing also renews the leases in Redis.
 const LIST_EVERY: Duration = Duration::from_millis(500);
+/// However many sandboxes wake and fall asleep, they are listed no more often than this.
+const LIST_SPACING: Duration = Duration::from_millis(100);
 const MAX_TOOL_HOLDS: usize = 16;
 
 pub async fn run(backends: &Backends) -> Infallible {
@@ -29,6 +32,8 @@ pub async fn run(backends: &Backends) -> Infallible {
     let (claimant, mut failures) = (backends.fencing.claimant(), FailureLog::new("watching agents"));
     // By the sandbox's run too, since no connection outlives a sleep, and its address may change.
     let mut watches: HashMap<(SessionId, Run), AbortOnDropHandle<()>> = HashMap::new();
+    let changes = backends.store.subscribe(Topic::RunningSandboxes);
+    let period = LIST_EVERY.min(backends.fencing.renew_every());
     loop {
         let ours = async {
             let running = backends.store.sandbox_list_running(&templates).await?;
@@ -53,7 +58,7 @@ pub async fn run(backends: &Backends) -> Infallible {
             };
             watches = ours.into_iter().filter_map(keep_or_start).collect();
         }
-        tokio::time::sleep(LIST_EVERY.min(backends.fencing.renew_every())).await;
+        tokio::join!(changes.changed_or_after(period), tokio::time::sleep(LIST_SPACING.min(period)));
     }
 }
 
