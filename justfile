@@ -33,9 +33,11 @@ lint:
     @scripts/install linters
     cargo fmt --all --check
     cargo clippy --locked --workspace --all-targets -- -D warnings
+    scripts/prepare-queries --check
     shellcheck dev .ci/run scripts/* deploy/secrets deploy/compose/manage
     scripts/lint-js
     scripts/lint-python
+    cd tests && python3 -B -m unittest --quiet layout.test_layout && python3 -B -m layout
 
 # Run every benchmark, or one, on a release build
 bench *name:

@@ -6,9 +6,11 @@ import sys
 from pathlib import Path
 
 from .crates import Crate, forbidden_dependencies
-from .modules import rings
+from .modules import rings, upward_imports
 
 ROOT = Path(__file__).resolve().parents[2]
+GATEWAY = "services/ws-gateway/src/lib.rs"
+GATEWAY_LAYERS = [["router"], ["api", "proxy", "dialects", "console"], ["link", "request", "control"], ["sessions"]]
 
 
 def workspace() -> list[Crate]:
@@ -32,6 +34,7 @@ def main() -> int:
     breaches = forbidden_dependencies(crates)
     for root in (root for crate in crates for root in crate.roots):
         breaches += [f"{root.relative_to(ROOT)}: modules import each other: {ring}" for ring in rings(root)]
+    breaches += [f"{GATEWAY}: {it}" for it in upward_imports(ROOT / GATEWAY, GATEWAY_LAYERS)]
     for breach in breaches:
         print(breach, file=sys.stderr)
     return 1 if breaches else 0

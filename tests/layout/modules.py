@@ -72,7 +72,8 @@ def flatten(tree: str) -> Iterator[tuple[str, Name]]:
             prefixes.pop()
 
 
-def rings(root: Path) -> list[str]:
+def sibling_imports(root: Path) -> dict[Name, set[Name]]:
+    """The siblings that each module imports, itself or through its children."""
     modules = Modules(root)
     imports: dict[Name, set[Name]] = {}
     for module, paths in modules.paths.items():
@@ -80,6 +81,22 @@ def rings(root: Path) -> list[str]:
             depth = next((i for i, (a, b) in enumerate(zip(module, target, strict=False)) if a != b), None)
             if depth is not None:
                 imports.setdefault(module[: depth + 1], set()).add(target[: depth + 1])
+    return imports
+
+
+def upward_imports(root: Path, layers: list[list[str]]) -> list[str]:
+    """A top module may import only from later layers. One that is in none counts as the last."""
+    depth = {(name,): index for index, layer in enumerate(layers) for name in layer}
+    return sorted(
+        f"{module[0]} must not import {target[0]}"
+        for module, targets in sibling_imports(root).items()
+        for target in targets
+        if target in depth and depth[target] <= depth.get(module, len(layers))
+    )
+
+
+def rings(root: Path) -> list[str]:
+    imports = sibling_imports(root)
     found = []
     while ring := find_ring(imports):
         found.append(" -> ".join("::".join(module) for module in ring))

@@ -26,7 +26,7 @@ pub struct Epochs {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum Validity {
     /// The log up to this position is the one that its holder read.
     Valid,
     /// The log lost what its holder read after this place.
@@ -59,24 +59,24 @@ impl Epochs {
         Position { epoch: epoch.map_or(self.log, |epoch| epoch.id), sequence }
     }
 
-    pub fn standing(&self, position: Position) -> Standing {
+    pub fn validity(&self, position: Position) -> Validity {
         let (own, after) = match self.later.iter().rposition(|epoch| epoch.id == position.epoch) {
             Some(index) => (self.later.get(index), index + 1),
             None if position.epoch == self.log => (None, 0),
-            None => return Standing::OtherLog,
+            None => return Validity::OtherLog,
         };
         let lost = own.filter(|epoch| epoch.lost);
         let successor = self.later.iter().skip(after).find(|epoch| !epoch.lost);
         match lost.into_iter().chain(successor).map(|epoch| epoch.first).min() {
             Some(end) if lost.is_some() || position.sequence >= end => {
-                Standing::Rewound(self.at(end.saturating_sub(1)))
+                Validity::Rewound(self.at(end.saturating_sub(1)))
             }
-            _ => Standing::Valid,
+            _ => Validity::Valid,
         }
     }
 
     pub fn contains(&self, position: Position) -> bool {
-        self.standing(position) == Standing::Valid
+        self.validity(position) == Validity::Valid
     }
 
     /// Brings a stored list in line with the `markers` that are in the log; either may be an older copy.
@@ -113,10 +113,10 @@ mod tests {
     #[test]
     fn a_position_past_the_end_of_its_epoch_goes_back_to_that_end() {
         let epochs = Epochs::new(LOG, []).reconcile(&[at(1, 21)], |_| false);
-        assert_eq!(epochs.standing(at(0, 20)), Standing::Valid);
-        assert_eq!(epochs.standing(at(0, 70)), Standing::Rewound(at(0, 20)));
-        assert_eq!(epochs.standing(at(1, 70)), Standing::Valid);
-        assert_eq!(epochs.standing(at(2, 70)), Standing::OtherLog);
+        assert_eq!(epochs.validity(at(0, 20)), Validity::Valid);
+        assert_eq!(epochs.validity(at(0, 70)), Validity::Rewound(at(0, 20)));
+        assert_eq!(epochs.validity(at(1, 70)), Validity::Valid);
+        assert_eq!(epochs.validity(at(2, 70)), Validity::OtherLog);
     }
 
     #[test]
@@ -156,13 +156,13 @@ mod tests {
 
                 for (cursor, read) in &cursors {
                     let shared = read.iter().zip(&log).take_while(|(then, now)| then == now).count();
-                    match epochs.standing(*cursor) {
-                        Standing::Valid => prop_assert_eq!(shared, read.len()),
-                        Standing::Rewound(back) => {
+                    match epochs.validity(*cursor) {
+                        Validity::Valid => prop_assert_eq!(shared, read.len()),
+                        Validity::Rewound(back) => {
                             prop_assert!(shared < read.len() && epochs.contains(back));
                             prop_assert!(forgot || back.sequence <= shared as u64, "it skips an entry");
                         }
-                        Standing::OtherLog => prop_assert!(forgot && shared < read.len()),
+                        Validity::OtherLog => prop_assert!(forgot && shared < read.len()),
                     }
                 }
             }

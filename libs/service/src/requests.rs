@@ -8,7 +8,6 @@ use holdfast_protocol::{
     messages::{Job, SandboxNudge},
 };
 use holdfast_store::{Asked, RequestId, Result, Topic};
-use tokio::time::Instant;
 use tracing::Instrument;
 
 use crate::Backends;
@@ -73,10 +72,4 @@ pub fn no_sandbox() -> Refusal {
 
 pub fn sandbox_is_slow() -> Refusal {
     Refusal::new(ErrorCode::Unavailable, "the sandbox has not answered yet; is snapshot-controller running?")
-}
-
-/// A pause that adds at most 2% to a wait that began at `began`, and keeps a long one cheap.
-pub async fn poll_pause(began: Instant) {
-    tokio::time::sleep((began.elapsed() / 50).clamp(Duration::from_millis(3), Duration::from_millis(250)))
-        .await;
 }

@@ -6,7 +6,7 @@ use holdfast_bus::{Error, Replica};
 use holdfast_machines::disconnect::Cause;
 use holdfast_protocol::messages::{InspectLinks, MessageApp, StopLink};
 
-use crate::{Gateway, apps::to_apps, link::Outgoing};
+use crate::{Gateway, hub::Outgoing, sessions::to_apps};
 
 pub async fn answer(gateway: &Gateway) -> Result<(), Error> {
     let (bus, me) = (&gateway.backends.bus, Replica::Gateway(gateway.id));

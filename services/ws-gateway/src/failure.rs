@@ -31,6 +31,18 @@ impl Failure {
     }
 }
 
+pub fn session_ended() -> Failure {
+    Failure::new(ErrorCode::SessionEnded, "this session has ended; its history can still be read")
+}
+
+pub fn no_such(thing: &str) -> Failure {
+    Failure::new(ErrorCode::NotFound, format!("no such {thing}, or it is not yours"))
+}
+
+pub fn invalid(why: impl Into<String>) -> Failure {
+    Failure::new(ErrorCode::InvalidRequest, why)
+}
+
 impl From<Refusal> for Failure {
     fn from(refusal: Refusal) -> Self {
         Self(refusal)

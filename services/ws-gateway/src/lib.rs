@@ -1,11 +1,17 @@
 //! ws-gateway is Holdfast's only public edge.
 //!
-//! It keeps nothing that a client needs: a link is a cursor into the log, so any gateway can take over
-//! from any other. `api` answers HTTP, `link` runs each connection, `hub` follows the log for all of
-//! them, and `reporter` tells heartbeat who is here. `proxy` and `sandbox` reach sandboxes.
+//! It keeps nothing that a client needs: a link is a cursor into the log, so any gateway can take over from any
+//! other. Each module uses only those that are listed after it:
+//!
+//! - `router` joins the edges, which are `api`, `proxy`, `dialects` and `console`. No edge calls another.
+//! - `link` runs a connection that an edge has accepted, and `request` reads what all edges read.
+//! - `sessions` has the operations on a session.
+//! - `hub` follows the log for all links, `replay` reads its past, and `auth` checks tokens.
+//!
+//! Beside them, `reporter` tells heartbeat who is here, `control` answers other processes, and `revocations` closes
+//! the links of revoked tokens.
 
 mod api;
-mod apps;
 pub mod auth;
 mod console;
 mod control;
@@ -17,10 +23,15 @@ mod metrics;
 mod proxy;
 mod replay;
 mod reporter;
-mod sandbox;
-mod tasks;
+mod request;
+mod revocations;
+mod router;
+mod sessions;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use holdfast_apps::InputBatcher;
 use holdfast_bus::Live;
@@ -28,12 +39,17 @@ use holdfast_fencing::Holds;
 use holdfast_protocol::{ErrorCode, GatewayId};
 use holdfast_service::{Backends, Service, callback::Callbacks, health, http, reconcile::until_it_works};
 use holdfast_settings::Settings;
+use parking_lot::Mutex;
 use tokio::task::JoinHandle;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
-    api::Throttle, auth::Keys, failure::Failure, hub::Hub, link::Stragglers, metrics::Metrics,
-    reporter::Reporter, sandbox::Waits,
+    auth::{Keys, Throttle},
+    failure::Failure,
+    hub::{Hub, LogReads},
+    metrics::Metrics,
+    reporter::Reporter,
+    sessions::Waits,
 };
 
 pub const SERVICE: Service = Service {
@@ -47,8 +63,9 @@ struct Gateway {
     id: GatewayId,
     backends: Backends,
     keys: Keys,
+    revocations_loaded_at: Mutex<Option<Instant>>,
     hub: Hub,
-    stragglers: Stragglers,
+    log_reads: LogReads,
     apps: InputBatcher,
     live: Live,
     holds: Holds,
@@ -93,8 +110,9 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
     let gateway = Arc::new(Gateway {
         id: GatewayId::generate(),
         keys: Keys::new(&settings)?,
+        revocations_loaded_at: Mutex::default(),
         hub: Hub::new(&settings),
-        stragglers: Stragglers::new(),
+        log_reads: LogReads::new(),
         apps: InputBatcher::new(backends.store.clone(), backends.settings.app_policy()),
         live: backends.bus.live().await?,
         holds: backends.fencing.holds(),
@@ -113,7 +131,7 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
     let pings = settings.heartbeat.ping_interval.saturating_mul(settings.heartbeat.max_missed_pings.get());
     let stall_timeout = http::STALL_TIMEOUT.max(pings.max(settings.heartbeat.dead_after).saturating_mul(2));
     let drained = CancellationToken::new();
-    let serve = http::serve(listener, api::router(&gateway), stall_timeout, drained.clone());
+    let serve = http::serve(listener, router::router(&gateway), stall_timeout, drained.clone());
     if let Some(address) = settings.gateway.metrics_listen {
         tokio::spawn(http::serve(
             http::listen(address)?,
@@ -122,7 +140,7 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
             drained.clone(),
         ));
     }
-    let wind_down = async {
+    let shut_down = async {
         gateway.backends.stopping.cancelled().await;
         // It is unready already, and serves on until the load balancer has noticed.
         tokio::time::sleep(settings.gateway.drain_after.unwrap_or_default()).await;
@@ -135,7 +153,7 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
     // On a worker thread, like the links that it feeds.
     let background = tokio::spawn(background(gateway.clone()));
     tokio::select! {
-        ((), ()) = async { tokio::join!(serve, wind_down) } => Ok(()),
+        ((), ()) = async { tokio::join!(serve, shut_down) } => Ok(()),
         ended = background => ended?,
     }
 }
@@ -144,16 +162,16 @@ async fn background(gateway: Arc<Gateway>) -> anyhow::Result<()> {
     gateway.backends.reached().await;
     until_it_works("reading revocations", || gateway.load_revocations()).await;
     // The busy loops have tasks of their own, or each event and live frame would poll all the rest.
-    let pump = spawn(&gateway, |gateway| async move { hub::pump(&gateway).await });
+    let log = spawn(&gateway, |gateway| async move { hub::follow_log(&gateway).await });
     let live = spawn(&gateway, |gateway| async move {
         gateway.live.receive(|session, traffic| gateway.hub.relay(session, &traffic, None)).await
     });
-    let stragglers =
-        spawn(&gateway, |gateway| async move { gateway.stragglers.serve(&gateway.backends.log).await });
+    let log_reads =
+        spawn(&gateway, |gateway| async move { gateway.log_reads.serve(&gateway.backends.log).await });
     tokio::select! {
-        ended = pump => match ended? {},
+        ended = log => match ended? {},
         ended = live => Ok(ended??),
-        ended = stragglers => match ended? {},
+        ended = log_reads => match ended? {},
         never = gateway.holds.mirror() => match never {},
         never = gateway.store_unconfirmed_holds() => match never {},
         never = gateway.apps.run() => match never {},

@@ -1,104 +1,94 @@
 //! Reads a session's past from the log, and never passes over a gap.
 
 use holdfast_bus::Scope;
-use holdfast_machines::resume::{self, Extent, Gap, Verdict};
-use holdfast_protocol::{ErrorCode, Event, Position, SessionId};
+use holdfast_machines::resume::{self, Extent, Gap, Reader, Verdict};
+use holdfast_protocol::{ErrorCode, Event, Position};
 use holdfast_service::Backends;
 
 use crate::failure::{Failure, Result};
 
-/// Whose events, and which of them.
-#[derive(Clone, Copy)]
-pub struct Reader {
-    pub session: SessionId,
-    pub with_links: bool,
+/// All of a session's events in a stretch of the log, with those about links, wanted or not.
+pub struct Page<T> {
+    pub events: Vec<T>,
+    /// Where the stretch ends.
+    pub reached: Position,
 }
 
-pub enum Read {
-    Whole,
-    /// Only this many of the events that were found come before a hole. Never 0.
-    UpToAHole(usize),
-    Gap(Gap),
+/// A page, or the gap that lies before its first event.
+pub type Read<T> = std::result::Result<Page<T>, Gap>;
+
+/// The page is empty only if the session has no events up to `through`.
+pub async fn read(
+    backends: &Backends,
+    reader: Reader,
+    mut after: Position,
+    through: Position,
+    limit: usize,
+) -> Result<Read<(Position, Event)>> {
+    loop {
+        let found = backends
+            .log
+            .read(Scope::Session(reader.session), after.sequence, through.sequence, limit)
+            .await?;
+        let page = Page { reached: found.last().map_or(through, |last| last.position), events: found };
+        let Page { events: found, reached } =
+            match judge(backends, reader, after, page, |it| it.position).await? {
+                Ok(page) => page,
+                Err(gap) => return Ok(Err(gap)),
+            };
+        let is_end = found.is_empty();
+        let events = Vec::from_iter(found.into_iter().filter_map(|it| Some((it.position, it.content?.1))));
+        if is_end || !events.is_empty() {
+            return Ok(Ok(Page { events, reached }));
+        }
+        after = reached;
+    }
 }
 
-pub enum Page {
-    /// Never empty. Includes events about links, wanted or not.
-    Events(Vec<(Position, Event)>),
-    /// The session has no events in the stretch that was asked for.
-    End,
-    Gap(Gap),
+/// Cuts a page that was read from `after` short at its first hole.
+///
+/// Call it after the read, because the log may have been trimmed, rewound or wiped during it.
+pub async fn judge<T>(
+    backends: &Backends,
+    reader: Reader,
+    after: Position,
+    mut page: Page<T>,
+    position: impl Fn(&T) -> Position,
+) -> Result<Read<T>> {
+    let extent = backends.log.extent().await?;
+    if let Some(gap) = gap_in(backends, reader, &extent, after).await? {
+        return Ok(Err(gap));
+    }
+    if !extent.epochs.contains(page.reached) {
+        return Err(Failure::new(ErrorCode::Unavailable, "the log changed during the read; try again"));
+    }
+    let found = Vec::from_iter(page.events.iter().map(|event| position(event).sequence));
+    Ok(resume::judge_holes(after, &found, page.reached.sequence, &extent).transpose().map(|before_hole| {
+        if let Some(count) = before_hole {
+            page.events.truncate(count);
+            page.reached = page.events.last().map_or(after, position);
+        }
+        page
+    }))
 }
 
-impl Reader {
-    pub fn wants(self, about_a_link: bool) -> bool {
-        self.with_links || !about_a_link
-    }
+pub async fn gap_after(backends: &Backends, reader: Reader, cursor: Position) -> Result<Option<Gap>> {
+    gap_in(backends, reader, &backends.log.extent().await?, cursor).await
+}
 
-    pub async fn read(
-        self,
-        backends: &Backends,
-        mut after: Position,
-        through: Position,
-        limit: usize,
-    ) -> Result<Page> {
-        loop {
-            let scope = Scope::Session(self.session);
-            let mut page = backends.log.read(scope, after.sequence, through.sequence, limit).await?;
-            let found = Vec::from_iter(page.iter().map(|stored| stored.position.sequence));
-            let reached = page.last().map_or(through, |last| last.position);
-            match self.judge_read(backends, after, &found, reached).await? {
-                Read::Whole => {}
-                Read::UpToAHole(count) => page.truncate(count),
-                Read::Gap(gap) => return Ok(Page::Gap(gap)),
-            }
-            let Some(last) = page.last() else { return Ok(Page::End) };
-            after = last.position;
-            let events = Vec::from_iter(
-                page.into_iter().filter_map(|stored| Some((stored.position, stored.content?.1))),
-            );
-            if !events.is_empty() {
-                return Ok(Page::Events(events));
-            }
+async fn gap_in(
+    backends: &Backends,
+    reader: Reader,
+    extent: &Extent,
+    cursor: Position,
+) -> Result<Option<Gap>> {
+    Ok(match resume::judge(cursor, extent) {
+        Verdict::Whole => None,
+        Verdict::Gap(gap) => Some(gap),
+        Verdict::BeforeTheTrim => {
+            let trimmed =
+                backends.store.trim_get(extent.epochs.log(), reader.session, reader.with_links).await?;
+            resume::judge_trimmed(cursor, extent, trimmed)
         }
-    }
-
-    /// Judges a read from `after` up to `reached` that `found` these of the session's sequences.
-    ///
-    /// Call it after the read, because the log may have been trimmed, rewound or wiped during it.
-    pub async fn judge_read(
-        self,
-        backends: &Backends,
-        after: Position,
-        found: &[u64],
-        reached: Position,
-    ) -> Result<Read> {
-        let extent = backends.log.extent().await?;
-        if let Some(gap) = self.gap_in(backends, &extent, after).await? {
-            return Ok(Read::Gap(gap));
-        }
-        if !extent.epochs.contains(reached) {
-            return Err(Failure::new(ErrorCode::Unavailable, "the log changed during the read; try again"));
-        }
-        Ok(match resume::judge_holes(after, found, reached.sequence, &extent) {
-            None => Read::Whole,
-            Some(Ok(count)) => Read::UpToAHole(count),
-            Some(Err(gap)) => Read::Gap(gap),
-        })
-    }
-
-    pub async fn gap_after(self, backends: &Backends, cursor: Position) -> Result<Option<Gap>> {
-        self.gap_in(backends, &backends.log.extent().await?, cursor).await
-    }
-
-    async fn gap_in(self, backends: &Backends, extent: &Extent, cursor: Position) -> Result<Option<Gap>> {
-        Ok(match resume::judge(cursor, extent) {
-            Verdict::Whole => None,
-            Verdict::Gap(gap) => Some(gap),
-            Verdict::BeforeTheTrim => {
-                let log = extent.epochs.log();
-                let trimmed = backends.store.trim_get(log, self.session, self.with_links).await?;
-                resume::judge_trimmed(cursor, extent, trimmed)
-            }
-        })
-    }
+    })
 }

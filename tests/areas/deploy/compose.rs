@@ -12,17 +12,6 @@ use serde_json::Value;
 
 use super::{copy_of_deploy, images, run};
 
-pub const SERVICES: [&str; 9] = [
-    "ws-gateway",
-    "heartbeat",
-    "log-keeper",
-    "app-lifecycle",
-    "task-runner",
-    "snapshot-controller",
-    "orphan-sweeper",
-    "keepalive-manager",
-    "wolf-health",
-];
 /// This test, as the containers see it. The network is the test's own namespace.
 pub const HOST: &str = "10.90.1.1";
 

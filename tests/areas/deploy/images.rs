@@ -7,7 +7,7 @@ use std::{ffi::OsString, fs, path::Path, process::Command};
 
 use holdfast_tests::{binary, peers::Podman, program};
 
-use super::{compose::SERVICES, installed, repository, run};
+use super::{SERVICES, installed, repository, run};
 
 pub const SERVERS: &str = "localhost/servers";
 const BASE: &str = "localhost/base";

@@ -11,8 +11,9 @@ use holdfast_tests::{
 use serde_json::{Value, json};
 
 use super::{
+    SERVICES,
     collector::Collector,
-    compose::{Deployment, HOST, SERVICES},
+    compose::{Deployment, HOST},
     traffic::Traffic,
 };
 use crate::apps::network::Valve;

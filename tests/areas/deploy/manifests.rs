@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, fs, process::Command};
 
-use super::{compose::SERVICES, copy_of_deploy, installed, repository, run};
+use super::{SERVICES, copy_of_deploy, installed, repository, run};
 
 #[test]
 fn the_kubernetes_manifests_build_and_match_the_schemas() {

@@ -14,6 +14,18 @@ use std::{
     process::Command,
 };
 
+const SERVICES: [&str; 9] = [
+    "ws-gateway",
+    "heartbeat",
+    "log-keeper",
+    "app-lifecycle",
+    "task-runner",
+    "snapshot-controller",
+    "orphan-sweeper",
+    "keepalive-manager",
+    "wolf-health",
+];
+
 fn repository() -> &'static Path {
     Path::new(concat!(env!("CARGO_MANIFEST_DIR"), "/.."))
 }

@@ -2,7 +2,7 @@
 
 use futures_util::future::join_all;
 use holdfast_bus::Scope;
-use holdfast_machines::epochs::Standing;
+use holdfast_machines::epochs::Validity;
 use holdfast_tests::{
     PATIENCE, Signal, free_port,
     servers::{Nats, NatsProgram, Postgres},
@@ -25,7 +25,7 @@ async fn a_restart_of_nats_begins_one_epoch_and_the_start_of_a_service_none() {
         let (one, other) = tokio::join!(append(&first, "one"), append(&second, "other"));
         assert!(one.epoch != before.epoch && one.epoch == other.epoch);
         let epochs = first.extent().await.unwrap().epochs;
-        assert_eq!((epochs.later().len(), epochs.standing(before)), (1, Standing::Valid));
+        assert_eq!((epochs.later().len(), epochs.validity(before)), (1, Validity::Valid));
         // A repeat gets the cursor that the first one got.
         assert_eq!(append(&second, "before").await, before);
     }

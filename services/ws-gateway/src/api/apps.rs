@@ -9,9 +9,9 @@ use holdfast_store::AppKey;
 
 use super::{
     App,
-    extract::{Access, JsonBody, NameInPath},
+    extract::{JsonBody, NameInPath},
 };
-use crate::{dialects::mentraos, failure::Result};
+use crate::{failure::Result, sessions::Access};
 
 pub async fn list(State(gateway): App, access: Access) -> Result<Json<Vec<app::App>>> {
     let rows = gateway.backends.store.app_list(access.visible()?.id).await?;
@@ -25,7 +25,7 @@ pub async fn start(
 ) -> Result<Json<app::App>> {
     let session = access.open()?;
     let key = AppKey { session: session.id, package: package.parse()? };
-    let app = gateway.start_app(&key, mentraos::instance(&gateway, session, &key.package).await?).await?;
+    let app = gateway.start_app(session, &key.package).await?;
     Ok(Json(gateway.app_settled(&key, app).await?))
 }
 

@@ -1,32 +1,26 @@
 //! The parts of a request, each checked and refused in the API's own words.
 
-use std::{collections::HashMap, str::FromStr, sync::Arc, time::Duration};
+use std::{collections::HashMap, str::FromStr, sync::Arc};
 
 use axum::{
-    body::Body,
     extract::{FromRequest, FromRequestParts, Path, Request},
-    http::{HeaderMap, header, request::Parts},
+    http::request::Parts,
 };
-use holdfast_machines::session::State;
 use holdfast_protocol::{
     ErrorCode, EventId, LinkId, SessionId,
-    api::{DEFAULT_PAGE, MAX_PAGE, NewEvent, Role},
+    api::{NewEvent, Role},
     frame::parse_object,
     json::replace_lone_surrogates,
 };
-use holdfast_store::SessionRow;
-use http_body_util::BodyExt;
 use serde::de::DeserializeOwned;
 
 use crate::{
     Gateway,
     auth::Caller,
     failure::{Failure, Result},
+    request::{bearer, parse_id, read_message},
+    sessions::{Access, Idempotency},
 };
-
-const BODY_TIMEOUT: Duration = Duration::from_secs(30);
-/// A client that is still sending when we hang up sees a reset instead of our refusal.
-const DISCARD_TIMEOUT: Duration = Duration::from_secs(1);
 
 impl FromRequestParts<Arc<Gateway>> for Caller {
     type Rejection = Failure;
@@ -48,20 +42,6 @@ impl FromRequestParts<Arc<Gateway>> for Admin {
             _ => Err(Failure::new(ErrorCode::Forbidden, "this call needs an admin token")),
         }
     }
-}
-
-pub fn bearer(gateway: &Gateway, headers: &HeaderMap) -> Result<Caller> {
-    gateway.throttle.admit(gateway.keys.verify_token(bearer_text(headers)?)?)
-}
-
-pub fn bearer_text(headers: &HeaderMap) -> Result<&str> {
-    let value = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
-    let token = value
-        .and_then(|value| value.split_once(' '))
-        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
-    let (_, token) =
-        token.ok_or_else(|| Failure::new(ErrorCode::Unauthorized, "send `Authorization: Bearer TOKEN`"))?;
-    Ok(token.trim())
 }
 
 /// The `{session}` of the path. It says nothing of who may reach it.
@@ -94,7 +74,7 @@ impl<S: Send + Sync> FromRequestParts<S> for NameInPath {
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
         let both = Path::<(String, String)>::from_request_parts(parts, &()).await;
         both.map(|Path((_, name))| Self(name))
-            .map_err(|fault| Failure::new(ErrorCode::InvalidRequest, fault.body_text()))
+            .map_err(|error| Failure::new(ErrorCode::InvalidRequest, error.body_text()))
     }
 }
 
@@ -103,26 +83,7 @@ pub async fn id_in_path<T: FromStr>(parts: &mut Parts, name: &str) -> Result<T> 
     parse_id(&all.ok().and_then(|Path(mut all)| all.remove(name)).unwrap_or_default(), name)
 }
 
-pub fn parse_id<T: FromStr>(text: &str, name: &str) -> Result<T> {
-    // Ids are opaque, so one that could be an id and is not ours is simply not found.
-    text.parse::<EventId>()?;
-    text.parse().map_err(|_| no_such(name))
-}
-
-pub fn session_ended() -> Failure {
-    Failure::new(ErrorCode::SessionEnded, "this session has ended; its history can still be read")
-}
-
-pub fn no_such(thing: &str) -> Failure {
-    Failure::new(ErrorCode::NotFound, format!("no such {thing}, or it is not yours"))
-}
-
-/// The session in the path, which the caller may reach. Every route below a session starts here.
-pub struct Access {
-    pub caller: Caller,
-    row: SessionRow,
-}
-
+/// The session in the path. Every route below a session starts here.
 impl FromRequestParts<Arc<Gateway>> for Access {
     type Rejection = Failure;
 
@@ -133,29 +94,11 @@ impl FromRequestParts<Arc<Gateway>> for Access {
     }
 }
 
-impl Access {
-    pub async fn check(gateway: &Gateway, caller: Caller, session: SessionId) -> Result<Self> {
-        let row = gateway.backends.store.session_get(session).await?;
-        let row = row.filter(|row| caller.may_reach(&row.tenant, &row.user));
-        Ok(Self { row: row.ok_or_else(|| no_such("session"))?, caller })
-    }
+impl<S: Send + Sync> FromRequestParts<S> for Idempotency {
+    type Rejection = Failure;
 
-    /// For use: it has not ended.
-    pub fn open(&self) -> Result<&SessionRow> {
-        if self.visible()?.state.is_over() {
-            return Err(session_ended());
-        }
-        Ok(&self.row)
-    }
-
-    /// It has not been deleted.
-    pub fn visible(&self) -> Result<&SessionRow> {
-        if matches!(self.row.state, State::Deleted { .. }) { Err(no_such("session")) } else { Ok(&self.row) }
-    }
-
-    /// For its history and links, which an admin may read even after it is deleted.
-    pub fn on_record(&self) -> Result<&SessionRow> {
-        if self.caller.role == Role::Admin { Ok(&self.row) } else { self.visible() }
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
+        Self::new(parts.uri.path(), parts.headers.get("idempotency-key").map(|key| key.as_bytes()))
     }
 }
 
@@ -168,22 +111,8 @@ impl<S: Send + Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
         let parsed = axum::extract::Query::try_from_uri(&parts.uri);
         parsed
             .map(|query| Self(query.0))
-            .map_err(|fault| Failure::new(ErrorCode::InvalidRequest, fault.body_text()))
+            .map_err(|error| Failure::new(ErrorCode::InvalidRequest, error.body_text()))
     }
-}
-
-pub fn page_size(limit: Option<u32>) -> Result<u32> {
-    match limit.unwrap_or(DEFAULT_PAGE) {
-        limit @ 1..=MAX_PAGE => Ok(limit),
-        _ => Err(Failure::new(ErrorCode::InvalidRequest, format!("`limit` is from 1 to {MAX_PAGE}"))),
-    }
-}
-
-/// Cuts `limit + 1` rows down to a page, and returns its last row if another page follows.
-pub fn cut_page<T>(rows: &mut Vec<T>, limit: u32) -> Option<&T> {
-    let more = rows.len() > limit as usize;
-    rows.truncate(limit as usize);
-    rows.last().filter(|_| more)
 }
 
 /// A JSON object, whatever the `Content-Type` says, since `curl -d` says otherwise. Empty means `{}`.
@@ -233,36 +162,4 @@ fn parse_fields<T: DeserializeOwned>(text: &str) -> Result<T> {
             None => refusal.into(),
         }
     })
-}
-
-/// The body as JSON text, with U+FFFD for whatever is not text.
-pub async fn read_text(gateway: &Gateway, body: Body) -> Result<String> {
-    Ok(replace_lone_surrogates(&String::from_utf8_lossy(&read_message(gateway, body).await?)).into_owned())
-}
-
-async fn read_message(gateway: &Gateway, body: Body) -> Result<Vec<u8>> {
-    read_body(body, gateway.settings().gateway.max_message_bytes()).await
-}
-
-pub async fn read_body(body: Body, limit: usize) -> Result<Vec<u8>> {
-    let late =
-        |_| Failure::new(ErrorCode::RequestTimeout, format!("the body must arrive within {BODY_TIMEOUT:?}"));
-    tokio::time::timeout(BODY_TIMEOUT, collect(body, limit)).await.map_err(late)?
-}
-
-async fn collect(mut body: Body, limit: usize) -> Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    while let Some(frame) = body.frame().await {
-        let frame = frame.map_err(|_| Failure::new(ErrorCode::InvalidRequest, "the body was cut short"))?;
-        let Some(chunk) = frame.data_ref() else { continue };
-        if bytes.len() + chunk.len() > limit {
-            let _ = tokio::time::timeout(DISCARD_TIMEOUT, async {
-                while let Some(Ok(_)) = body.frame().await {}
-            })
-            .await;
-            return Err(Failure::new(ErrorCode::TooLarge, format!("a body may be at most {limit} bytes")));
-        }
-        bytes.extend_from_slice(chunk);
-    }
-    Ok(bytes)
 }

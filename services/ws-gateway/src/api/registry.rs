@@ -18,12 +18,11 @@ use url::Url;
 use super::{
     App,
     extract::{Admin, JsonBody},
-    idempotency::Idempotency,
 };
 use crate::{
     Gateway,
-    apps::no_such_app,
     failure::{Failure, Result},
+    sessions::{Idempotency, no_such_app},
 };
 
 const MAX_URL_BYTES: usize = 2048;
@@ -67,8 +66,8 @@ pub async fn register(
         tx.commit().await?;
         row
     } else {
-        let fault = format!("{} is registered already; rotate its key, or remove it first", row.package_name);
-        return Err(Failure::new(ErrorCode::AlreadyRegistered, fault));
+        let why = format!("{} is registered already; rotate its key, or remove it first", row.package_name);
+        return Err(Failure::new(ErrorCode::AlreadyRegistered, why));
     };
     Ok((StatusCode::CREATED, Json(row.describe(imported.is_none().then_some(key)))))
 }

@@ -1,4 +1,4 @@
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use axum::{
     Json,
@@ -8,7 +8,7 @@ use axum::{
 use holdfast_bus::Replica;
 use holdfast_machines::sandbox::Request;
 use holdfast_protocol::{
-    ErrorCode, EventId,
+    ErrorCode,
     sandbox::{NewHold, ProxyTicket, Sandbox, Sweep, SweepReport, ToolCall, ToolResult},
 };
 use holdfast_store::SandboxRow;
@@ -16,18 +16,16 @@ use sha2::{Digest, Sha256};
 
 use super::{
     App,
-    extract::{Access, Admin, JsonBody, NameInPath, SessionInPath, bearer_text, no_such},
+    extract::{Admin, JsonBody, NameInPath, SessionInPath},
 };
 use crate::{
     Gateway,
-    failure::{Failure, Result},
-    sandbox::{tools, view::describe},
+    failure::{Failure, Result, no_such},
+    request::bearer_text,
+    sessions::Access,
 };
 
 pub const SANDBOX_TOKEN_PREFIX: &str = "hfs_";
-const DEFAULT_HOLD: Duration = Duration::from_mins(10);
-const LONGEST_HOLD: Duration = Duration::from_hours(24);
-const MAX_HOLDS: usize = 64;
 
 /// A session's sandbox, reached by someone who may reach the session or by the sandbox itself.
 pub struct SandboxAccess {
@@ -60,8 +58,8 @@ impl FromRequestParts<Arc<Gateway>> for SandboxAccess {
 /// Answers once the request has been carried out.
 pub async fn ask(State(gateway): App, access: Access, request: Request) -> Result<Json<Sandbox>> {
     let session = access.open()?.id;
-    gateway.ask(session, request).await?;
-    Ok(Json(describe(&gateway, gateway.sandbox(session).await?).await))
+    gateway.ask_sandbox(session, request).await?;
+    Ok(Json(gateway.describe_sandbox(gateway.sandbox(session).await?).await))
 }
 
 pub async fn create_proxy_ticket(
@@ -79,14 +77,7 @@ pub async fn heartbeat(
     State(gateway): App,
     SandboxAccess { row, .. }: SandboxAccess,
 ) -> Result<Json<Sandbox>> {
-    if row.state.running().is_none() {
-        return Err(Failure::new(
-            ErrorCode::NotFound,
-            format!("the sandbox is {}, not running", row.state.status()),
-        ));
-    }
-    gateway.backends.store.hold_touch(row.session).await?;
-    Ok(Json(describe(&gateway, gateway.sandbox(row.session).await?).await))
+    gateway.note_activity(&row).await.map(Json)
 }
 
 pub async fn put_hold(
@@ -95,21 +86,7 @@ pub async fn put_hold(
     NameInPath(name): NameInPath,
     JsonBody(NewHold { ttl }): JsonBody<NewHold>,
 ) -> Result<StatusCode> {
-    let (name, ttl) = (name.parse::<EventId>()?, ttl.unwrap_or(DEFAULT_HOLD));
-    if ttl > LONGEST_HOLD {
-        return Err(Failure::new(ErrorCode::InvalidRequest, "a hold's `ttl` is at most 24h"));
-    }
-    if row.holds.iter().filter(|(other, until)| *until > row.now && other != name.as_str()).count()
-        >= MAX_HOLDS
-    {
-        return Err(Failure::new(
-            ErrorCode::InvalidRequest,
-            format!("a sandbox can have at most {MAX_HOLDS} holds"),
-        ));
-    }
-    gateway.backends.store.hold_put(row.session, name.as_str(), ttl).await?;
-    gateway.wake_unless_running(&gateway.sandbox(row.session).await?).await?;
-    Ok(StatusCode::NO_CONTENT)
+    gateway.put_hold(&row, &name.parse()?, ttl).await.map(|()| StatusCode::NO_CONTENT)
 }
 
 pub async fn delete_hold(
@@ -117,8 +94,7 @@ pub async fn delete_hold(
     access: SandboxAccess,
     NameInPath(name): NameInPath,
 ) -> Result<StatusCode> {
-    gateway.backends.store.hold_release(access.row.session, name.parse::<EventId>()?.as_str()).await?;
-    Ok(StatusCode::NO_CONTENT)
+    gateway.release_hold(&access.row, &name.parse()?).await.map(|()| StatusCode::NO_CONTENT)
 }
 
 pub async fn call_tool(
@@ -130,7 +106,7 @@ pub async fn call_tool(
     if !from_inside {
         return Err(Failure::new(ErrorCode::Forbidden, "only the sandbox's own token can call tools"));
     }
-    tools::call(gateway, row, tool, call).await.map(Json)
+    gateway.call_tool(row, tool, call).await.map(Json)
 }
 
 pub async fn sweep(

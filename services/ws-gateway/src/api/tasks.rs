@@ -10,16 +10,17 @@ use holdfast_protocol::{
     ErrorCode,
     task::{Artifact, NewTask, Task, TaskPage, TaskQuery},
 };
-use holdfast_store::{Labels, TaskRow};
+use holdfast_store::TaskRow;
 
 use super::{
     App,
-    extract::{Access, JsonBody, NameInPath, Query, bearer, cut_page, id_in_path, no_such, page_size},
-    idempotency::Idempotency,
+    extract::{JsonBody, NameInPath, Query, id_in_path},
 };
 use crate::{
     Gateway,
-    failure::{Failure, Result},
+    failure::{Failure, Result, no_such},
+    request::bearer,
+    sessions::{Access, Idempotency},
 };
 
 /// The task in the path, which the caller may reach.
@@ -40,19 +41,7 @@ pub async fn create(
     idempotency: Idempotency,
     JsonBody(request): JsonBody<NewTask>,
 ) -> Result<(StatusCode, Json<Task>)> {
-    let session = access.visible()?;
-    let submission = gateway.check_task(Some(session), &request, Labels::new()).await?;
-    let mut tx = gateway.backends.begin().await?;
-    let task = if let Some(earlier) =
-        idempotency.earlier(&mut tx, &access.caller, &request, &submission.id).await?
-    {
-        drop(tx);
-        gateway.describe_task_whole(gateway.task(access.caller, earlier).await?).await?
-    } else {
-        let row = gateway.submit_task(tx, session.id, &access.caller.user, submission).await?;
-        Task { output: Some(String::new()), ..gateway.describe_task(row) }
-    };
-    Ok((StatusCode::CREATED, Json(task)))
+    Ok((StatusCode::CREATED, Json(gateway.create_task(access, &idempotency, request).await?)))
 }
 
 pub async fn list(
@@ -60,10 +49,7 @@ pub async fn list(
     access: Access,
     Query(query): Query<TaskQuery>,
 ) -> Result<Json<TaskPage>> {
-    let (session, limit) = (access.on_record()?.id, page_size(query.limit)?);
-    let mut rows = gateway.backends.store.task_list(session, query.pending, query.after, limit + 1).await?;
-    let next = cut_page(&mut rows, limit).map(|row| row.state.id);
-    Ok(Json(TaskPage { tasks: rows.into_iter().map(|row| gateway.describe_task(row)).collect(), next }))
+    gateway.list_tasks(&access, query).await.map(Json)
 }
 
 pub async fn get(State(gateway): App, TaskAccess(row): TaskAccess) -> Result<Json<Task>> {

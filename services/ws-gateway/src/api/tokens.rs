@@ -8,10 +8,13 @@ use holdfast_store::RevocationRow;
 
 use super::{
     App,
-    extract::{Access, Admin, JsonBody},
-    idempotency::Idempotency,
+    extract::{Admin, JsonBody},
 };
-use crate::{auth::Caller, failure::Result};
+use crate::{
+    auth::Caller,
+    failure::Result,
+    sessions::{Access, Idempotency},
+};
 
 pub async fn create(
     State(gateway): App,

@@ -16,14 +16,16 @@ use holdfast_protocol::{ErrorCode, routes::Route};
 use serde::de::IgnoredAny;
 
 use super::{
-    extract::{Access, bearer_text, parse_body, read_body},
+    extract::parse_body,
     sandboxes::{SANDBOX_TOKEN_PREFIX, SandboxAccess},
     tasks::TaskAccess,
 };
 use crate::{
     Gateway,
     auth::Caller,
-    failure::{Failure, Result},
+    failure::{Result, invalid},
+    request::{bearer_text, read_body},
+    sessions::Access,
 };
 
 /// Small, because this body is read before the caller is known.
@@ -89,7 +91,7 @@ fn parameters_of(parts: &Parts) -> impl Iterator<Item = String> {
 /// Many HTTP libraries send `{}` or `null` with a POST that has nothing to say.
 async fn check_says_nothing(body: Body) -> Result<()> {
     let bytes = read_body(body, MAX_UNWANTED_BODY_BYTES).await.map_err(|failure| match failure.0.code {
-        ErrorCode::TooLarge => invalid("this route takes no body".into()),
+        ErrorCode::TooLarge => invalid("this route takes no body"),
         _ => failure,
     })?;
     if matches!(bytes.trim_ascii(), b"" | b"null") {
@@ -99,8 +101,4 @@ async fn check_says_nothing(body: Body) -> Result<()> {
     fields.keys().next().map_or(Ok(()), |field| {
         Err(invalid(format!("unknown field `{field:.64}`; this route takes no body")))
     })
-}
-
-fn invalid(why: String) -> Failure {
-    Failure::new(ErrorCode::InvalidRequest, why)
 }

@@ -6,6 +6,7 @@
 mod issuer;
 mod resume_key;
 mod revocations;
+mod throttle;
 
 use std::{convert::Infallible, time::Duration};
 
@@ -21,8 +22,8 @@ use holdfast_settings::{self as settings, Settings};
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::revocations::Grant;
 use self::{issuer::Issuer, revocations::Revocations};
+pub(crate) use self::{revocations::Grant, throttle::Throttle};
 
 const TOKEN_AUDIENCE: &str = "holdfast";
 const TICKET_AUDIENCE: &str = "holdfast-link";

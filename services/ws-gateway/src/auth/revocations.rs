@@ -2,34 +2,22 @@
 
 use std::{
     collections::HashMap,
-    convert::Infallible,
     hash::{BuildHasher, RandomState},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use chrono::Utc;
-use holdfast_machines::disconnect::Cause;
-use holdfast_protocol::{
-    ErrorCode, Name, Refusal, Timestamp,
-    api::{MAX_TOKEN_TTL, Role},
-};
-use holdfast_service::reconcile::{Pass, every};
+use holdfast_protocol::{ErrorCode, Name, Refusal, Timestamp, api::Role};
 use holdfast_store::RevocationRow;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::RwLock;
 use tokio::sync::Notify;
 
 use super::Caller;
-use crate::Gateway;
-
-const POLL: Duration = Duration::from_secs(1);
-/// A row shows later than its time says, by as long as its transaction took.
-const OVERLAP: Duration = Duration::from_mins(1);
 
 #[derive(Default)]
 pub struct Revocations {
     hasher: RandomState,
     voided_through: RwLock<HashMap<u64, Timestamp>>,
-    loaded_at: Mutex<Option<Instant>>,
     /// Notified after `voided_through` has changed.
     changed: Notify,
 }
@@ -46,6 +34,11 @@ pub struct Grant {
 impl Grant {
     pub fn time_left(self) -> Duration {
         (self.expires_at - Utc::now()).to_std().unwrap_or_default()
+    }
+
+    /// For a client. A duration and not a time, since its clock may be wrong.
+    pub fn expires_in_ms(self) -> u64 {
+        self.time_left().as_millis().try_into().unwrap_or(u64::MAX)
     }
 
     /// Takes names that differ only in case for the same.
@@ -111,35 +104,17 @@ impl Revocations {
         }
     }
 
-    /// False if it was known.
-    fn note(&self, RevocationRow { tenant, user, revoked_at }: &RevocationRow) -> bool {
-        let mut all = self.voided_through.write();
-        let through = all.entry(self.holder(tenant, user)).or_default();
-        std::mem::replace(through, *revoked_at.max(through)) < *revoked_at
-    }
-}
-
-impl Gateway {
-    pub fn apply_revocations(&self, rows: &[RevocationRow]) {
-        let revocations = &self.keys.revocations;
-        if rows.iter().filter(|row| revocations.note(row)).count() > 0 {
-            revocations.changed.notify_waiters();
-            let links = self.hub.links().into_iter();
-            links
-                .filter(|link| link.grant().is_some_and(|grant| revocations.is_void(grant)))
-                .for_each(|link| link.close(Cause::TokenExpired));
+    /// False if all were known.
+    pub fn add(&self, rows: &[RevocationRow]) -> bool {
+        let mut has_changed = false;
+        for RevocationRow { tenant, user, revoked_at } in rows {
+            let mut all = self.voided_through.write();
+            let through = all.entry(self.holder(tenant, user)).or_default();
+            has_changed |= std::mem::replace(through, *revoked_at.max(through)) < *revoked_at;
         }
-    }
-
-    pub async fn load_revocations(&self) -> anyhow::Result<Pass> {
-        let (loaded_at, began) = (&self.keys.revocations.loaded_at, Instant::now());
-        let within = loaded_at.lock().map_or(MAX_TOKEN_TTL, |last| last.elapsed()) + OVERLAP;
-        self.apply_revocations(&self.backends.store.revocation_list(within).await?);
-        *loaded_at.lock() = Some(began);
-        Ok(Pass::Done)
-    }
-
-    pub async fn follow_revocations(&self) -> Infallible {
-        every("reading revocations", POLL, || self.load_revocations()).await
+        if has_changed {
+            self.changed.notify_waiters();
+        }
+        has_changed
     }
 }

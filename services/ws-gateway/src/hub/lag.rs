@@ -23,7 +23,7 @@ pub async fn measure(gateway: &Gateway) -> Infallible {
         }
         {
             let hub = gateway.hub.0.lock();
-            ends.retain(|(_, end)| end.sequence > hub.position.sequence && hub.epochs.contains(*end));
+            ends.retain(|(_, end)| hub.tail.is_before(*end));
         }
         let lag = ends.front().map_or(Duration::ZERO, |(since, _)| since.elapsed());
         gateway.metrics.delivery_lag.record(lag.as_secs_f64(), &[]);

@@ -16,8 +16,8 @@ use holdfast_telemetry as telemetry;
 use tokio_tungstenite::tungstenite::Message;
 use tracing::Instrument;
 
-use super::{Dialect, Link};
-use crate::{Gateway, failure::Failure};
+use super::Dialect;
+use crate::{Gateway, failure::Failure, hub::Link};
 
 /// A large frame counts as one more for each this many bytes.
 const BYTES_PER_UNIT: usize = 16 << 10;
@@ -25,7 +25,7 @@ const BYTES_PER_UNIT: usize = 16 << 10;
 const FLOOD_PAUSE: Duration = Duration::from_millis(100);
 
 /// A message keeps the sandbox awake, or wakes it. That costs a query, and once in this long is enough.
-const STIR_EVERY: Duration = Duration::from_millis(250);
+const WAKE_EVERY: Duration = Duration::from_millis(250);
 
 pub struct Inbound<'a> {
     gateway: &'a Arc<Gateway>,
@@ -34,8 +34,8 @@ pub struct Inbound<'a> {
     /// Of the request that opened the link. Live frames are too many for a span each.
     traceparent: Option<String>,
     allowance: Allowance,
-    next_stir: Duration,
-    /// The latest publish, if it was refused for a passing reason. See [`Publish::after`].
+    next_wake: Duration,
+    /// The latest publish, if it was refused for a temporary reason. See [`Publish::after`].
     refused: Option<Box<(EventId, Refusal)>>,
 }
 
@@ -52,13 +52,13 @@ impl<'a> Inbound<'a> {
             dialect,
             traceparent,
             allowance: Allowance::default(),
-            next_stir: Duration::ZERO,
+            next_wake: Duration::ZERO,
             refused: None,
         }
     }
 
     pub async fn handle(&mut self, message: Message) {
-        self.note_life(&message);
+        self.link.note_received(&message);
         if let Err(flood) = self.spend(message.len()) {
             // A dialect has no way to say "try again", so its link is only slowed down.
             if self.dialect.is_none() {
@@ -81,7 +81,9 @@ impl<'a> Inbound<'a> {
 
     async fn act_on(&mut self, message: Message) {
         match message {
-            Message::Text(text) if let Some(dialect) = self.dialect => dialect.hear(self.link, &text).await,
+            Message::Text(text) if let Some(dialect) = self.dialect => {
+                dialect.receive(self.link, &text).await
+            }
             Message::Text(text) => match ClientFrame::parse(&text) {
                 Ok(ClientFrame::Publish(publish)) => self.publish(publish).await,
                 Ok(ClientFrame::Ping) => self.link.pong(),
@@ -108,23 +110,9 @@ impl<'a> Inbound<'a> {
     }
 
     fn wake_in_background(&mut self) {
-        if self.link.has_sandbox && self.link.age() >= self.next_stir {
-            self.next_stir = self.link.age() + STIR_EVERY;
+        if self.link.has_sandbox && self.link.age() >= self.next_wake {
+            self.next_wake = self.link.age() + WAKE_EVERY;
             self.gateway.wake_in_background(self.link.opening.session);
-        }
-    }
-
-    fn note_life(&self, message: &Message) {
-        let (mut state, now) = (self.link.state.lock(), self.link.age());
-        state.pulse.heard(now);
-        match message {
-            Message::Text(_) | Message::Binary(_) => state.received.count(message.len()),
-            Message::Pong(payload) => {
-                if let Ok(sent) = payload.as_ref().try_into().map(u64::from_be_bytes) {
-                    state.pulse.measured(Duration::from_micros(sent), now);
-                }
-            }
-            _ => {}
         }
     }
 

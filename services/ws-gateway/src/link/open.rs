@@ -6,82 +6,63 @@ use chrono::Utc;
 use holdfast_fencing::Hold;
 use holdfast_machines::{
     disconnect::{Cause, Ending},
-    pulse::{self, Step},
+    liveness::{self, Step},
 };
 use holdfast_protocol::{
-    Cursor, LinkOpening, Position, Transport,
+    Cursor, Transport,
     frame::{Hello, ServerFrame},
     messages::LinkNews,
 };
 use tokio::time::Instant;
 
-use super::{Link, Outgoing, State, feed, renew::expires_in_ms};
-use crate::{Gateway, auth::Grant, replay::Reader};
-
-/// A request for a link that has passed every check.
-pub struct Admission {
-    pub opening: LinkOpening,
-    pub reader: Reader,
-    pub start: Position,
-    /// `start` came from the log itself, not from the client.
-    pub start_is_in_log: bool,
-    pub grant: Option<Grant>,
-    pub has_sandbox: bool,
-    /// `None` for a link that only watches.
-    pub hold: Option<Hold>,
-}
+use super::catch_up;
+use crate::{
+    Gateway,
+    auth::Grant,
+    hub::{Link, Outgoing},
+    sessions::Admission,
+};
 
 /// A link that the hub and heartbeat know of. Dropping it tells them that it is gone.
 pub struct OpenLink {
     pub gateway: Arc<Gateway>,
     pub link: Arc<Link>,
     pub ending: Ending,
-    start: (Position, bool),
     _hold: Option<Hold>,
 }
 
-impl Admission {
-    pub fn open(self, gateway: Arc<Gateway>) -> OpenLink {
+impl OpenLink {
+    pub fn new(gateway: Arc<Gateway>, admission: Admission) -> Self {
+        let Admission { opening, reader, start, grant, has_sandbox, hold } = admission;
         let settings = gateway.settings();
-        let link = Arc::new(Link {
-            opening: self.opening,
-            reader: self.reader,
-            has_sandbox: self.has_sandbox,
-            opened: Instant::now(),
-            max_queued: settings.gateway.max_queue_size.try_into().unwrap_or(usize::MAX),
-            state: State { grant: self.grant, ..State::default() }.into(),
-            filled: Default::default(),
-            changed: Default::default(),
-        });
+        let max_queued = settings.gateway.max_queue_size.try_into().unwrap_or(usize::MAX);
+        let link = Arc::new(Link::new(opening, reader, start, grant, has_sandbox, max_queued));
         link.push(ServerFrame::Hello(Hello {
-            cursor: Cursor::new(link.opening.session, self.start),
+            cursor: Cursor::new(link.opening.session, start.position()),
             link: link.opening.id,
             ping_interval_ms: settings.heartbeat.ping_interval.as_millis().try_into().unwrap_or(u64::MAX),
             max_message_bytes: settings.gateway.max_message_bytes(),
-            expires_in_ms: self.grant.map(expires_in_ms),
+            expires_in_ms: grant.map(Grant::expires_in_ms),
         }));
         gateway.hub.register(link.clone());
         // After registering, so that either a drain or a revocation sees the link, or the link sees it.
         if gateway.draining.is_cancelled() {
             link.close(Cause::Draining);
-        } else if self.grant.is_some_and(|grant| gateway.keys.revocations.is_void(grant)) {
+        } else if grant.is_some_and(|grant| gateway.keys.revocations.is_void(grant)) {
             link.close(Cause::TokenExpired);
         }
         gateway.report(LinkNews { opening: link.opening.clone(), closed: None });
         gateway.metrics.links(1, link.opening.transport);
-        let start = (self.start, self.start_is_in_log);
-        OpenLink { gateway, link, ending: Ending::Broken, start, _hold: self.hold }
+        Self { gateway, link, ending: Ending::Broken, _hold: hold }
     }
-}
 
-impl OpenLink {
     /// Keeps the link fed and pinged until there is cause to close it.
-    pub async fn attend(&self) -> Cause {
+    pub async fn run(&self) -> Cause {
         tokio::select! {
             biased;
-            cause = self.link.until(|state| state.closing) => cause,
-            never = feed::run(&self.gateway, &self.link, self.start) => match never {},
-            never = self.keep_time() => match never {},
+            cause = self.link.until_closing() => cause,
+            never = catch_up::keep_live(&self.gateway, &self.link) => match never {},
+            never = self.ping_and_watch_token() => match never {},
         }
     }
 
@@ -90,12 +71,12 @@ impl OpenLink {
         self.ending = self.link.closing().map_or(seen, Ending::Ours);
     }
 
-    /// Ends a link that was never attended.
+    /// Ends a link that was never run.
     pub fn refuse(mut self) {
         self.end(Ending::Ours(Cause::Stopped));
     }
 
-    async fn keep_time(&self) -> Infallible {
+    async fn ping_and_watch_token(&self) -> Infallible {
         let (link, settings) = (&self.link, &self.gateway.settings().heartbeat);
         let mut next_ping = Instant::now() + settings.ping_interval;
         loop {
@@ -108,12 +89,11 @@ impl OpenLink {
             let until_ping = next_ping.saturating_duration_since(Instant::now());
             if !until_ping.is_zero() {
                 // The new token may be the first to expire.
-                let renewed = link.until(|state| (state.grant != grant).then_some(()));
-                let _ = tokio::time::timeout(until_ping.min(token_lasts), renewed).await;
+                let _ = tokio::time::timeout(until_ping.min(token_lasts), link.until_renewed(grant)).await;
                 continue;
             }
             next_ping = Instant::now() + settings.ping_interval;
-            let policy = pulse::Policy {
+            let policy = liveness::Policy {
                 max_missed_pings: settings.max_missed_pings.get(),
                 dead_after: settings.dead_after,
             };

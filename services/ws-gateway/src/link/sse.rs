@@ -11,15 +11,19 @@ use holdfast_machines::disconnect::Ending;
 use holdfast_protocol::{Cursor, close_code, frame::ServerFrame, to_json};
 use tokio::sync::oneshot;
 
-use super::{Admission, Link, Outgoing};
-use crate::Gateway;
+use super::open::OpenLink;
+use crate::{
+    Gateway,
+    hub::{Link, Outgoing},
+    sessions::Admission,
+};
 
 const CHUNK: usize = 16 << 10;
 
 /// `resume_key` goes into each `id:`, after the cursor.
 pub fn accept(gateway: Arc<Gateway>, admission: Admission, resume_key: Option<String>) -> Response {
     let id_suffix = resume_key.map(|key| format!(".{key}")).unwrap_or_default();
-    let mut open = admission.open(gateway.clone());
+    let mut open = OpenLink::new(gateway.clone(), admission);
     // Dropped with the response body, which is the only news of the client that we get.
     let (body_alive, body_dropped) = oneshot::channel::<Infallible>();
     let state = (open.link.clone(), id_suffix, body_alive);
@@ -29,10 +33,10 @@ pub fn accept(gateway: Arc<Gateway>, admission: Admission, resume_key: Option<St
 
     gateway.connections.spawn(async move {
         tokio::select! {
-            _ = open.attend() => {}
+            _ = open.run() => {}
             _ = body_dropped => {}
         }
-        // Hanging up is how an SSE client says goodbye.
+        // An SSE client has no other way to close.
         let hung_up = Ending::Theirs { code: close_code::NO_CODE, text: "hung_up".into() };
         open.end(hung_up);
     });
@@ -63,7 +67,7 @@ async fn next_chunk(link: &Link, id_suffix: &str) -> Option<String> {
         if closing {
             return None;
         }
-        link.filled.notified().await;
+        link.filled().await;
     }
 }
 

@@ -24,10 +24,12 @@ use tokio_tungstenite::{
     },
 };
 
-use super::{Admission, Dialect, Farewell, Link, Outgoing, inbound::Inbound, open::OpenLink};
+use super::{Close, Dialect, inbound::Inbound, open::OpenLink};
 use crate::{
     Gateway,
     failure::{Failure, Result},
+    hub::{Link, Outgoing},
+    sessions::Admission,
 };
 
 pub type Socket = WebSocketStream<TokioIo<Upgraded>>;
@@ -45,7 +47,7 @@ pub fn accept(
 ) -> Result<Response> {
     let traceparent = trace::current();
     upgrade(gateway, request, async |gateway, socket| {
-        attach(admission.open(gateway), socket, dialect, traceparent)
+        attach(OpenLink::new(gateway, admission), socket, dialect, traceparent)
     })
 }
 
@@ -85,8 +87,8 @@ pub fn attach(
 }
 
 /// Closes a socket that never became a link.
-pub async fn turn_away(gateway: &Gateway, socket: Socket, farewell: Farewell) {
-    let _ = tokio::time::timeout(gateway.settings().heartbeat.close_timeout, close(socket, farewell)).await;
+pub async fn reject(gateway: &Gateway, socket: Socket, how: Close) {
+    let _ = tokio::time::timeout(gateway.settings().heartbeat.close_timeout, close(socket, how)).await;
 }
 
 struct Connection {
@@ -104,16 +106,16 @@ impl Connection {
         let seen = tokio::select! {
             ending = read(stream, &mut inbound, &open.gateway) => ending,
             () = write(sink, &open.link, dialect.as_deref()) => Ending::Broken,
-            cause = open.attend() => Ending::Ours(cause),
+            cause = open.run() => Ending::Ours(cause),
         };
         drop(inbound);
         open.end(seen);
         let limit = open.gateway.settings().heartbeat.close_timeout;
-        let _ = Box::pin(tokio::time::timeout(limit, self.say_goodbye())).await;
+        let _ = Box::pin(tokio::time::timeout(limit, self.shut_down())).await;
     }
 
     /// Whatever is left undone when the time is up, the connection is then dropped.
-    async fn say_goodbye(self: Box<Self>) -> std::result::Result<(), Error> {
+    async fn shut_down(self: Box<Self>) -> std::result::Result<(), Error> {
         let Self { open, mut sink, stream, dialect, .. } = *self;
         let Ending::Ours(cause) = open.ending else {
             // This sends the answer to the client's close frame, if there was one.
@@ -121,15 +123,15 @@ impl Connection {
         };
         send_queued(&mut sink, &open.link, dialect.as_deref()).await?;
         let Ok(socket) = sink.reunite(stream) else { return Ok(()) };
-        close(socket, dialect.map_or(cause.into(), |dialect| dialect.farewell(cause))).await
+        close(socket, dialect.map_or(cause.into(), |dialect| dialect.close_for(cause))).await
     }
 }
 
 async fn close(
     mut socket: Socket,
-    Farewell { last_words, code, reason }: Farewell,
+    Close { last_frame, code, reason }: Close,
 ) -> std::result::Result<(), Error> {
-    if let Some(text) = last_words {
+    if let Some(text) = last_frame {
         socket.feed(Message::text(text)).await?;
     }
     socket.send(Message::Close(Some(CloseFrame { code: code.into(), reason: reason.into() }))).await?;
@@ -157,7 +159,7 @@ async fn read(stream: &mut SplitStream<Socket>, inbound: &mut Inbound<'_>, gatew
             }
             Some(Ok(message)) => Box::pin(inbound.handle(message)),
             Some(Err(error)) => {
-                let Some((cause, refusal)) = blame_client(&error, gateway) else { return Ending::Broken };
+                let Some((cause, refusal)) = client_error(&error, gateway) else { return Ending::Broken };
                 inbound.refuse(ErrorFrame { refusal, id: None });
                 return Ending::Ours(cause);
             }
@@ -167,7 +169,7 @@ async fn read(stream: &mut SplitStream<Socket>, inbound: &mut Inbound<'_>, gatew
     }
 }
 
-fn blame_client(error: &Error, gateway: &Gateway) -> Option<(Cause, Refusal)> {
+fn client_error(error: &Error, gateway: &Gateway) -> Option<(Cause, Refusal)> {
     match error {
         Error::Capacity(_) => {
             let limit =
@@ -185,7 +187,7 @@ fn blame_client(error: &Error, gateway: &Gateway) -> Option<(Cause, Refusal)> {
 /// Returns only if the connection breaks.
 async fn write(sink: &mut SplitSink<Socket, Message>, link: &Link, dialect: Option<&dyn Dialect>) {
     while send_queued(sink, link, dialect).await.is_ok() {
-        link.filled.notified().await;
+        link.filled().await;
     }
 }
 
@@ -207,12 +209,9 @@ async fn send_queued(
 
 fn to_message(item: Outgoing, link: &Link, dialect: Option<&dyn Dialect>) -> Option<Message> {
     let message = match item {
-        Outgoing::Ping => {
-            let sent = u64::try_from(link.age().as_micros()).unwrap_or(u64::MAX);
-            return Some(Message::Ping(sent.to_be_bytes().to_vec().into()));
-        }
+        Outgoing::Ping => return Some(link.ping_message()),
         Outgoing::Text(text) => Message::text(String::from(text)),
-        item if let Some(dialect) = dialect => dialect.say(link, item)?,
+        item if let Some(dialect) = dialect => dialect.translate(link, item)?,
         Outgoing::Event(entry) => Message::Text(entry.frame.clone()),
         Outgoing::Frame(frame) => Message::text(to_json(&frame)),
         Outgoing::Live(Traffic { kind, payload }) => match kind {

@@ -15,16 +15,16 @@ use holdfast_machines::sandbox::Edge;
 use holdfast_protocol::Timestamp;
 use tokio::sync::{mpsc, oneshot};
 
-use super::{knock::Door, way::Exchange};
+use super::{exchange::Exchange, readiness::ReadinessProbe};
 use crate::Gateway;
 
-pub async fn knock(gateway: &Gateway, edge: &Edge, running_since: Timestamp) -> Result<()> {
+pub async fn check_ready(gateway: &Gateway, edge: &Edge, running_since: Timestamp) -> Result<()> {
     let ask = |request| async move {
         let status = send(gateway, edge, running_since, request).await?.status();
         ensure!(!is_refusal(status), "the cloud's proxy answered {status}");
         Ok(())
     };
-    Door { address: edge.address.clone(), running_since }.knock(ask).await
+    ReadinessProbe { address: edge.address.clone(), running_since }.check(ask).await
 }
 
 /// What E2B answers for a closed port and for a sandbox that is not running. Modal hangs up.
@@ -51,7 +51,7 @@ async fn send(
     }
     let outcome = gateway.settings().sandboxes.tls.send(request).await;
     let answered = outcome.as_ref().is_ok_and(|response| !is_refusal(response.status()));
-    Door { address: edge.address.clone(), running_since }.note(answered);
+    ReadinessProbe { address: edge.address.clone(), running_since }.note(answered);
     outcome
 }
 

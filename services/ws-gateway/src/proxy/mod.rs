@@ -4,9 +4,10 @@
 //! would not survive the sandbox's sleep.
 
 mod edge;
+mod exchange;
 mod headers;
-mod knock;
-mod way;
+mod readiness;
+mod upstream;
 
 use std::{sync::Arc, time::Duration};
 
@@ -15,25 +16,33 @@ use axum::{
     http::{HeaderMap, StatusCode, Uri},
     response::{IntoResponse, Response},
 };
+use backon::{BackoffBuilder, ExponentialBuilder};
 use holdfast_fencing::Hold;
 use holdfast_machines::{holds, sandbox};
 use holdfast_protocol::{ErrorCode, SessionId, routes::PROXY_PATH};
-use holdfast_service::requests::{no_sandbox, poll_pause};
+use holdfast_service::requests::no_sandbox;
 use holdfast_settings::AGENT_PORT;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::time::Instant;
 
-use self::way::{Exchange, Way, is_starting};
+use self::{
+    exchange::Exchange,
+    upstream::{Upstream, is_starting},
+};
 use crate::{
     Gateway,
-    api::{Access, bearer, no_such, parse_id},
     auth::{Caller, Grant},
-    failure::{Failure, Result},
+    failure::{Failure, Result, no_such},
+    request::{bearer, parse_id},
+    sessions::Access,
 };
 
 /// How long a port may refuse before the provider is asked whether the sandbox still runs.
 const CHECK_AFTER: Duration = Duration::from_secs(1);
+/// Nothing tells when a port opens. These pauses add about 2% to the wait for one.
+const CONNECT_PAUSES: ExponentialBuilder =
+    ExponentialBuilder::new().with_min_delay(Duration::from_millis(2)).with_factor(1.015).without_max_times();
 
 pub async fn handle(State(gateway): State<Arc<Gateway>>, request: Request) -> Response {
     let mut response = match headers::preflight(&request) {
@@ -73,15 +82,14 @@ async fn forward(gateway: &Arc<Gateway>, request: Request) -> Result<Response> {
     let (caller, session) = authorise(gateway, &target, request.headers()).await?;
     let revocations = &gateway.keys.revocations;
     let grant = revocations.grant(&caller);
-    let outcome =
-        revocations.while_allowed(grant, exchange(gateway, grant, session, target, request)).await?;
-    // The connection's own task may have noticed first, which would look like a fault of the sandbox.
+    let outcome = revocations.while_allowed(grant, send(gateway, grant, session, target, request)).await?;
+    // The connection's own task may have noticed first, which would look like a failure of the sandbox.
     revocations.check(grant, "token")?;
     outcome
 }
 
 /// Returns with the head of the sandbox's answer. The bodies, or a tunnel, go on in other tasks.
-async fn exchange(
+async fn send(
     gateway: &Arc<Gateway>,
     grant: Grant,
     session: SessionId,
@@ -90,18 +98,18 @@ async fn exchange(
 ) -> Result<Response> {
     gateway.check_room()?;
     let slot = gateway.connections.token();
-    let (hold, way) = dial(gateway, session, &target.port).await?;
+    let (hold, upstream) = connect(gateway, session, &target.port).await?;
 
     let client_side = hyper::upgrade::on(&mut request);
     let prefix = format!("{PROXY_PATH}/{}/{}", target.key, target.port);
-    headers::for_sandbox(request.headers_mut(), way.address(), (!target.is_ticket()).then_some(&prefix));
+    headers::for_sandbox(request.headers_mut(), upstream.address(), (!target.is_ticket()).then_some(&prefix));
     if target.port == AGENT_PORT {
-        open_agent(gateway, session, &mut request).await?;
+        sign_in_to_agent(gateway, session, &mut request).await?;
     }
     *request.uri_mut() = target.path_and_query;
 
     let broken = |error| Failure::new(ErrorCode::BadGateway, format!("the sandbox broke off: {error}"));
-    let Exchange { answer, connection } = way.send(gateway, request).await.map_err(broken)?;
+    let Exchange { answer, connection } = upstream.send(gateway, request).await.map_err(broken)?;
     // Whichever of the connection and its tunnel ends last lets go.
     let guard = Arc::new((hold, slot));
     spawn_while_allowed(gateway, grant, guard.clone(), connection);
@@ -136,7 +144,7 @@ async fn authorise(gateway: &Gateway, target: &Target, headers: &HeaderMap) -> R
 }
 
 /// Gives the request the agent's password, which the caller never learns.
-async fn open_agent(gateway: &Gateway, session: SessionId, request: &mut Request) -> Result<()> {
+async fn sign_in_to_agent(gateway: &Gateway, session: SessionId, request: &mut Request) -> Result<()> {
     let (settings, row) = (gateway.settings(), gateway.sandbox(session).await?);
     let template = settings.sandboxes.templates.get(row.template.as_str());
     let Some(password) =
@@ -153,28 +161,28 @@ async fn open_agent(gateway: &Gateway, session: SessionId, request: &mut Request
 }
 
 /// A server that has just been started gets time to listen.
-async fn dial(gateway: &Arc<Gateway>, session: SessionId, port: &str) -> Result<(Hold, Way)> {
+async fn connect(gateway: &Arc<Gateway>, session: SessionId, port: &str) -> Result<(Hold, Upstream)> {
     let mut checked = false;
     loop {
         let (hold, run) = gateway.use_sandbox(session).await?;
         let endpoint = run.endpoints.get(port).ok_or_else(|| no_such("port"))?;
-        let began = Instant::now();
-        let fault = loop {
-            match Way::open(gateway, endpoint, run.since).await {
-                Ok(way) => return Ok((hold, way)),
-                Err(fault) if began.elapsed() > CHECK_AFTER => break fault,
-                Err(_) => poll_pause(began).await,
+        let (began, mut pauses) = (Instant::now(), CONNECT_PAUSES.build());
+        let error = loop {
+            match Upstream::open(gateway, endpoint, run.since).await {
+                Ok(upstream) => return Ok((hold, upstream)),
+                Err(error) if began.elapsed() > CHECK_AFTER => break error,
+                Err(_) => tokio::time::sleep(pauses.next().unwrap_or(CHECK_AFTER)).await,
             }
         };
         drop(hold);
         if checked && !is_starting(gateway, run.since) {
             return Err(Failure::new(
                 ErrorCode::BadGateway,
-                format!("nothing answers on the sandbox's port {port}: {fault}"),
+                format!("nothing answers on the sandbox's port {port}: {error}"),
             ));
         }
         if !std::mem::replace(&mut checked, true) {
-            gateway.share(session, sandbox::Request::Check).await?;
+            gateway.ask_sandbox_shared(session, sandbox::Request::Check).await?;
         }
     }
 }

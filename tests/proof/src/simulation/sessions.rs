@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use holdfast_machines::{
     holds::{self, HoldsReading},
     link_record::{self, Effect, Input},
-    pulse::{self, Pulse},
+    liveness::{self, Liveness},
     rate::{self, Allowance},
     session,
 };
@@ -14,13 +14,13 @@ use holdfast_machines::{
 use super::{Net, Sim, secs};
 
 const GRACE: session::Policy = session::Policy { end_when_gone: true, grace: secs(60) };
-const PULSE: pulse::Policy = pulse::Policy { max_missed_pings: 3, dead_after: secs(10) };
+const LIVENESS: liveness::Policy = liveness::Policy { max_missed_pings: 3, dead_after: secs(10) };
 const RATE: rate::Policy =
     rate::Policy { per_second: NonZeroU32::new(2).unwrap(), burst: NonZeroU32::new(8).unwrap() };
 
 struct Link {
     /// `None` once it is closed.
-    pulse: Option<Pulse>,
+    liveness: Option<Liveness>,
     client_is_there: bool,
     record: link_record::State,
     announced_open: bool,
@@ -59,7 +59,7 @@ pub fn play(sim: &mut Sim) -> Result<()> {
 
 impl Scene {
     fn is_held(&self) -> bool {
-        self.links.iter().any(|link| link.pulse.is_some())
+        self.links.iter().any(|link| link.liveness.is_some())
     }
 
     fn any_on_record(&self) -> bool {
@@ -70,7 +70,7 @@ impl Scene {
         self.reports.send((self.links.len(), Input::Opened { term: self.term }));
         let record = link_record::State::Unknown;
         self.links.push(Link {
-            pulse: Some(Pulse::default()),
+            liveness: Some(Liveness::default()),
             client_is_there: true,
             record,
             announced_open: false,
@@ -81,7 +81,7 @@ impl Scene {
     fn change_term(&mut self, has_died: bool) {
         self.term += 1;
         for (index, link) in self.links.iter_mut().enumerate() {
-            if link.pulse.take_if(|_| has_died).is_none() && link.pulse.is_some() {
+            if link.liveness.take_if(|_| has_died).is_none() && link.liveness.is_some() {
                 self.reports.send((index, Input::Opened { term: self.term }));
             }
         }
@@ -89,16 +89,16 @@ impl Scene {
 
     fn ping(&mut self, sim: &mut Sim) -> Result<()> {
         for (index, link) in self.links.iter_mut().enumerate() {
-            let Some(pulse) = &mut link.pulse else { continue };
-            if pulse.tick(PULSE, sim.elapsed) == pulse::Step::Close {
+            let Some(liveness) = &mut link.liveness else { continue };
+            if liveness.tick(LIVENESS, sim.elapsed) == liveness::Step::Close {
                 ensure!(!link.client_is_there, "a client that answers every ping was cut off");
-                link.pulse = None;
+                link.liveness = None;
                 self.reports.send((index, Input::Closed { term: self.term }));
                 continue;
             }
             link.client_is_there &= !sim.is_calm() && !sim.mishap(4);
             if link.client_is_there {
-                pulse.heard(sim.elapsed);
+                liveness.heard(sim.elapsed);
                 while self.allowance.spend(RATE.burst.get() / 2, RATE, sim.elapsed).is_ok() {
                     self.admitted += RATE.burst.get() / 2;
                     let earned = f64::from(RATE.per_second.get()) * sim.elapsed.as_secs_f64();
@@ -134,7 +134,7 @@ impl Scene {
         let is_on_record = matches!(record, link_record::State::Open { .. });
         ensure!(link.announced_open == is_on_record, "the record and the log disagree");
         let is_told = input == Input::Opened { term: self.term };
-        ensure!(is_on_record || link.pulse.is_none() || !is_told, "a live link stays written off");
+        ensure!(is_on_record || link.liveness.is_none() || !is_told, "a live link stays written off");
 
         let links = session::Input::Links { any_open: self.any_on_record() };
         self.session = self.session.handle(links, GRACE, sim.clock()).0;

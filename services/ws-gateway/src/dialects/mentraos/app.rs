@@ -21,16 +21,15 @@ use serde_json::json;
 use tokio_tungstenite::tungstenite::Message;
 
 use super::{
-    app_in, event_in,
-    handshake::{POLICY_VIOLATION, Refusal},
-    rest::DEVICE_STATE,
+    AUDIO, DEVICE_STATE, app_in, event_in,
+    rejection::{POLICY_VIOLATION, Rejection},
 };
 use crate::{
     Gateway,
-    link::{Dialect, Farewell, Link, Outgoing},
+    hub::{Link, Outgoing},
+    link::{Close, Dialect},
 };
 
-pub const AUDIO: &str = "audio_chunk";
 /// After this code the SDK goes by the close frame's text. After 1000 it also runs `onStop`.
 const BY_REASON: u16 = 4000;
 
@@ -161,13 +160,13 @@ impl AppLink {
 
 impl Dialect for AppLink {
     /// Whatever session or package a frame names, it counts for this link's.
-    fn hear<'a>(&'a self, link: &'a Link, text: &'a str) -> BoxFuture<'a, ()> {
+    fn receive<'a>(&'a self, link: &'a Link, text: &'a str) -> BoxFuture<'a, ()> {
         Box::pin(async move {
             let text = &*replace_lone_surrogates(text);
             let Ok(frame) = serde_json::from_str::<Frame>(text) else {
-                return Refusal::Malformed
-                    .farewell(false)
-                    .last_words
+                return Rejection::Malformed
+                    .close(false)
+                    .last_frame
                     .into_iter()
                     .for_each(|error| link.push_text(error));
             };
@@ -181,7 +180,7 @@ impl Dialect for AppLink {
         })
     }
 
-    fn say(&self, link: &Link, item: Outgoing) -> Option<Message> {
+    fn translate(&self, link: &Link, item: Outgoing) -> Option<Message> {
         match item {
             Outgoing::Event(entry) => self.note(link, app_in(&event_in(&entry)?)?),
             // The news of a stop may be among what was lost. A reconnect asks afresh.
@@ -205,7 +204,7 @@ impl Dialect for AppLink {
         None
     }
 
-    fn farewell(&self, cause: Cause) -> Farewell {
+    fn close_for(&self, cause: Cause) -> Close {
         let app = &self.state.lock().app;
         let (code, reason) = match (cause, app.reason) {
             (Cause::SessionEnded, _) | (Cause::Stopped, AppReason::UserAway | AppReason::SessionEnded) => {
@@ -224,6 +223,6 @@ impl Dialect for AppLink {
             _ => return cause.into(),
         };
         // SDK 3 reconnects after every close, unless it has had this.
-        Farewell { last_words: Some(json!({ "type": "app_stopped" }).to_string()), code, reason }
+        Close { last_frame: Some(json!({ "type": "app_stopped" }).to_string()), code, reason }
     }
 }

@@ -10,7 +10,7 @@ use axum::{
 use chrono::Utc;
 use futures_util::StreamExt;
 use holdfast_apps::AppCommand;
-use holdfast_protocol::{LinkId, LinkOpening, Name, Peer, Transport, app::PackageName, json::parse_lossy};
+use holdfast_protocol::{Name, app::PackageName, json::parse_lossy};
 use holdfast_store::AppKey;
 use holdfast_telemetry::trace;
 use serde::Deserialize;
@@ -18,21 +18,17 @@ use serde_json::json;
 use sha2::{Digest, Sha256};
 use tokio_tungstenite::tungstenite::Message;
 
-use super::{ALIAS, app::AppLink};
+use super::{app::AppLink, rejection::Rejection};
 use crate::{
     Gateway,
     failure::{Failure, Result},
     link::{
-        Admission, Farewell,
+        OpenLink,
         websocket::{self, Socket},
     },
-    replay::Reader,
 };
 
 const FIRST_FRAME_TIMEOUT: Duration = Duration::from_secs(10);
-/// The SDK does not reconnect after this code, and does not end the instance that took its place.
-pub const POLICY_VIOLATION: u16 = 1008;
-const INTERNAL_ERROR: u16 = 1011;
 
 /// SDK 2 says everything here. SDK 3 says some of it in the upgrade's headers.
 #[derive(Default, Deserialize)]
@@ -42,48 +38,6 @@ struct FirstFrame {
     session_id: Option<String>,
     package_name: Option<String>,
     api_key: Option<String>,
-}
-
-#[derive(Clone, Copy)]
-pub enum Refusal {
-    Malformed,
-    WrongKey,
-    NoSession,
-    NotStarted,
-    Unavailable,
-}
-
-impl From<Failure> for Refusal {
-    fn from(_: Failure) -> Self {
-        Self::Unavailable
-    }
-}
-
-impl From<holdfast_store::Error> for Refusal {
-    fn from(error: holdfast_store::Error) -> Self {
-        Failure::from(error).into()
-    }
-}
-
-impl Refusal {
-    pub fn farewell(self, is_reconnect: bool) -> Farewell {
-        let (name, reason, code) = match self {
-            Self::Malformed => {
-                ("MALFORMED_MESSAGE", "Expected a JSON object with a known type", POLICY_VIOLATION)
-            }
-            Self::WrongKey => ("INVALID_API_KEY", "Invalid API key", POLICY_VIOLATION),
-            Self::NoSession => ("SESSION_NOT_FOUND", "Session not found", POLICY_VIOLATION),
-            Self::NotStarted => ("APP_NOT_STARTED", "App not started", POLICY_VIOLATION),
-            Self::Unavailable => ("INTERNAL_ERROR", "Try again", INTERNAL_ERROR),
-        };
-        let frame = match self {
-            Self::NoSession | Self::NotStarted if is_reconnect => {
-                json!({ "type": "reconnect_rejected", "code": "NOT_RUNNING", "message": reason })
-            }
-            _ => json!({ "type": "tpa_connection_error", "code": name, "message": reason }),
-        };
-        Farewell { last_words: Some(frame.to_string()), code, reason }
-    }
 }
 
 pub async fn open(
@@ -100,7 +54,7 @@ pub async fn open(
         let is_reconnect = first.r#type == "reconnect";
         match identify(&gateway, first, &headers).await {
             Ok((key, user)) => connect(gateway, socket, key, user, generation, is_reconnect).await,
-            Err(refusal) => websocket::turn_away(&gateway, socket, refusal.farewell(is_reconnect)).await,
+            Err(rejection) => websocket::reject(&gateway, socket, rejection.close(is_reconnect)).await,
         }
     })
 }
@@ -118,38 +72,35 @@ async fn identify(
     gateway: &Gateway,
     first: FirstFrame,
     headers: &HeaderMap,
-) -> std::result::Result<(AppKey, Name), Refusal> {
+) -> std::result::Result<(AppKey, Name), Rejection> {
     if !matches!(first.r#type.as_str(), "tpa_connection_init" | "reconnect") {
-        return Err(Refusal::Malformed);
+        return Err(Rejection::Malformed);
     }
     let or_header = |field: Option<String>, name: &str| {
         field.or_else(|| String::from_utf8(headers.get(name)?.as_bytes().into()).ok()).unwrap_or_default()
     };
     let store = &gateway.backends.store;
     let package: PackageName =
-        or_header(first.package_name, "x-package-name").parse().map_err(|_| Refusal::WrongKey)?;
+        or_header(first.package_name, "x-package-name").parse().map_err(|_| Rejection::WrongKey)?;
     let key_hash = Sha256::digest(or_header(first.api_key, "x-api-key"));
     let registration = store.registration_get(&package).await?;
     if registration.is_none_or(|row| {
         aws_lc_rs::constant_time::verify_slices_are_equal(&row.key_hash, &key_hash).is_err()
     }) {
-        return Err(Refusal::WrongKey);
+        return Err(Rejection::WrongKey);
     }
 
     let instance = or_header(first.session_id, "x-session-id");
     if instance.contains(char::is_control) {
-        return Err(Refusal::NoSession);
+        return Err(Rejection::NoSession);
     }
     if let Some((session, user)) = store.app_find(&package, &instance).await? {
         return Ok((AppKey { session, package }, user));
     }
     let user = instance.strip_suffix(&format!("-{package}")).and_then(|user| user.parse().ok());
-    match store
-        .session_get_by_alias((&Name::default_tenant(), &user.ok_or(Refusal::NoSession)?), ALIAS)
-        .await?
-    {
-        Some(_) => Err(Refusal::NotStarted),
-        None => Err(Refusal::NoSession),
+    match gateway.device_session(&Name::default_tenant(), &user.ok_or(Rejection::NoSession)?).await? {
+        Some(_) => Err(Rejection::NotStarted),
+        None => Err(Rejection::NoSession),
     }
 }
 
@@ -162,28 +113,11 @@ async fn connect(
     generation: u32,
     is_reconnect: bool,
 ) {
-    let (id, session) = (LinkId::generate(), key.session);
-    let opening = LinkOpening {
-        id,
-        session,
-        user,
-        transport: Transport::WebSocket,
-        peer: Peer::App,
-        opened_at: Utc::now(),
-        replaces: None,
-    };
-    let admission = Admission {
-        opening: opening.clone(),
-        reader: Reader { session, with_links: false },
-        start: gateway.hub.position(),
-        start_is_in_log: true,
-        grant: None,
-        has_sandbox: false,
-        hold: None,
-    };
-    let open = admission.open(gateway.clone());
+    let admission = gateway.admit_app(key.session, user);
+    let (opening, id, session) = (admission.opening.clone(), admission.opening.id, key.session);
+    let open = OpenLink::new(gateway.clone(), admission);
     let command = AppCommand::Connect { opening: opening.into(), term: gateway.term(), generation };
-    let refusal = match gateway.apps.submit(key.clone(), command).await {
+    let rejection = match gateway.apps.submit(key.clone(), command).await {
         Ok(Some(outcome)) if outcome.row.state.describe().link == Some(id) => {
             let span = tracing::info_span!(parent: None, "app connected", %session, package = %key.package);
             let _entered = trace::child_of(outcome.row.traceparent.as_deref(), span).entered();
@@ -192,9 +126,9 @@ async fn connect(
             open.link.push_first(ack.to_string());
             return websocket::attach(open, socket, Some(Box::new(AppLink::new(gateway, outcome.row))), None);
         }
-        Ok(_) => Refusal::NotStarted,
+        Ok(_) => Rejection::NotStarted,
         Err(error) => Failure::from(error).into(),
     };
     open.refuse();
-    websocket::turn_away(&gateway, socket, refusal.farewell(is_reconnect)).await;
+    websocket::reject(&gateway, socket, rejection.close(is_reconnect)).await;
 }

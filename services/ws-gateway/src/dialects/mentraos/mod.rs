@@ -6,21 +6,23 @@
 mod app;
 mod handshake;
 mod phone;
+mod rejection;
 mod rest;
 
 use std::sync::Arc;
 
 use axum::{Router, routing::get};
 use holdfast_protocol::{
-    Name,
-    app::{App, PackageName},
+    app::App,
     frame::{EventFrame, ServerFrame},
 };
-use holdfast_store::SessionRow;
 
 use crate::{Gateway, auth::Caller, failure::Result, hub::Entry};
 
-const ALIAS: &str = "mentraos";
+/// The stream of the phone's microphone.
+const AUDIO: &str = "audio_chunk";
+/// The stream that goes to every app, whatever it subscribes to.
+const DEVICE_STATE: &str = "device_state_update";
 
 pub fn routes() -> Router<Arc<Gateway>> {
     Router::new()
@@ -28,17 +30,6 @@ pub fn routes() -> Router<Arc<Gateway>> {
         .route("/starts/{generation}/app-ws", get(handshake::open))
         .route("/glasses-ws", get(phone::open))
         .merge(rest::routes())
-}
-
-/// What an app's server calls a session. Some apps read the user out of it, so a phone's has the
-/// form that they know. That form has no room for a tenant, or for a user's second session.
-pub async fn instance(gateway: &Gateway, session: &SessionRow, package: &PackageName) -> Result<String> {
-    let phones = gateway.backends.store.session_get_by_alias((&session.tenant, &session.user), ALIAS).await?;
-    if session.tenant == Name::default_tenant() && phones.is_some_and(|row| row.id == session.id) {
-        Ok(format!("{}-{package}", session.user))
-    } else {
-        Ok(session.id.to_string())
-    }
 }
 
 /// A user is an email address here, and has no case.

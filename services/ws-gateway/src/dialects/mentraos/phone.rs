@@ -11,9 +11,9 @@ use axum::{
 use chrono::Utc;
 use futures_util::future::BoxFuture;
 use holdfast_bus::{Traffic, TrafficKind};
-use holdfast_machines::{disconnect::Cause, holds};
+use holdfast_machines::disconnect::Cause;
 use holdfast_protocol::{
-    Data, LinkId, LinkOpening, Peer, SessionId, Transport,
+    Data, LinkOpening, Peer, SessionId,
     app::{App, AppFrame, AppMessage, AppStatus, PackageName, subscribes_to},
     frame::{EventFrame, ServerFrame},
     json::replace_lone_surrogates,
@@ -24,14 +24,14 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio_tungstenite::tungstenite::Message;
 
-use super::{ALIAS, app::AUDIO, app_in, event_in, in_lower_case, instance};
+use super::{AUDIO, app_in, event_in, in_lower_case};
 use crate::{
     Gateway,
-    api::{bearer, no_such},
-    apps::to_apps,
     failure::{Failure, Result},
-    link::{Admission, Dialect, Link, Outgoing, websocket},
-    replay::Reader,
+    hub::{Link, Outgoing},
+    link::{Dialect, websocket},
+    request::bearer,
+    sessions::to_apps,
 };
 
 struct Phone {
@@ -68,35 +68,16 @@ async fn admit(gateway: Arc<Gateway>, request: Request) -> Result<Response> {
         Some(token) => gateway.throttle.admit(gateway.keys.verify_token(token)?)?,
         None => bearer(&gateway, request.headers())?,
     })?;
-    gateway.check_room()?;
-
-    // The start is fixed before anything is read, so that every later change lies ahead of it.
-    let (start, store) = (gateway.hub.position(), &gateway.backends.store);
-    let mut tx = gateway.backends.begin().await?;
-    let session = tx.session_by_alias((&caller.tenant, &caller.user), ALIAS, ALIAS).await?;
-    tx.commit().await?;
-    let row = store.session_get(session).await?.ok_or_else(|| no_such("session"))?;
-    let apps =
-        store.app_list(session).await?.into_iter().map(|row| (row.key().package, row.state.describe()));
+    let (row, admission) = gateway.admit_device(&caller).await?;
+    let apps = gateway
+        .backends
+        .store
+        .app_list(row.id)
+        .await?
+        .into_iter()
+        .map(|row| (row.key().package, row.state.describe()));
     let state = Mutex::new(Known { apps: apps.collect(), showing: None });
 
-    let admission = Admission {
-        opening: LinkOpening {
-            id: LinkId::generate(),
-            session,
-            user: caller.user.clone(),
-            transport: Transport::WebSocket,
-            peer: Peer::Device,
-            opened_at: Utc::now(),
-            replaces: None,
-        },
-        reader: Reader { session, with_links: true },
-        start,
-        start_is_in_log: true,
-        grant: Some(gateway.keys.revocations.grant(&caller)),
-        has_sandbox: false,
-        hold: Some(gateway.holds.take(session, holds::LINK)),
-    };
     websocket::accept(
         gateway.clone(),
         admission,
@@ -214,10 +195,7 @@ impl Phone {
             "pong" => {}
             // It has the user's token in it, and so is never relayed.
             "connection_init" => self.greet(link),
-            "start_app" => {
-                let key = key()?;
-                gateway.start_app(&key, instance(gateway, &self.session, &key.package).await?).await?;
-            }
+            "start_app" => drop(gateway.start_app(&self.session, &key()?.package).await?),
             "stop_app" => drop(gateway.stop_app(&key()?).await?),
             stream => {
                 let data =
@@ -233,7 +211,7 @@ impl Phone {
 }
 
 impl Dialect for Phone {
-    fn hear<'a>(&'a self, link: &'a Link, text: &'a str) -> BoxFuture<'a, ()> {
+    fn receive<'a>(&'a self, link: &'a Link, text: &'a str) -> BoxFuture<'a, ()> {
         Box::pin(async move {
             if let Err(Failure(refusal)) = self.handle(link, &replace_lone_surrogates(text)).await {
                 link.push_text(error(&refusal.message));
@@ -242,7 +220,7 @@ impl Dialect for Phone {
     }
 
     /// Everything is pushed, so that the clearing of a display cannot overtake the one that follows it.
-    fn say(&self, link: &Link, item: Outgoing) -> Option<Message> {
+    fn translate(&self, link: &Link, item: Outgoing) -> Option<Message> {
         match item {
             Outgoing::Event(entry) => self.note(link, &event_in(&entry)?)?,
             Outgoing::Frame(frame) => match *frame {

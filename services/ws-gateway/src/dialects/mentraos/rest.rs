@@ -15,21 +15,18 @@ use holdfast_store::{AppKey, SessionRow};
 use serde_json::{Value, json};
 
 use super::{
-    ALIAS, in_lower_case, instance,
+    DEVICE_STATE, in_lower_case,
     phone::{is_running, stream_to_apps},
 };
 use crate::{
     Gateway,
-    api::{bearer, read_text},
-    apps::no_such_app,
     failure::Failure,
+    request::{bearer, read_text},
+    sessions::no_such_app,
 };
 
-/// Goes to every app, whatever it subscribes to.
-pub const DEVICE_STATE: &str = "device_state_update";
-
 type App = State<Arc<Gateway>>;
-type Answer = Result<Json<Value>, Fault>;
+type Answer = Result<Json<Value>, RestError>;
 
 pub fn routes() -> Router<Arc<Gateway>> {
     let relay = |stream| post(move |gateway, session, body| relay(gateway, session, body, stream));
@@ -45,18 +42,18 @@ pub fn routes() -> Router<Arc<Gateway>> {
         .merge(verbs)
 }
 
-enum Fault {
+enum RestError {
     NoSession,
     Other(Refusal),
 }
 
-impl<E: Into<Failure>> From<E> for Fault {
+impl<E: Into<Failure>> From<E> for RestError {
     fn from(error: E) -> Self {
         Self::Other(error.into().0)
     }
 }
 
-impl IntoResponse for Fault {
+impl IntoResponse for RestError {
     fn into_response(self) -> Response {
         let (status, body) = match self {
             // The phone then opens its socket again, and retries.
@@ -80,17 +77,17 @@ impl IntoResponse for Fault {
 struct UserSession(Option<SessionRow>);
 
 impl FromRequestParts<Arc<Gateway>> for UserSession {
-    type Rejection = Fault;
+    type Rejection = RestError;
 
-    async fn from_request_parts(parts: &mut Parts, gateway: &Arc<Gateway>) -> Result<Self, Fault> {
+    async fn from_request_parts(parts: &mut Parts, gateway: &Arc<Gateway>) -> Result<Self, RestError> {
         let caller = in_lower_case(bearer(gateway, &parts.headers)?)?;
-        Ok(Self(gateway.backends.store.session_get_by_alias((&caller.tenant, &caller.user), ALIAS).await?))
+        Ok(Self(gateway.device_session(&caller.tenant, &caller.user).await?))
     }
 }
 
 impl UserSession {
-    fn app(self, package: &str) -> Result<(SessionRow, AppKey), Fault> {
-        let session = self.0.ok_or(Fault::NoSession)?;
+    fn app(self, package: &str) -> Result<(SessionRow, AppKey), RestError> {
+        let session = self.0.ok_or(RestError::NoSession)?;
         let key = AppKey { session: session.id, package: package.parse().map_err(|_| no_such_app())? };
         Ok((session, key))
     }
@@ -102,7 +99,7 @@ fn success(data: Value) -> Answer {
 
 async fn start(State(gateway): App, session: UserSession, Path(package): Path<String>) -> Answer {
     let (session, key) = session.app(&package)?;
-    let app = gateway.start_app(&key, instance(&gateway, &session, &key.package).await?).await?;
+    let app = gateway.start_app(&session, &key.package).await?;
     let app = gateway.app_settled(&key, app).await?;
     success(json!({ "status": "started", "packageName": package, "isRunning": is_running(&app) }))
 }
@@ -138,6 +135,6 @@ async fn list(State(gateway): App, UserSession(session): UserSession) -> Answer 
 async fn relay(State(gateway): App, UserSession(session): UserSession, body: Body, stream: &str) -> Answer {
     let text = read_text(&gateway, body).await?;
     let data = Data::check(serde_json::from_str(&text).map_err(Refusal::from)?)?;
-    stream_to_apps(&gateway, session.ok_or(Fault::NoSession)?.id, stream.to_owned(), data).await;
+    stream_to_apps(&gateway, session.ok_or(RestError::NoSession)?.id, stream.to_owned(), data).await;
     success(Value::Null)
 }

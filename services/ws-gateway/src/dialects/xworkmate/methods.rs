@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::{
     budget,
-    rpc::{self, Call, Fault},
+    rpc::{self, Call, RpcError},
     snapshot::{self, merge},
 };
 use crate::{Gateway, auth::Caller, failure};
@@ -51,10 +51,10 @@ pub async fn answer(
             "session.close" => Ok(
                 json!({ "accepted": true, "closed": !of_thread(gateway, caller, &params).await?.is_empty() }),
             ),
-            _ => Err(Fault::new(rpc::UNKNOWN_METHOD, "unknown method")),
+            _ => Err(RpcError::new(rpc::UNKNOWN_METHOD, "unknown method")),
         }
     };
-    let response = result.await.map_or_else(|fault| fault.envelope(&id), |result| rpc::result(&id, &result));
+    let response = result.await.map_or_else(|error| error.envelope(&id), |result| rpc::result(&id, &result));
     (notifications, response)
 }
 
@@ -73,15 +73,15 @@ fn name(params: &Value, key: &str) -> Option<String> {
 }
 
 /// Answers as soon as the task is stored. Waiting for a place would leave the app with no handle to recover by.
-async fn submit(gateway: &Gateway, caller: &Caller, params: &Value) -> Result<Value, Fault> {
+async fn submit(gateway: &Gateway, caller: &Caller, params: &Value) -> Result<Value, RpcError> {
     if params["inlineAttachments"].as_array().is_some_and(|files| !files.is_empty()) {
-        return Err(Fault::new(
+        return Err(RpcError::new(
             rpc::BAD_PARAMS,
             "OPENCLAW_ATTACHMENT_UNSUPPORTED: Holdfast does not pass on inline attachments",
         ));
     }
     let no_thread =
-        || Fault::new(rpc::BAD_PARAMS, "one of appThreadKey, threadId and sessionId must name the thread");
+        || RpcError::new(rpc::BAD_PARAMS, "one of appThreadKey, threadId and sessionId must name the thread");
     let thread = THREAD_KEYS.iter().find_map(|key| name(params, key)).ok_or_else(no_thread)?;
     let mut prompt = params["taskPrompt"].as_str().unwrap_or_default().to_owned();
     let budget = budget::choose(params, &prompt);
@@ -139,7 +139,7 @@ async fn poll(gateway: &Gateway, caller: &Caller, params: &Value) -> Value {
         .unwrap_or_else(|| snapshot::cannot_tell(gateway, params))
 }
 
-async fn cancel(gateway: &Gateway, caller: &Caller, params: &Value) -> Result<Value, Fault> {
+async fn cancel(gateway: &Gateway, caller: &Caller, params: &Value) -> Result<Value, RpcError> {
     let refuse = |run: Value, code: &str| {
         Ok(json!({ "accepted": false, "cancelled": false, "runId": run, "code": code }))
     };

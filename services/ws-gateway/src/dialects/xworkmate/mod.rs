@@ -22,15 +22,15 @@ use holdfast_protocol::Refusal;
 use serde_json::{Value, json};
 use tokio_tungstenite::tungstenite::Message;
 
-use self::rpc::{Call, Fault};
+use self::rpc::{Call, RpcError};
 use crate::{
     Gateway,
-    api::read_text,
     auth::Caller,
     link::{
-        Farewell,
+        Close,
         websocket::{self, Socket},
     },
+    request::read_text,
 };
 
 pub const PATHS: [&str; 4] = ["/", "/api/ping", "/acp", "/acp/rpc"];
@@ -48,9 +48,9 @@ pub fn routes() -> Router<Arc<Gateway>> {
 }
 
 /// The throttle is left to the methods, since a poll must not fail.
-async fn admit(gateway: &Gateway, headers: &HeaderMap) -> Result<Caller, Fault> {
+async fn admit(gateway: &Gateway, headers: &HeaderMap) -> Result<Caller, RpcError> {
     if headers.get(header::ORIGIN).is_some_and(|origin| !gateway.allows_origin(origin)) {
-        return Err(Fault::new(rpc::ORIGIN_REFUSED, "this origin is not in gateway.allowed_origins"));
+        return Err(RpcError::new(rpc::ORIGIN_REFUSED, "this origin is not in gateway.allowed_origins"));
     }
     // With `Bearer` before it, or bare.
     let value = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok());
@@ -70,18 +70,18 @@ async fn check_again(gateway: &Gateway, caller: &Caller) -> Result<(), Refusal> 
     revocations.check(revocations.grant(caller), "token")
 }
 
-fn unauthorized(refusal: Refusal) -> Fault {
-    Fault::new(rpc::UNAUTHORIZED, refusal.message)
+fn unauthorized(refusal: Refusal) -> RpcError {
+    RpcError::new(rpc::UNAUTHORIZED, refusal.message)
 }
 
-async fn ping(State(gateway): State<Arc<Gateway>>, headers: HeaderMap) -> Result<Json<Value>, Fault> {
+async fn ping(State(gateway): State<Arc<Gateway>>, headers: HeaderMap) -> Result<Json<Value>, RpcError> {
     admit(&gateway, &headers).await?;
     Ok(Json(
         json!({ "status": "ok", "version": env!("CARGO_PKG_VERSION"), "commit": "", "buildDate": "", "metrics": {} }),
     ))
 }
 
-async fn post(State(gateway): State<Arc<Gateway>>, request: Request) -> Result<Response, Fault> {
+async fn post(State(gateway): State<Arc<Gateway>>, request: Request) -> Result<Response, RpcError> {
     let (parts, body) = request.into_parts();
     match parts.method {
         Method::POST => {}
@@ -89,7 +89,7 @@ async fn post(State(gateway): State<Arc<Gateway>>, request: Request) -> Result<R
         _ => {
             return Ok((
                 StatusCode::METHOD_NOT_ALLOWED,
-                Fault::new(rpc::BAD_REQUEST, "this route takes POST"),
+                RpcError::new(rpc::BAD_REQUEST, "this route takes POST"),
             )
                 .into_response());
         }
@@ -98,8 +98,8 @@ async fn post(State(gateway): State<Arc<Gateway>>, request: Request) -> Result<R
     let answer = async {
         let text = read_text(&gateway, body)
             .await
-            .map_err(|failure| Fault::new(rpc::BAD_REQUEST, failure.0.message))?;
-        Ok::<_, Fault>(methods::answer(&gateway, &caller, Call::parse(&text)?).await)
+            .map_err(|failure| RpcError::new(rpc::BAD_REQUEST, failure.0.message))?;
+        Ok::<_, RpcError>(methods::answer(&gateway, &caller, Call::parse(&text)?).await)
     };
     let revocations = &gateway.keys.revocations;
     let (notifications, response) =
@@ -115,19 +115,18 @@ async fn post(State(gateway): State<Arc<Gateway>>, request: Request) -> Result<R
     Ok(([(header::CONTENT_TYPE, "text/event-stream")], frames + "data: [DONE]\n\n").into_response())
 }
 
-async fn socket(State(gateway): State<Arc<Gateway>>, request: Request) -> Result<Response, Fault> {
+async fn socket(State(gateway): State<Arc<Gateway>>, request: Request) -> Result<Response, RpcError> {
     let caller = gateway.throttle.admit(admit(&gateway, request.headers()).await?)?;
     gateway.check_room()?;
     let upgraded = websocket::upgrade(gateway, request, async move |gateway, mut socket| {
         let revocations = &gateway.keys.revocations;
         let calls = answer_calls(&gateway, &caller, &mut socket);
         if let Err(refusal) = revocations.while_allowed(revocations.grant(&caller), calls).await.flatten() {
-            let last_words = Some(unauthorized(refusal).envelope(&Value::Null).to_string());
-            websocket::turn_away(&gateway, socket, Farewell { last_words, ..Cause::TokenExpired.into() })
-                .await;
+            let last_frame = Some(unauthorized(refusal).envelope(&Value::Null).to_string());
+            websocket::reject(&gateway, socket, Close { last_frame, ..Cause::TokenExpired.into() }).await;
         }
     });
-    upgraded.map_err(|failure| Fault::new(rpc::BAD_REQUEST, failure.0.message))
+    upgraded.map_err(|failure| RpcError::new(rpc::BAD_REQUEST, failure.0.message))
 }
 
 async fn answer_calls(gateway: &Gateway, caller: &Caller, socket: &mut Socket) -> Result<(), Refusal> {
@@ -139,7 +138,7 @@ async fn answer_calls(gateway: &Gateway, caller: &Caller, socket: &mut Socket) -
         check_again(gateway, caller).await?;
         let (notifications, response) = match Call::parse(&text) {
             Ok(call) => methods::answer(gateway, caller, call).await,
-            Err(fault) => (Vec::new(), fault.envelope(&Value::Null)),
+            Err(error) => (Vec::new(), error.envelope(&Value::Null)),
         };
         for frame in notifications.iter().chain([&response]) {
             if socket.send(Message::text(frame.to_string())).await.is_err() {

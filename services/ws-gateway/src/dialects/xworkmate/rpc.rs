@@ -29,19 +29,19 @@ pub struct Call {
 }
 
 impl Call {
-    pub fn parse(text: &str) -> Result<Self, Fault> {
+    pub fn parse(text: &str) -> Result<Self, RpcError> {
         parse_object(&replace_lone_surrogates(text))
-            .map_err(|refusal| Fault::new(PARSE_ERROR, refusal.message))
+            .map_err(|refusal| RpcError::new(PARSE_ERROR, refusal.message))
     }
 }
 
-pub struct Fault {
+pub struct RpcError {
     code: i32,
     message: String,
     data: Option<Value>,
 }
 
-impl Fault {
+impl RpcError {
     pub fn new(code: i32, message: impl Into<String>) -> Self {
         Self { code, message: message.into(), data: None }
     }
@@ -52,7 +52,7 @@ impl Fault {
     }
 }
 
-impl From<Failure> for Fault {
+impl From<Failure> for RpcError {
     fn from(Failure(refusal): Failure) -> Self {
         let bad_params = |name| Self::new(BAD_PARAMS, format!("{name}: {}", refusal.message));
         let data = match refusal.code {
@@ -66,14 +66,14 @@ impl From<Failure> for Fault {
     }
 }
 
-impl From<holdfast_store::Error> for Fault {
+impl From<holdfast_store::Error> for RpcError {
     fn from(error: holdfast_store::Error) -> Self {
         Failure::from(error).into()
     }
 }
 
-/// For a fault that comes before there is a call to answer.
-impl IntoResponse for Fault {
+/// For an error that comes before there is a call to answer.
+impl IntoResponse for RpcError {
     fn into_response(self) -> Response {
         let status = match self.code {
             UNAUTHORIZED => StatusCode::UNAUTHORIZED,

@@ -1,0 +1,165 @@
+//! Reads the log for the links that are further behind than the cache reaches.
+//!
+//! A few search it at a time, each for its own session. A crowd shares one scan: see [`worth_a_scan`].
+
+use std::{cmp::Reverse, collections::HashMap, convert::Infallible, sync::Arc};
+
+use holdfast_bus::{Error, Log, Scope};
+use holdfast_machines::resume::{Reader, SEARCHES_AT_ONCE, worth_a_scan};
+use holdfast_protocol::{Position, SessionId};
+use holdfast_service::Backends;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, oneshot};
+
+use super::entry::Entry;
+use crate::{
+    failure,
+    replay::{self, Page, Read},
+};
+
+const SEARCH_PAGE: usize = 512;
+const SCAN_PAGE: usize = 4096;
+/// A scan ends with the entry that takes it over either. Its links then ask again.
+const BYTES_OF_A_SCAN: usize = 16 << 20;
+const BYTES_OF_A_LINK: usize = 2 << 20;
+
+pub struct LogReads {
+    /// At most one for each link.
+    arrivals: Mutex<Vec<Request>>,
+    arrived: Notify,
+    searches: Arc<Semaphore>,
+}
+
+struct Request {
+    session: SessionId,
+    after: Position,
+    through: Position,
+    reply: oneshot::Sender<Result<Reply, Error>>,
+}
+
+enum Reply {
+    /// Search the log while holding this.
+    Search(OwnedSemaphorePermit),
+    /// Like any read, it passes over whatever is missing.
+    Scanned(Page<Arc<Entry>>),
+}
+
+impl LogReads {
+    pub fn new() -> Self {
+        let searches = Arc::new(Semaphore::new(SEARCHES_AT_ONCE));
+        Self { arrivals: Mutex::default(), arrived: Notify::new(), searches }
+    }
+
+    /// The session's next events after `after`, and none beyond `through`.
+    pub async fn read(
+        &self,
+        backends: &Backends,
+        reader: Reader,
+        after: Position,
+        through: Position,
+    ) -> failure::Result<Read<Arc<Entry>>> {
+        let (session, (reply, replied)) = (reader.session, oneshot::channel());
+        self.arrivals.lock().push(Request { session, after, through, reply });
+        self.arrived.notify_one();
+        match replied.await.map_err(|_| Error::Unavailable("the gateway has stopped reading".into()))?? {
+            Reply::Scanned(page) => {
+                replay::judge(backends, reader, after, page, |entry| entry.position).await
+            }
+            Reply::Search(permit) => {
+                let read = replay::read(backends, reader, after, through, SEARCH_PAGE).await?;
+                drop(permit);
+                let entry = |(at, event)| Arc::new(Entry::new(session, at, event));
+                Ok(read.map(|page| Page {
+                    events: page.events.into_iter().map(entry).collect(),
+                    reached: page.reached,
+                }))
+            }
+        }
+    }
+
+    pub async fn serve(&self, log: &Log) -> Infallible {
+        let mut waiting = Vec::new();
+        loop {
+            waiting.append(&mut self.arrivals.lock());
+            waiting.retain(|request| !request.reply.is_closed());
+            waiting.sort_by_key(|request| Reverse(request.after.sequence));
+            let sharers = worth_a_scan(waiting.iter().map(|it| (it.after.sequence, it.through.sequence)));
+            if let Some(count) = sharers {
+                scan(log, waiting.drain(..count).collect()).await;
+            } else if let Some(furthest_behind) = waiting.pop() {
+                if let Ok(permit) = self.searches.clone().acquire_owned().await {
+                    let _ = furthest_behind.reply.send(Ok(Reply::Search(permit)));
+                }
+            } else {
+                self.arrived.notified().await;
+            }
+        }
+    }
+}
+
+/// What a scan has found for one request.
+struct Share {
+    request: Request,
+    events: Vec<Arc<Entry>>,
+    bytes: usize,
+}
+
+type Shares = HashMap<SessionId, Vec<Share>>;
+
+/// The oldest cursor is the last of `requests`.
+async fn scan(log: &Log, requests: Vec<Request>) {
+    let start = requests.last().map(|request| request.after);
+    let end = requests.iter().map(|request| request.through).max_by_key(|through| through.sequence);
+    let Some((start, end)) = start.zip(end) else { return };
+    let mut shares = Shares::new();
+    for request in requests {
+        shares.entry(request.session).or_default().push(Share { request, events: Vec::new(), bytes: 0 });
+    }
+
+    let outcome = fill(log, &mut shares, start, end).await;
+    for Share { request: Request { after, through, reply, .. }, events, .. } in shares.into_values().flatten()
+    {
+        let _ = reply.send(outcome.clone().map(|position| {
+            let reached = match position.sequence {
+                sequence if sequence >= through.sequence => through,
+                sequence if sequence > after.sequence => position,
+                _ => after,
+            };
+            Reply::Scanned(Page { events, reached })
+        }));
+    }
+}
+
+/// Returns how far it read.
+async fn fill(
+    log: &Log,
+    shares: &mut Shares,
+    mut position: Position,
+    end: Position,
+) -> Result<Position, Error> {
+    let (mut bytes, mut is_full) = (0, false);
+    while position.sequence < end.sequence && !is_full {
+        let page = log.read(Scope::All, position.sequence, end.sequence, SCAN_PAGE).await?;
+        position = page.last().map_or(end, |last| last.position);
+        for (at, (session, event)) in page.into_iter().filter_map(|it| Some((it.position, it.content?))) {
+            let Some(shares) = shares.get_mut(&session) else { continue };
+            let entry = Arc::new(Entry::new(session, at, event));
+            bytes += entry.frame.len();
+            for share in shares {
+                if share.request.after.sequence < at.sequence && at.sequence <= share.request.through.sequence
+                {
+                    share.events.push(entry.clone());
+                    share.bytes += entry.frame.len();
+                    // A pointer for each of a session's links adds up too.
+                    bytes += size_of::<Arc<Entry>>();
+                }
+                is_full |= bytes > BYTES_OF_A_SCAN || share.bytes > BYTES_OF_A_LINK;
+            }
+            if is_full {
+                position = at;
+                break;
+            }
+        }
+    }
+    Ok(position)
+}

@@ -1,0 +1,170 @@
+//! Admitting, listing and stopping a session's links.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use chrono::Utc;
+use futures_util::future::join_all;
+use holdfast_bus::Replica;
+use holdfast_fencing::Hold;
+use holdfast_machines::{
+    holds,
+    resume::{self, Reader},
+};
+use holdfast_protocol::{
+    GatewayId, LinkId, LinkOpening, Name, Peer, SessionId, Transport,
+    api::{Link, LinkListQuery, LinkPage, LinkQuery, Start},
+    messages::{InspectLinks, StopLink},
+};
+use holdfast_store::SessionRow;
+
+use super::{
+    access::Access,
+    apps::DEVICE_ALIAS,
+    paging::{cut_page, page_size},
+};
+use crate::{
+    Gateway,
+    auth::{Caller, Grant},
+    failure::{Result, no_such},
+};
+
+const CALL_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// A request for a link that has passed every check.
+pub struct Admission {
+    pub opening: LinkOpening,
+    pub reader: Reader,
+    pub start: resume::Start,
+    /// `None` for an app, which has a key instead.
+    pub grant: Option<Grant>,
+    pub has_sandbox: bool,
+    /// `None` for a link that keeps nothing awake.
+    pub hold: Option<Hold>,
+}
+
+fn opening(session: SessionId, user: Name, transport: Transport, peer: Peer) -> LinkOpening {
+    LinkOpening {
+        id: LinkId::generate(),
+        session,
+        user,
+        transport,
+        peer,
+        opened_at: Utc::now(),
+        replaces: None,
+    }
+}
+
+impl Gateway {
+    pub async fn admit_client(
+        self: &Arc<Self>,
+        caller: Caller,
+        session: SessionId,
+        query: LinkQuery,
+        transport: Transport,
+    ) -> Result<Admission> {
+        self.check_room()?;
+
+        // The start is fixed before the session is read. If the session then ends, its last event lies ahead.
+        let log = &self.backends.log;
+        let start = match query.cursor.as_deref().map_or(Ok(Start::Now), str::parse) {
+            // Without NATS, the hub's position serves: it can only be a little early.
+            Ok(Start::Now) => Ok(resume::Start::Verified(
+                log.extent().await.map_or_else(|_| self.hub.position(), |log| log.end()),
+            )),
+            Ok(Start::Oldest) => Ok(resume::Start::Verified(log.extent().await?.start())),
+            Ok(Start::After(cursor)) => cursor.position_in(session).map(resume::Start::Claimed),
+            Err(refusal) => Err(refusal),
+        };
+        let access = Access::check(self, caller, session).await?;
+        let has_sandbox = access.open()?.has_sandbox;
+        let start = start?;
+
+        let resuming = matches!(start, resume::Start::Claimed(_));
+        if resuming {
+            self.metrics.resumes.add(1, &[]);
+        }
+        let hold = (!query.passive).then(|| self.holds.take(session, holds::LINK));
+        // A person opens a link with no cursor. One with a cursor is a program reconnecting by itself.
+        if has_sandbox && !query.passive && !resuming {
+            self.wake_in_background(session);
+        }
+        let grant = self.keys.revocations.grant(&access.caller);
+        let peer = if query.passive { Peer::Watcher } else { Peer::Client };
+        Ok(Admission {
+            opening: LinkOpening {
+                replaces: query.replaces,
+                ..opening(session, access.caller.user, transport, peer)
+            },
+            reader: Reader { session, with_links: query.links },
+            start,
+            grant: Some(grant),
+            has_sandbox,
+            hold,
+        })
+    }
+
+    /// To the caller's device session, which is made if there is none. Whatever is read after this call is no
+    /// older than the link's first event.
+    pub async fn admit_device(&self, caller: &Caller) -> Result<(SessionRow, Admission)> {
+        self.check_room()?;
+        let start = resume::Start::Verified(self.hub.position());
+        let mut tx = self.backends.begin().await?;
+        let session = tx.session_by_alias((&caller.tenant, &caller.user), DEVICE_ALIAS, DEVICE_ALIAS).await?;
+        tx.commit().await?;
+        let row = self.backends.store.session_get(session).await?.ok_or_else(|| no_such("session"))?;
+        let admission = Admission {
+            opening: opening(session, caller.user.clone(), Transport::WebSocket, Peer::Device),
+            reader: Reader { session, with_links: true },
+            start,
+            grant: Some(self.keys.revocations.grant(caller)),
+            has_sandbox: false,
+            hold: Some(self.holds.take(session, holds::LINK)),
+        };
+        Ok((row, admission))
+    }
+
+    /// For an app whose key has been checked.
+    pub fn admit_app(&self, session: SessionId, user: Name) -> Admission {
+        Admission {
+            opening: opening(session, user, Transport::WebSocket, Peer::App),
+            reader: Reader { session, with_links: false },
+            start: resume::Start::Verified(self.hub.position()),
+            grant: None,
+            has_sandbox: false,
+            hold: None,
+        }
+    }
+
+    pub async fn list_links(&self, access: &Access, query: LinkListQuery) -> Result<LinkPage> {
+        let (session, limit) = (access.on_record()?.id, page_size(query.limit)?);
+        let rows = self.backends.store.link_list(session, query.after, limit + 1).await?;
+        let mut links: Vec<Link> = rows.into_iter().map(Into::into).collect();
+        let next = cut_page(&mut links, limit).map(|link| link.opening.id);
+
+        // An open link's figures change with every ping, so they are asked of its gateway and not stored.
+        let mut open: HashMap<GatewayId, Vec<LinkId>> = HashMap::new();
+        for link in links.iter().filter(|link| link.disconnect.is_none()) {
+            open.entry(link.gateway).or_default().push(link.opening.id);
+        }
+        let bus = &self.backends.bus;
+        let ask = async |(owner, links)| {
+            bus.call(Replica::Gateway(owner), &InspectLinks { session, links }, CALL_TIMEOUT).await
+        };
+        let mut current: HashMap<_, _> =
+            join_all(open.into_iter().map(ask)).await.into_iter().flatten().flatten().collect();
+        for link in &mut links {
+            link.stats = current.remove(&link.opening.id).or(link.stats.take());
+        }
+        Ok(LinkPage { links, next })
+    }
+
+    pub async fn stop_link(&self, access: &Access, link: LinkId) -> Result<()> {
+        let session = access.visible()?.id;
+        let row = self.backends.store.link_get(session, link).await?.ok_or_else(|| no_such("link"))?;
+        if row.disconnect.is_none() {
+            let stop = StopLink { session, link, replaced: false };
+            self.backends.bus.call(Replica::Gateway(row.gateway), &stop, CALL_TIMEOUT).await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,26 @@
+//! Everything that can be done with a session, as methods of [`Gateway`](crate::Gateway).
+//!
+//! The API, the proxy and the dialects only translate: they read a request, call an operation here, and write the
+//! answer. An operation on behalf of a caller begins with an [`Access`].
+
+mod access;
+mod apps;
+mod events;
+mod holds;
+mod idempotency;
+mod lifecycle;
+mod links;
+mod lobbies;
+mod paging;
+mod sandbox;
+mod sandbox_status;
+mod tasks;
+mod tools;
+
+pub use self::{
+    access::Access,
+    apps::{no_such_app, to_apps},
+    idempotency::Idempotency,
+    links::Admission,
+    sandbox::Waits,
+};

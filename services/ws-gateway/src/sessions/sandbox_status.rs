@@ -1,0 +1,29 @@
+//! A sandbox as clients see it. Looking neither wakes it nor keeps it awake.
+
+use holdfast_machines::sandbox::idle::{Cause, Usage};
+use holdfast_protocol::sandbox::Sandbox;
+use holdfast_store::SandboxRow;
+
+use crate::Gateway;
+
+impl Gateway {
+    pub async fn describe_sandbox(&self, row: SandboxRow) -> Sandbox {
+        let mut view = Sandbox {
+            state: row.state.describe(row.session),
+            awake_because: Vec::new(),
+            sleep_at: None,
+            expires_at: None,
+            completion: row.completion,
+            template: row.template,
+        };
+        if let Some(run) = row.state.running() {
+            let policy = self.settings().idle_policy(&view.template, row.client_type.as_ref());
+            let usage =
+                Usage { sighting: self.backends.fencing.sighting(row.session).await, stored: row.holds };
+            view.awake_because = usage.awake_because(policy, Cause::Idle, run.since, row.now);
+            view.sleep_at = usage.sleep_at(policy, run.since, row.now);
+            view.expires_at = run.expires_at;
+        }
+        view
+    }
+}
