@@ -11,7 +11,7 @@ use holdfast_tests::{
 use crate::figures::median;
 
 const ROUNDS: usize = 7;
-/// Long enough for the keepers to be well into their backoff.
+/// Long enough for the drivers to be well into their backoff.
 const OUTAGE: Duration = Duration::from_secs(3);
 
 fn occupied(snapshot: &Snapshot) -> usize {

@@ -164,7 +164,7 @@ impl Call for Sweep {
     type Answer = SweepReport;
 }
 
-/// To keepalive-manager: have every lobby's keeper look at Wolf and try at once, and say how that went.
+/// To keepalive-manager: have every lobby's driver look at Wolf and try at once, and say how that went.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct ReconcileKeepalives {}
 

@@ -34,7 +34,6 @@ pub struct Counts {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
-#[cfg_attr(feature = "postgres", derive(sqlx::FromRow))]
 pub struct Replica {
     pub service: String,
     pub host: String,
@@ -45,7 +44,6 @@ pub struct Replica {
 
 /// One `heartbeat.sample_interval`, which ended at `at`.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
-#[cfg_attr(feature = "postgres", derive(sqlx::FromRow))]
 pub struct Sample {
     pub at: Timestamp,
     pub links: i64,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use holdfast_machines::sandbox::{self, Call, Edge, Fault, Outcome, Serial};
+use holdfast_machines::sandbox::{self, Call, Edge, FailureKind, Outcome, Serial};
 use holdfast_protocol::sandbox::ResumeQuestion;
 use holdfast_sandbox::{Endpoint, Endpoints, Error, Observed, Provider, Result, SandboxName, SnapshotName};
 use holdfast_store::SandboxRow;
@@ -41,12 +41,12 @@ impl Driver {
     #[tracing::instrument(skip_all, fields(otel.name = name(call), otel.kind = "client", provider = row.provider))]
     pub(super) async fn call(&self, row: &SandboxRow, call: Call) -> Outcome {
         self.try_call(row, call).await.unwrap_or_else(|error| {
-            let fault = match error {
-                Error::NotFound(_) => Fault::NotFound,
-                Error::Unavailable(_) | Error::Denied(_) => Fault::Passing,
-                Error::Unsupported(_) | Error::Invalid(_) | Error::Failed(_) => Fault::Lasting,
+            let kind = match error {
+                Error::NotFound(_) => FailureKind::NotFound,
+                Error::Unavailable(_) | Error::Denied(_) => FailureKind::Temporary,
+                Error::Unsupported(_) | Error::Invalid(_) | Error::Failed(_) => FailureKind::Permanent,
             };
-            Outcome::Failed(fault, error.to_string())
+            Outcome::Failed(kind, error.to_string())
         })
     }
 
@@ -116,10 +116,13 @@ impl Driver {
             Ok((status, _)) if status.is_success() => Outcome::Done,
             Ok((status, body)) if matches!(status.as_u16(), 402 | 403) => {
                 let why = holdfast_protocol::json::parse_lossy(&body).map(|Explanation { message }| message);
-                Outcome::Failed(Fault::Lasting, why.unwrap_or_else(|_| "the resume gate said no".into()))
+                Outcome::Failed(
+                    FailureKind::Permanent,
+                    why.unwrap_or_else(|_| "the resume gate said no".into()),
+                )
             }
-            Ok((status, _)) => Outcome::Failed(Fault::Passing, format!("it answered {status}")),
-            Err(error) => Outcome::Failed(Fault::Passing, format!("{error:#}")),
+            Ok((status, _)) => Outcome::Failed(FailureKind::Temporary, format!("it answered {status}")),
+            Err(error) => Outcome::Failed(FailureKind::Temporary, format!("{error:#}")),
         }
     }
 }

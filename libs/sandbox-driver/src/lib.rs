@@ -180,7 +180,7 @@ impl Driver {
 
     /// The holds are read after the row, as the second idle check needs.
     pub async fn plan(&self, row: SandboxRow, ownership: Ownership) -> Plan {
-        let holds = if row.state.heeds_usage() {
+        let holds = if row.state.needs_usage() {
             self.backends.fencing.read_holds(row.session).await
         } else {
             HoldsReading::Unsure
@@ -188,7 +188,7 @@ impl Driver {
         let facts = Facts {
             now: row.now,
             request: row.request.map(|(_, request)| request),
-            usage: Usage { sighting: holds, stored: row.holds.clone() },
+            usage: Usage { holds_reading: holds, stored: row.holds.clone() },
             orphaned: ownership == Ownership::Orphaned,
         };
         let policy = self.policy(&row);

@@ -74,7 +74,10 @@ impl LobbyRow {
     pub fn describe(&self) -> Keepalive {
         let mut lobby = self.state.clone();
         if self.confirmed_until <= self.now && lobby.phase != Phase::Stopped {
-            lobby.doubt(Fault::new(FaultCode::Unattended, "no keepalive-manager has confirmed this lately"));
+            lobby.mark_unconfirmed(Fault::new(
+                FaultCode::Unattended,
+                "no keepalive-manager has confirmed this lately",
+            ));
         }
         let described = lobby.describe(self.session, &self.template, &self.host, self.now);
         Keepalive { keepalive_last_check: self.checked_at, ..described }

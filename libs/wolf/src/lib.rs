@@ -4,21 +4,21 @@
 //! that is fit to store and to show: it never holds a PIN, a credential or a stream's keys.
 
 mod api;
+mod cipher;
 mod engine;
 mod events;
 mod moonlight;
 mod recipe;
 mod tls;
-mod vault;
 
 pub use crate::{
     api::{Report, Wolf},
+    cipher::RecipeCipher,
     engine::Engine,
     events::Events,
     moonlight::{Ending, Moonlight, Stream, StreamRequest},
     recipe::{Existing, Recipe},
     tls::probe_https,
-    vault::Vault,
 };
 
 /// For an answer that is read whole.

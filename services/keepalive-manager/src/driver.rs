@@ -117,7 +117,7 @@ impl Driver<'_> {
         let (mut recipe, existing) = (self.recipe()?, self.host.wolf.existing(&id).await?);
         let multi_user = existing.multi_user;
         recipe.adopt(self.row.session, existing);
-        self.row.recipe = self.manager.vault.seal(self.row.session, &recipe)?;
+        self.row.recipe = self.manager.cipher.seal(self.row.session, &recipe)?;
         self.store(|lobby, _, now| lobby.adopted(id, multi_user, now)).await
     }
 
@@ -144,7 +144,7 @@ impl Driver<'_> {
     }
 
     pub fn recipe(&self) -> Result<Recipe, Fault> {
-        self.manager.vault.open(self.row.session, &self.row.recipe)
+        self.manager.cipher.open(self.row.session, &self.row.recipe)
     }
 
     /// On Postgres's clock.

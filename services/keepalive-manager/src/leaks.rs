@@ -82,7 +82,7 @@ pub async fn sweep(manager: &Manager, host: &Host) -> anyhow::Result<u32> {
         // With no row at all, it is another deployment's.
         let row = manager.backends.store.lobby_get(session).await?;
         if let Some(row) = row.filter(|row| row.state.phase == Phase::Stopped && row.host == host.name) {
-            let pin = manager.vault.open(session, &row.recipe).ok().and_then(|recipe| recipe.pin);
+            let pin = manager.cipher.open(session, &row.recipe).ok().and_then(|recipe| recipe.pin);
             stopped += u32::from(host.wolf.stop_lobby(&lobby.id, pin.as_ref()).await.is_ok());
         }
     }

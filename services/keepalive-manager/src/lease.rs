@@ -55,7 +55,7 @@ async fn drive(manager: &Manager, lease: &Lease<LobbyKey>, sockets: &mut Sockets
     // The driver may be deep in a slow call, and `active` must not wait for it to notice.
     let confirmed_ago = || {
         let listing = host.latest();
-        stored.lock().is_borne_out(listing.view.as_ref()).then(|| listing.began.elapsed())
+        stored.lock().is_confirmed_by(listing.view.as_ref()).then(|| listing.began.elapsed())
     };
     let driver = Driver { manager, host, row, read_at: Instant::now(), sockets, stored: &stored };
     lease.hold_with(confirmed_ago, Box::pin(driver.run())).await.unwrap_or(Ok(()))

@@ -32,7 +32,7 @@ use holdfast_service::{
 use holdfast_settings::Lobbies;
 use holdfast_store::Topic;
 use holdfast_telemetry as telemetry;
-use holdfast_wolf::Vault;
+use holdfast_wolf::RecipeCipher;
 use opentelemetry::KeyValue;
 use tokio::sync::{Notify, watch};
 use tokio_util::task::TaskTracker;
@@ -51,7 +51,7 @@ const MAX_DRIVERS: usize = 2000;
 
 struct Manager {
     backends: Backends,
-    vault: Vault,
+    cipher: RecipeCipher,
     hosts: BTreeMap<String, Host>,
     /// Begins the name of each of this deployment's keepalives.
     prefix: String,
@@ -80,7 +80,7 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
         };
         return health::serve_worker(&backends, settings.lobbies.listen, idle).await;
     }
-    let vault = Vault::new(settings)?;
+    let cipher = RecipeCipher::new(settings)?;
     let hosts =
         settings.wolf.hosts.iter().map(|(name, host)| Ok((name.clone(), Host::new(name, host, settings)?)));
     let hosts = hosts.collect::<anyhow::Result<_>>()?;
@@ -90,7 +90,7 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
         let prefix = stream_prefix(&until_it_works("start", || backends.store.deployment_id()).await);
         let (asked, moonlight_failed) = Default::default();
         serve(
-            Arc::new(Manager { backends: backends.clone(), vault, hosts, prefix, asked, moonlight_failed }),
+            Arc::new(Manager { backends: backends.clone(), cipher, hosts, prefix, asked, moonlight_failed }),
             &drivers,
         )
         .await

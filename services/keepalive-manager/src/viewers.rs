@@ -41,7 +41,7 @@ async fn try_join(manager: &Manager, JoinViewer { session, viewer }: JoinViewer)
         }
         None => {}
     }
-    let pin = manager.vault.open(session, &row.recipe)?.pin;
+    let pin = manager.cipher.open(session, &row.recipe)?.pin;
     if store.lobby_add_guest(session, &Guest { id: listed.id, app: listed.app.clone() }).await?
         == Write::Superseded
     {

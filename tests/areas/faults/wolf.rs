@@ -18,7 +18,7 @@ use super::fuzz::Fuzz;
 fn verdict<T>(outcome: Result<T, Fault>) -> &'static str {
     let Err(fault) = outcome else { return "ok" };
     assert!(!fault.message.contains("private"), "{fault}");
-    // Postgres would refuse to store it, and the keeper would never get past this step.
+    // Postgres would refuse to store it, and the driver would never get past this step.
     assert!(!fault.message.contains('\0'), "{fault:?}");
     fault.code.as_str()
 }

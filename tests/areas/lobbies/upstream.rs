@@ -45,7 +45,7 @@ async fn every_kind_of_wolf_and_moonlight_web_is_kept_through_a_crash_and_left_c
     admin.keepalive_meets(&fourth, "no_free_host_id").await;
     admin.delete(&format!("/sessions/{fourth}")).await.ok();
 
-    // A person at Wolf's menu is not mistaken for the nameless stream that a dead keeper left.
+    // A person at Wolf's menu is not mistaken for the nameless stream that a dead driver left.
     let _watching = viewer(wolf, 1).await;
     drop(
         wolf.stream(Client {

@@ -116,7 +116,8 @@ async fn a_renewal_alone_finds_that_redis_was_emptied() {
     confirmed(&holds).await;
 
     redis.empty().await;
-    let is_held = |sighting| matches!(sighting, HoldsReading::Seen { holds, .. } if holds.contains("link"));
+    let is_held =
+        |holds_reading| matches!(holds_reading, HoldsReading::Seen { holds, .. } if holds.contains("link"));
     until("the hold to be back", async || is_held(fencing.read_holds(session).await)).await;
 }
 

@@ -4,7 +4,7 @@ use holdfast_doubles::wolf::Remote;
 use holdfast_protocol::SessionId;
 use holdfast_store::Write;
 use holdfast_tests::eventually;
-use holdfast_wolf::{Recipe, Vault};
+use holdfast_wolf::{Recipe, RecipeCipher};
 use serde_json::{Value, json};
 
 use super::Rig;
@@ -19,7 +19,7 @@ impl Rig {
         for _ in 0..count {
             let session = stage::session(&self.store).await;
             let recipe = Recipe::new(session, host, &settings.lobbies.templates[host], Recipe::draw_pin());
-            let recipe = Vault::new(settings).unwrap().seal(session, &recipe).unwrap();
+            let recipe = RecipeCipher::new(settings).unwrap().seal(session, &recipe).unwrap();
             let inserted =
                 commit(&self.store, async |tx| stage::lobby_in(tx, session, host, recipe, None).await);
             assert_eq!(inserted.await, Write::Done);

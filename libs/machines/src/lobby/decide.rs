@@ -14,9 +14,9 @@ pub struct Facts<'a> {
     /// The session is over.
     pub ending: bool,
     pub guests: &'a [Guest],
-    /// From a look that began after this keeper's last call had ended.
+    /// From a look that began after this driver's last call had ended.
     pub wolf: Result<&'a View, &'a Fault>,
-    /// This keeper has the socket of the current stream.
+    /// This driver has the socket of the current stream.
     pub holds_current: bool,
     pub now: Timestamp,
 }
@@ -56,7 +56,7 @@ impl Lobby {
     }
 
     /// Whether the status is still true of what Wolf lists.
-    pub fn is_borne_out(&self, wolf: Result<&View, &Fault>) -> bool {
+    pub fn is_confirmed_by(&self, wolf: Result<&View, &Fault>) -> bool {
         let listed = |stream| wolf.is_ok_and(|view| self.is_member(stream, view));
         self.blind.is_some() || self.current.as_ref().is_none_or(listed)
     }

@@ -34,7 +34,7 @@ impl Lobby {
     }
 
     /// For a reader who knows that the state may be out of date.
-    pub fn doubt(&mut self, why: Fault) {
+    pub fn mark_unconfirmed(&mut self, why: Fault) {
         self.blind = Some(why);
     }
 

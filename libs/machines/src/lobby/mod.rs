@@ -1,7 +1,7 @@
 //! A session's lobby and the keepalive that occupies it.
 //!
-//! [`Lobby::next`] compares what is stored with what Wolf lists, and names one step. Its keeper stores
-//! each state before the next step, and looks at Wolf again after each call. So a keeper that takes
+//! [`Lobby::next`] compares what is stored with what Wolf lists, and names one step. Its driver stores
+//! each state before the next step, and looks at Wolf again after each call. So a driver that takes
 //! over needs nothing from the last one, and a crash, a restart and a handover are all the same case.
 
 mod decide;

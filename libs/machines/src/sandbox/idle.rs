@@ -30,7 +30,7 @@ pub enum Cause {
 #[derive(Clone, Debug)]
 pub struct Usage {
     /// The holds that live processes have.
-    pub sighting: HoldsReading,
+    pub holds_reading: HoldsReading,
     /// Holds that are stored with their end, so they outlive whoever took them. An agent's state is
     /// one: if its stream is lost, what was last known of it stands. One that has ended says when it did.
     pub stored: Vec<(String, Timestamp)>,
@@ -48,7 +48,7 @@ impl Usage {
         let reason = |name: &str, until| AwakeBecause { name: name.to_owned(), until };
         let in_force = self.stored.iter().filter(|(_, until)| *until > now);
         let mut reasons: Vec<_> = in_force.map(|(name, until)| reason(name, Some(*until))).collect();
-        let HoldsReading::Seen { holds, quiet_for } = &self.sighting else {
+        let HoldsReading::Seen { holds, quiet_for } = &self.holds_reading else {
             reasons.push(reason("unsure", None));
             return reasons;
         };
@@ -78,14 +78,14 @@ impl Usage {
         running_since: Timestamp,
         now: Timestamp,
     ) -> Timestamp {
-        let wait = if self.sighting == HoldsReading::Unsure { UNSURE_RECHECK } else { policy.grace };
+        let wait = if self.holds_reading == HoldsReading::Unsure { UNSURE_RECHECK } else { policy.grace };
         self.sleep_at(policy, running_since, now).map_or(now + wait, |due| due.min(now + wait))
     }
 
     /// Whether ending its processes now would cut something short.
     pub(super) fn has_work_in_progress(&self, now: Timestamp) -> bool {
         self.stored.iter().any(|(name, until)| *until > now && !name.starts_with(holds::WAITING_PREFIX))
-            || match &self.sighting {
+            || match &self.holds_reading {
                 HoldsReading::Seen { holds, .. } => holds.iter().any(|name| name != holds::LINK),
                 HoldsReading::Unsure => true,
             }

@@ -29,7 +29,7 @@ use serde::{Deserialize, Serialize};
 use self::phase::{AfterDrain, Capture, Goal, Leftover, Phase, Rest, Wake, WakeStep};
 pub use self::{
     endpoint::{Edge, EdgeToken, Endpoint, Endpoints},
-    step::{Call, Fault, Outcome, Step, Transition},
+    step::{Call, FailureKind, Outcome, Step, Transition},
 };
 
 /// Numbers a session's instances and snapshots.
@@ -191,7 +191,7 @@ impl Sandbox {
     }
 
     /// Whether the next step depends on [`Facts::usage`], which costs a call to Redis.
-    pub fn heeds_usage(&self) -> bool {
+    pub fn needs_usage(&self) -> bool {
         matches!(self.phase, Phase::Running | Phase::Confirming { .. } | Phase::Draining { .. })
     }
 

@@ -8,8 +8,8 @@ use holdfast_protocol::{
 };
 
 use super::{
-    Call, Capture, Facts, Fault, Goal, Leftover, Outcome, Phase, Policy, Rest, Sandbox, Transition, Wake,
-    WakeStep, builder::TransitionBuilder,
+    Call, Capture, Facts, FailureKind, Goal, Leftover, Outcome, Phase, Policy, Rest, Sandbox, Transition,
+    Wake, WakeStep, builder::TransitionBuilder,
 };
 
 /// A wake gives up after this many, and leaves all as it found it.
@@ -31,7 +31,7 @@ impl Sandbox {
             (Phase::Releasing { then, keep_files }, _) => next.after_releasing(then, keep_files, outcome),
             (Phase::Resting { rest }, Call::AskGate) => match (outcome, facts.request) {
                 (Outcome::Done, Some(request)) => next.leave(rest, request),
-                (Outcome::Failed(Fault::Lasting, why), _) => {
+                (Outcome::Failed(FailureKind::Permanent, why), _) => {
                     next.serve().answer(Err(Refusal::new(ErrorCode::ResumeRefused, why)))
                 }
                 // It fails closed.
@@ -62,17 +62,17 @@ impl TransitionBuilder<'_> {
                     (WakeStep::Restart, Some(back), Restored::OlderSnapshot)
             }
             (_, Outcome::Done | Outcome::KeptUntil(_)) => {}
-            (WakeStep::Create, Outcome::Failed(fault, error)) => {
+            (WakeStep::Create, Outcome::Failed(kind, error)) => {
                 self.note(&error);
                 wake.failed_calls =
-                    if fault == Fault::Passing { wake.failed_calls + 1 } else { MAX_FAILED_CALLS };
-                if fault == Fault::NotFound && self.sandbox.snapshot.is_some() {
+                    if kind == FailureKind::Temporary { wake.failed_calls + 1 } else { MAX_FAILED_CALLS };
+                if kind == FailureKind::NotFound && self.sandbox.snapshot.is_some() {
                     let lost = self.sandbox.snapshot.take();
                     self.give_up(lost.map(Leftover::Snapshot));
                     wake.back = Some(Rest::Stopped { reason: PauseReason::Lost });
                 }
             }
-            (_, Outcome::Failed(Fault::NotFound, error)) => {
+            (_, Outcome::Failed(FailureKind::NotFound, error)) => {
                 self.note(&error);
                 return match self.lose_instance(PauseReason::Interrupted) {
                     rest @ Rest::Paused { .. } => self.create(rest),
@@ -120,7 +120,7 @@ impl TransitionBuilder<'_> {
             }
             // A late call has woken it.
             (Outcome::Running(endpoints, ends_at), _) => self.run(endpoints, ends_at, wake),
-            (Outcome::Failed(Fault::Passing | Fault::Lasting, error), _) => {
+            (Outcome::Failed(FailureKind::Temporary | FailureKind::Permanent, error), _) => {
                 self.answer(Err(Refusal::new(ErrorCode::SandboxFailed, error)));
             }
             _ if back.is_some() => self.succeed(),
@@ -129,11 +129,11 @@ impl TransitionBuilder<'_> {
     }
 
     fn after_capturing(&mut self, Capture { goal, method, serial, back }: Capture, outcome: Outcome) {
-        if let Outcome::Failed(fault, error) = outcome {
+        if let Outcome::Failed(kind, error) = outcome {
             self.note(&error);
             self.give_up((method == SleepMethod::Filesystem).then_some(Leftover::Snapshot(serial)));
-            return match fault {
-                Fault::NotFound => {
+            return match kind {
+                FailureKind::NotFound => {
                     let rest = self.lose_instance(if let Goal::Sleep(reason) = goal {
                         reason
                     } else {
@@ -143,8 +143,8 @@ impl TransitionBuilder<'_> {
                     self.fail();
                 }
                 // The next method would keep less, and this one may work in a moment.
-                Fault::Passing => self.capture_failed(back, false),
-                Fault::Lasting => self.capture(goal, back, Some(method)),
+                FailureKind::Temporary => self.capture_failed(back, false),
+                FailureKind::Permanent => self.capture(goal, back, Some(method)),
             };
         }
 
@@ -182,7 +182,7 @@ impl TransitionBuilder<'_> {
     /// A failure here does not hold things up: the instance stays on record, and is tried again.
     fn after_releasing(&mut self, then: Option<Rest>, keep_files: bool, outcome: Outcome) {
         let instance = if keep_files { self.sandbox.instance } else { self.sandbox.instance.take() };
-        if let Outcome::Failed(Fault::Passing | Fault::Lasting, error) = outcome {
+        if let Outcome::Failed(FailureKind::Temporary | FailureKind::Permanent, error) = outcome {
             self.note(&error);
             let frozen = self.policy.snapshot_freezes && !matches!(then, Some(Rest::Stopped { .. }));
             self.give_up(instance.map(|serial| {
@@ -206,7 +206,7 @@ impl TransitionBuilder<'_> {
             return true;
         };
         let leftover = self.sandbox.leftovers.remove(index);
-        let failed = matches!(outcome, Outcome::Failed(Fault::Passing | Fault::Lasting, _));
+        let failed = matches!(outcome, Outcome::Failed(FailureKind::Temporary | FailureKind::Permanent, _));
         if failed {
             // To the back, so that one that is stuck does not keep the others.
             self.sandbox.leftovers.push(leftover);

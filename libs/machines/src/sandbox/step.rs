@@ -73,15 +73,15 @@ pub enum Outcome {
     Exited,
     /// It has ended, and the provider has only older files of it to start it on.
     Reverted,
-    Failed(Fault, String),
+    Failed(FailureKind, String),
 }
 
 /// What a failed call says about the sandbox.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Fault {
+pub enum FailureKind {
     /// Final: the provider looked.
     NotFound,
     /// It says nothing about this sandbox, and the call may even have worked.
-    Passing,
-    Lasting,
+    Temporary,
+    Permanent,
 }

@@ -13,7 +13,7 @@ use holdfast_protocol::{
 };
 use holdfast_settings::LobbyTemplate;
 use holdfast_store::{LobbyRow, NewLobby, SessionRow};
-use holdfast_wolf::{Recipe, Vault};
+use holdfast_wolf::{Recipe, RecipeCipher};
 
 use super::{
     access::Access,
@@ -25,7 +25,7 @@ use crate::{
     failure::{Failure, Result, invalid},
 };
 
-/// Longer than keepalive-manager waits for its keepers, or for three calls to Wolf.
+/// Longer than keepalive-manager waits for its drivers, or for three calls to Wolf.
 const CALL_TIMEOUT: Duration = Duration::from_secs(28);
 
 impl Gateway {
@@ -65,12 +65,12 @@ impl Gateway {
             }
             None => self.emptiest_host(template).await?,
         };
-        let vault = Vault::new(settings).map_err(Failure::internal)?;
+        let cipher = RecipeCipher::new(settings).map_err(Failure::internal)?;
         Ok(Some(NewLobby {
             session,
             template: name,
             host,
-            recipe: vault.seal(session, &recipe).map_err(Failure::internal)?,
+            recipe: cipher.seal(session, &recipe).map_err(Failure::internal)?,
             state: Lobby::new(template.keepalive, adoption.map(|adoption| adoption.lobby_id.clone())),
             patience: settings.redis.lease,
         }))

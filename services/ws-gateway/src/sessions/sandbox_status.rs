@@ -18,8 +18,10 @@ impl Gateway {
         };
         if let Some(run) = row.state.running() {
             let policy = self.settings().idle_policy(&view.template, row.client_type.as_ref());
-            let usage =
-                Usage { sighting: self.backends.fencing.sighting(row.session).await, stored: row.holds };
+            let usage = Usage {
+                holds_reading: self.backends.fencing.read_holds(row.session).await,
+                stored: row.holds,
+            };
             view.awake_because = usage.awake_because(policy, Cause::Idle, run.since, row.now);
             view.sleep_at = usage.sleep_at(policy, run.since, row.now);
             view.expires_at = run.expires_at;

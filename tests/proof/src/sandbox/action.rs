@@ -1,6 +1,6 @@
 //! All that can happen to a sandbox.
 
-use holdfast_machines::sandbox::{Fault, Request, Serial};
+use holdfast_machines::sandbox::{FailureKind, Request, Serial};
 
 /// How many more of each may happen.
 #[derive(Clone, Copy, Debug, Default, Hash)]
@@ -35,7 +35,7 @@ pub enum Action {
     Crash(Who),
     CallFails {
         who: Who,
-        fault: Fault,
+        kind: FailureKind,
         took_effect: bool,
     },
     RedisEmptied,

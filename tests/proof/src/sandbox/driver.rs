@@ -38,7 +38,7 @@ impl Driver {
 
 impl Site<'_> {
     fn facts(&self, who: Who, request: Option<Request>) -> Facts {
-        let sighting = match self.user {
+        let holds_reading = match self.user {
             _ if self.redis_is_empty => HoldsReading::Unsure,
             User::Away => {
                 let quiet_for = (self.now - self.used_at).to_std().unwrap_or_default();
@@ -46,7 +46,7 @@ impl Site<'_> {
             }
             User::Holding | User::Working { .. } => HoldsReading::held(PROXY),
         };
-        let usage = Usage { sighting, stored: Vec::new() };
+        let usage = Usage { holds_reading, stored: Vec::new() };
         Facts { now: self.now, request, usage, orphaned: who == Who::Sweeper }
     }
 
@@ -86,7 +86,7 @@ impl Site<'_> {
 
     fn read_row(&mut self, who: Who) -> Driver {
         let seen = Seen { sandbox: self.sandbox.clone(), request: self.requests.front().copied() };
-        if seen.sandbox.heeds_usage() { Driver::ReadingHolds(seen) } else { self.decide(who, seen) }
+        if seen.sandbox.needs_usage() { Driver::ReadingHolds(seen) } else { self.decide(who, seen) }
     }
 
     fn decide(&mut self, who: Who, seen: Seen) -> Driver {

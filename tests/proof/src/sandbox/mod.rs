@@ -11,7 +11,7 @@ use std::{
 };
 
 use anyhow::{Result, ensure};
-use holdfast_machines::sandbox::{Fault, Policy, Request, Sandbox, Serial};
+use holdfast_machines::sandbox::{FailureKind, Policy, Request, Sandbox, Serial};
 use holdfast_protocol::{Timestamp, sandbox::SandboxStatus};
 
 pub use self::action::{Action, Budget};
@@ -116,12 +116,12 @@ impl<'a> Site<'a> {
             let driver = &self.drivers[who as usize];
             actions.extend((!matches!(driver, Driver::Idle)).then_some(Action::Crash(who)));
             if let Driver::Calling(..) = driver {
-                let ways = [(Fault::Passing, true), (Fault::Passing, false), (Fault::Lasting, false)];
-                actions.extend(ways.map(|(fault, took_effect)| Action::CallFails {
-                    who,
-                    fault,
-                    took_effect,
-                }));
+                let ways = [
+                    (FailureKind::Temporary, true),
+                    (FailureKind::Temporary, false),
+                    (FailureKind::Permanent, false),
+                ];
+                actions.extend(ways.map(|(kind, took_effect)| Action::CallFails { who, kind, took_effect }));
             }
         }
         actions.extend(self.is_locked.then_some(Action::LockRunsOut));
@@ -175,12 +175,12 @@ impl<'a> Site<'a> {
                     (self.has_epoch, self.is_locked) = (None, false);
                 }
             }
-            Action::CallFails { who, fault, took_effect } => {
+            Action::CallFails { who, kind, took_effect } => {
                 let Driver::Calling(seen, call) = self.drivers[who as usize].clone() else { unreachable!() };
                 if took_effect {
                     self.call(who, call)?;
                 }
-                self.drivers[who as usize] = self.conclude(who, &seen, call, failure(fault));
+                self.drivers[who as usize] = self.conclude(who, &seen, call, failure(kind));
             }
             Action::ProcessesDie => {
                 let instance =

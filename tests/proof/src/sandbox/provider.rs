@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use holdfast_machines::sandbox::{Call, Endpoints, Fault, Outcome, Serial};
+use holdfast_machines::sandbox::{Call, Endpoints, FailureKind, Outcome, Serial};
 
 #[derive(Clone, Copy, Debug, PartialEq, Hash)]
 pub enum Life {
@@ -24,8 +24,8 @@ pub struct Provider {
     pub snapshots: BTreeMap<Serial, u8>,
 }
 
-pub fn failure(fault: Fault) -> Outcome {
-    Outcome::Failed(fault, String::new())
+pub fn failure(kind: FailureKind) -> Outcome {
+    Outcome::Failed(kind, String::new())
 }
 
 impl Provider {
@@ -55,10 +55,10 @@ impl Provider {
             Snapshot { instance, .. } => instance,
             Inspect(it) | Resume(it) | Restart(it) | Checkpoint(it) | Freeze(it) | Halt(it) => it,
         };
-        let Some(instance) = self.instances.get_mut(&serial) else { return failure(Fault::NotFound) };
+        let Some(instance) = self.instances.get_mut(&serial) else { return failure(FailureKind::NotFound) };
         instance.life = match (call, instance.life) {
             (Create { .. } | Restart(_), Life::Asleep) | (Resume(_) | Checkpoint(_), Life::Exited) => {
-                return failure(Fault::Lasting);
+                return failure(FailureKind::Permanent);
             }
             (Create { .. } | Restart(_) | Resume(_), _) => Life::Running,
             (Checkpoint(_) | Freeze(_) | Snapshot { .. }, Life::Running) => Life::Asleep,

@@ -1,4 +1,4 @@
-//! A lobby's keeper and the watcher of its Wolf. All three crash, and calls to Wolf arrive late or twice.
+//! A lobby's driver and the watcher of its Wolf. All three crash, and calls to Wolf arrive late or twice.
 
 use anyhow::{Result, bail, ensure};
 use holdfast_machines::{
@@ -14,7 +14,7 @@ use holdfast_protocol::{
 use super::{Net, Sim, secs};
 
 const SESSION: SessionId = SessionId::from_u128(1);
-const KEEPER: lobby::Policy = lobby::Policy {
+const DRIVER: lobby::Policy = lobby::Policy {
     retry_after: secs(1),
     max_retry_after: secs(8),
     max_attempts: 6,
@@ -44,7 +44,7 @@ enum Call {
 struct Scene {
     lobby: Lobby,
     is_ending: bool,
-    /// The streams whose sockets this keeper has.
+    /// The streams whose sockets this driver has.
     held: Vec<String>,
     health: Health,
     failed_probes: u32,
@@ -155,7 +155,7 @@ impl Scene {
             holds_current: self.lobby.current.as_ref().is_some_and(|it| self.held.contains(&it.name)),
             now: sim.clock(),
         };
-        self.lobby.next(&facts, &KEEPER)
+        self.lobby.next(&facts, &DRIVER)
     }
 
     fn keep(&mut self, sim: &mut Sim) -> Result<()> {
@@ -171,11 +171,11 @@ impl Scene {
             Step::Wait(_) | Step::Done => {}
             Step::Store(next) => self.lobby = *next,
             Step::Create => {
-                self.lobby.creating(&KEEPER, now);
+                self.lobby.creating(&DRIVER, now);
                 match self.call(sim, Call::Create) {
                     _ if sim.mishap(6) => self.kill_keeper(),
                     Ok(Some(id)) => self.lobby.created(id, now),
-                    _ => self.lobby.create_failed(fault(FaultCode::CreateTimedOut), &KEEPER, now),
+                    _ => self.lobby.create_failed(fault(FaultCode::CreateTimedOut), &DRIVER, now),
                 }
             }
             Step::Start(id) => self.start(sim, &id),
@@ -183,12 +183,12 @@ impl Scene {
                 let session =
                     self.wolf.as_ref().and_then(|wolf| wolf.session_of(&stream.name)).map(|it| it.id);
                 let outcome = session.map_or(Ok(None), |id| self.call(sim, Call::StopSession(id)));
-                self.lobby.released(&stream.name, outcome.map(drop), &KEEPER, now);
+                self.lobby.released(&stream.name, outcome.map(drop), &DRIVER, now);
             }
             Step::StopLobby(id) => {
                 ensure!(self.is_ending || self.lobby.id() != Some(&id), "it stopped the user's desktop");
                 let outcome = self.call(sim, Call::StopLobby(id));
-                self.lobby.tidied(outcome.map(drop), &KEEPER, now);
+                self.lobby.tidied(outcome.map(drop), &DRIVER, now);
             }
             // There are no viewers here, and nothing to adopt.
             Step::StopGuests(_) | Step::Adopt(_) => bail!("it has lost track of a keepalive: {step:?}"),
@@ -199,7 +199,7 @@ impl Scene {
     fn start(&mut self, sim: &mut Sim, lobby: &Name) {
         let name = self.lobby.attempting("holdfast-sim", "web", None, sim.clock());
         let Some(wolf) = self.wolf.as_mut().filter(|_| !sim.mishap(4)) else {
-            return self.lobby.fail(fault(FaultCode::MoonlightUnreachable), &KEEPER, sim.clock());
+            return self.lobby.fail(fault(FaultCode::MoonlightUnreachable), &DRIVER, sim.clock());
         };
         self.ids += 1;
         let id = WolfSession(self.ids);

@@ -143,12 +143,13 @@ impl Scene {
 
     fn end_grace(&mut self, sim: &mut Sim) -> Result<()> {
         let quiet_for = sim.elapsed - self.held_at;
-        let sighting = match self.is_held() {
+        let holds_reading = match self.is_held() {
             _ if sim.mishap(4) => HoldsReading::Unsure,
             true => HoldsReading::held(holds::LINK),
             false => HoldsReading::Seen { holds: BTreeSet::new(), quiet_for },
         };
-        let (state, change) = self.session.handle(session::Input::GraceDue(sighting), GRACE, sim.clock());
+        let (state, change) =
+            self.session.handle(session::Input::GraceDue(holds_reading), GRACE, sim.clock());
         sim.note(&state);
         let has_ended = state.is_over() && !self.session.is_over();
         ensure!(has_ended == change.is_some(), "an end and its event must come together");

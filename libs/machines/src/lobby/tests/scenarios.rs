@@ -75,7 +75,7 @@ fn a_new_keeper_joins_before_it_lets_the_old_stream_go() {
 fn while_wolf_is_silent_the_keepalive_is_not_active_and_not_given_up() {
     let mut world = World::active();
     world.blind = Some(Fault::new(FaultCode::WolfTimeout, "no"));
-    assert!(!world.lobby.is_borne_out(Err(world.blind.as_ref().unwrap())));
+    assert!(!world.lobby.is_confirmed_by(Err(world.blind.as_ref().unwrap())));
     world.run_for(600);
     assert_eq!(world.lobby.status(), Reconnecting);
 

@@ -1,4 +1,4 @@
-//! A Wolf in a few fields, and a keeper that takes the machine's steps on it.
+//! A Wolf in a few fields, and a driver that takes the machine's steps on it.
 
 use holdfast_protocol::{
     Name, SessionId, Timestamp,
@@ -37,7 +37,7 @@ pub struct World {
     pub held: Vec<String>,
     /// When each create and start was tried.
     pub tries: Vec<Timestamp>,
-    /// How often one of the keeper's own steps left the lobby empty.
+    /// How often one of the driver's own steps left the lobby empty.
     pub emptied: u32,
     pub ids: u64,
 }
@@ -105,7 +105,7 @@ impl World {
         self.lobby.next(&facts, &self.policy)
     }
 
-    /// With `dies`, the keeper is killed between the call and the storing of its outcome.
+    /// With `dies`, the driver is killed between the call and the storing of its outcome.
     pub fn step(&mut self, dies: bool) -> Step {
         let (step, policy, now) = (self.peek(), self.policy, self.now);
         let refusal = self.refusal.map(|code| Fault::new(code, "no"));
@@ -153,7 +153,7 @@ impl World {
         step
     }
 
-    /// The keeper's sockets close, and Wolf pauses their sessions.
+    /// The driver's sockets close, and Wolf pauses their sessions.
     pub fn kill(&mut self) {
         for name in std::mem::take(&mut self.held) {
             self.view.session_of(&name).map(|it| it.id).into_iter().for_each(|id| self.pause(id));

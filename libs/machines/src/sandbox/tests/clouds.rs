@@ -5,7 +5,7 @@ use holdfast_protocol::sandbox::{Restored, SandboxStatus::*, SleepMethod::*};
 use super::world::World;
 use crate::{
     holds::LINK,
-    sandbox::{Call, Edge, EdgeToken, Endpoint, Fault, Outcome, Request, Sandbox, Serial},
+    sandbox::{Call, Edge, EdgeToken, Endpoint, FailureKind, Outcome, Request, Sandbox, Serial},
     testing::{at, secs},
 };
 
@@ -41,7 +41,7 @@ fn a_pause_renews_one_that_is_in_use_and_keeps_its_memory() {
     assert_eq!(world.calls[1..], [Call::Freeze(Serial(1)), Call::Resume(Serial(1))]);
     assert_eq!((world.work(), world.sandbox.running().unwrap().expires_at), ((2, 2), Some(at(6900))));
 
-    world.inject_failure = |call| matches!(call, Call::Freeze(_)).then_some(Fault::Lasting);
+    world.inject_failure = |call| matches!(call, Call::Freeze(_)).then_some(FailureKind::Permanent);
     world.run_for(3300);
     assert_eq!((world.work(), world.state().restored), ((1, 3), Some(Restored::Files)));
 }
@@ -51,7 +51,7 @@ fn a_memory_snapshot_gives_way_to_a_filesystem_one_before_it_expires() {
     let mut world = modal();
     world.run_for(WEEK - 1);
     assert_eq!(world.state().method, Some(Memory));
-    world.inject_failure = |_| Some(Fault::Passing);
+    world.inject_failure = |_| Some(FailureKind::Temporary);
     world.run_for(1);
     assert_eq!(world.state().method, Some(Memory));
     world.inject_failure = |_| None;
@@ -65,7 +65,7 @@ fn a_memory_snapshot_gives_way_to_a_filesystem_one_before_it_expires() {
 #[test]
 fn one_that_was_never_frozen_is_ended_before_its_successor_starts() {
     let mut world = modal();
-    world.inject_failure = |call| matches!(call, Call::Terminate(_)).then_some(Fault::Passing);
+    world.inject_failure = |call| matches!(call, Call::Terminate(_)).then_some(FailureKind::Temporary);
     world.ask(Request::Restart).unwrap_err();
     assert_eq!((world.state().status, world.instances.len()), (Paused, 1));
     world.inject_failure = |_| None;

@@ -6,7 +6,7 @@ use proptest::{prelude::*, sample::select};
 use super::world::{Life, World, failure};
 use crate::{
     holds::PROXY,
-    sandbox::{Call, Fault, Request, Step},
+    sandbox::{Call, FailureKind, Request, Step},
     testing::{secs, seeded},
 };
 
@@ -21,7 +21,7 @@ enum Action {
     /// The call is made, and the driver dies before it stores the outcome.
     Crash,
     /// The call fails; with `true`, after it has taken effect.
-    Fail(Fault, bool),
+    Fail(FailureKind, bool),
     ProcessesDie,
 }
 
@@ -34,7 +34,7 @@ fn action() -> impl Strategy<Value = Action> {
         4 => select(vec![1, 30, 300, 2000]).prop_map(Action::Wait),
         20 => Just(Action::Step),
         3 => Just(Action::Crash),
-        4 => select(vec![(Fault::Passing, true), (Fault::Passing, false), (Fault::Lasting, false)]).prop_map(|(fault, done)| Action::Fail(fault, done)),
+        4 => select(vec![(FailureKind::Temporary, true), (FailureKind::Temporary, false), (FailureKind::Permanent, false)]).prop_map(|(kind, done)| Action::Fail(kind, done)),
         1 => Just(Action::ProcessesDie),
     ]
 }
@@ -67,9 +67,9 @@ fn apply(world: &mut World, promise: &mut Promise, action: Action) {
         }
         (Action::Wait(seconds), _) => world.now += secs(seconds),
         (Action::Crash, Some(call)) => drop(world.perform(call)),
-        (Action::Fail(fault, done), Some(call)) => {
+        (Action::Fail(kind, done), Some(call)) => {
             let _ = done.then(|| world.perform(call));
-            world.conclude(call, failure(fault));
+            world.conclude(call, failure(kind));
         }
         (Action::ProcessesDie, _) => {
             if let Some(instance) = world.current().filter(|it| it.life == Life::Running) {

@@ -6,7 +6,7 @@ use holdfast_protocol::{
 use super::world::{Life, World};
 use crate::{
     holds::{LINK, PROXY},
-    sandbox::{Call, Fault, Request, Serial},
+    sandbox::{Call, FailureKind, Request, Serial},
     testing::{at, secs},
 };
 
@@ -72,7 +72,7 @@ fn a_stored_hold_stands_when_its_holder_is_gone_and_grace_runs_from_its_end() {
 #[test]
 fn it_falls_back_to_a_pause_and_later_frees_the_memory() {
     let mut world = world();
-    world.inject_failure = |call| matches!(call, Call::Checkpoint(_)).then_some(Fault::Lasting);
+    world.inject_failure = |call| matches!(call, Call::Checkpoint(_)).then_some(FailureKind::Permanent);
     world.run_for(300 + 1799);
     assert_eq!(world.state().method, Some(Pause));
     world.run_for(1);
@@ -88,7 +88,7 @@ fn three_failures_stop_it_and_keep_its_files_and_its_last_good_snapshot() {
     world.ask(Request::Snapshot).unwrap();
     let good = world.state().snapshot_id;
     world.work();
-    world.inject_failure = |call| matches!(call, Call::Snapshot { .. }).then_some(Fault::Lasting);
+    world.inject_failure = |call| matches!(call, Call::Snapshot { .. }).then_some(FailureKind::Permanent);
     world.run_for(359);
     assert_eq!(world.state().status, Running);
     world.run_for(1);
@@ -106,7 +106,7 @@ fn three_failures_stop_it_and_keep_its_files_and_its_last_good_snapshot() {
 #[test]
 fn an_engine_that_is_down_for_an_hour_costs_nothing() {
     let mut world = world();
-    world.inject_failure = |_| Some(Fault::Passing);
+    world.inject_failure = |_| Some(FailureKind::Temporary);
     world.run_for(3600);
     world.inject_failure = |_| None;
     world.run_for(60);
@@ -119,7 +119,7 @@ fn an_engine_that_is_down_for_an_hour_costs_nothing() {
 fn a_failed_terminate_keeps_the_sandbox_id_until_a_later_one_works() {
     let mut world = World::new(&[Filesystem]).started();
     let id = world.state().sandbox_id;
-    world.inject_failure = |call| matches!(call, Call::Terminate(_)).then_some(Fault::Lasting);
+    world.inject_failure = |call| matches!(call, Call::Terminate(_)).then_some(FailureKind::Permanent);
     world.run_for(400);
     assert_eq!((world.state().status, world.state().sandbox_id), (Paused, id));
     world.inject_failure = |_| None;
@@ -129,9 +129,10 @@ fn a_failed_terminate_keeps_the_sandbox_id_until_a_later_one_works() {
 
 #[test]
 fn a_failed_restore_keeps_the_memory_snapshot() {
-    for inject_failure in
-        [|call| matches!(call, Call::Resume(_)).then_some(Fault::Lasting), |_| Some(Fault::Passing)]
-    {
+    for inject_failure in [
+        |call| matches!(call, Call::Resume(_)).then_some(FailureKind::Permanent),
+        |_| Some(FailureKind::Temporary),
+    ] {
         let mut world = world();
         world.run_for(300);
         world.inject_failure = inject_failure;
@@ -192,9 +193,9 @@ fn the_gate_is_asked_only_for_a_resume_and_fails_closed() {
     assert!(!world.calls.contains(&Call::AskGate));
 
     world.ask(Request::Pause).unwrap();
-    world.inject_failure = |call| (call == Call::AskGate).then_some(Fault::Lasting);
+    world.inject_failure = |call| (call == Call::AskGate).then_some(FailureKind::Permanent);
     assert_eq!(code(world.ask(Request::Restart)), ErrorCode::ResumeRefused);
-    world.inject_failure = |call| (call == Call::AskGate).then_some(Fault::Passing);
+    world.inject_failure = |call| (call == Call::AskGate).then_some(FailureKind::Temporary);
     assert_eq!(code(world.ask(Request::Wake)), ErrorCode::Unavailable);
     assert_eq!(world.state().pause_reason, Some(Requested));
 }

@@ -47,7 +47,7 @@ pub struct World {
     pub max_run: Option<u64>,
     pub memory_kept: Option<u64>,
     /// Says which calls fail, and how.
-    pub inject_failure: fn(Call) -> Option<Fault>,
+    pub inject_failure: fn(Call) -> Option<FailureKind>,
 }
 
 impl World {
@@ -94,12 +94,12 @@ impl World {
 
     pub fn facts(&self) -> Facts {
         let quiet_for = (self.now - self.active_at).to_std().unwrap();
-        let sighting = if self.redis_is_up {
+        let holds_reading = if self.redis_is_up {
             HoldsReading::Seen { holds: self.holds.clone(), quiet_for }
         } else {
             HoldsReading::Unsure
         };
-        let usage = Usage { sighting, stored: self.stored.clone() };
+        let usage = Usage { holds_reading, stored: self.stored.clone() };
         Facts { now: self.now, request: self.requests.front().copied(), usage, orphaned: self.orphaned }
     }
 
@@ -190,7 +190,7 @@ impl World {
             }
             Call::Create { instance, from } if !self.instances.contains_key(&instance) => {
                 let Some(files) = from.map_or(Some(0), |from| self.snapshots.get(&from).copied()) else {
-                    return failure(Fault::NotFound);
+                    return failure(FailureKind::NotFound);
                 };
                 self.instances.insert(instance, Instance { life: Life::Running, memory: 0, files });
                 instance
@@ -203,13 +203,15 @@ impl World {
             | Call::Freeze(it)
             | Call::Halt(it) => it,
         };
-        let Some(instance) = self.instances.get_mut(&serial) else { return failure(Fault::NotFound) };
+        let Some(instance) = self.instances.get_mut(&serial) else { return failure(FailureKind::NotFound) };
         match (call, instance.life) {
             (Call::Create { .. } | Call::Restart(_), Life::Exited) => {
                 (instance.life, instance.memory) = (Life::Running, 0)
             }
             (Call::Create { .. } | Call::Restart(_), Life::Frozen | Life::Checkpointed)
-            | (Call::Resume(_) | Call::Checkpoint(_), Life::Exited) => return failure(Fault::Lasting),
+            | (Call::Resume(_) | Call::Checkpoint(_), Life::Exited) => {
+                return failure(FailureKind::Permanent);
+            }
             (Call::Resume(_), _) => instance.life = Life::Running,
             (Call::Checkpoint(_), _) => instance.life = Life::Checkpointed,
             (Call::Snapshot { .. }, _) if !self.policy.snapshot_freezes => {}
@@ -236,6 +238,6 @@ impl World {
     }
 }
 
-pub fn failure(fault: Fault) -> Outcome {
-    Outcome::Failed(fault, format!("{fault:?}"))
+pub fn failure(kind: FailureKind) -> Outcome {
+    Outcome::Failed(kind, format!("{kind:?}"))
 }

@@ -12,13 +12,13 @@ use holdfast_settings::{self as settings, Settings, required};
 
 use crate::Recipe;
 
-pub struct Vault {
+pub struct RecipeCipher {
     key: LessSafeKey,
     /// Open what was sealed before `lobbies.pin_key` was set, or the signing key was changed.
     earlier: Vec<LessSafeKey>,
 }
 
-impl Vault {
+impl RecipeCipher {
     pub fn new(settings: &Settings) -> Result<Self, settings::Error> {
         let (own, signing) = (&settings.lobbies.pin_key, &settings.auth.signing_key);
         let secret = required("lobbies.pin_key", if own.is_some() { own } else { signing })?;
@@ -74,11 +74,11 @@ mod tests {
     fn a_recipe_opens_only_whole_with_its_key_and_for_its_session() {
         let (session, other) = (SessionId::from_u128(1), SessionId::from_u128(2));
         let recipe = Recipe::new(session, "desk", &Default::default(), "40714071".to_owned().try_into().ok());
-        let vault = |key, earlier: Option<&'static str>| Vault::from_secrets(key, earlier).unwrap();
-        let sealed = vault("old", None).seal(session, &recipe).unwrap();
+        let cipher = |key, earlier: Option<&'static str>| RecipeCipher::from_secrets(key, earlier).unwrap();
+        let sealed = cipher("old", None).seal(session, &recipe).unwrap();
         assert!(!String::from_utf8_lossy(&sealed).contains("4071"));
-        assert_ne!(sealed, vault("old", None).seal(session, &recipe).unwrap());
-        assert_eq!(vault("new", Some("old")).open(session, &sealed).unwrap().request(), recipe.request());
+        assert_ne!(sealed, cipher("old", None).seal(session, &recipe).unwrap());
+        assert_eq!(cipher("new", Some("old")).open(session, &sealed).unwrap().request(), recipe.request());
 
         for (key, session, sealed) in [
             ("new", session, &sealed[..]),
@@ -86,7 +86,7 @@ mod tests {
             ("old", session, &sealed[1..]),
             ("old", session, &[]),
         ] {
-            assert_eq!(vault(key, None).open(session, sealed).err().unwrap().code, FaultCode::WrongKey);
+            assert_eq!(cipher(key, None).open(session, sealed).err().unwrap().code, FaultCode::WrongKey);
         }
     }
 }
