@@ -10,7 +10,12 @@ from .modules import rings, upward_imports
 
 ROOT = Path(__file__).resolve().parents[2]
 GATEWAY = "services/ws-gateway/src/lib.rs"
-GATEWAY_LAYERS = [["router"], ["api", "proxy", "dialects", "console"], ["link", "request", "control"], ["sessions"]]
+GATEWAY_LAYERS = [
+    ["router"],
+    ["api", "proxy", "dialects", "console"],
+    ["link", "request", "control"],
+    ["sessions"],
+]
 
 
 def workspace() -> list[Crate]:

@@ -34,7 +34,7 @@ pub fn judge(history: &[Entry], logs: &Logs, verdict: &mut Verdict) {
         }
     }
     verdict.evidence("files read back from sandboxes", reads);
-    verdict.evidence("sightings of a running sandbox", looks);
+    verdict.evidence("checks that found a running sandbox", looks);
     restorable(logs, verdict);
     awake_in_use(history, logs, verdict);
     owners(history, logs, verdict);
