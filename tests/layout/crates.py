@@ -8,7 +8,7 @@ PURE = ["libs/protocol", "libs/machines"]
 LEAVES = [*PURE, "libs/settings", "libs/telemetry", "libs/http"]
 STORAGE = [*LEAVES, "libs/store", "libs/bus", "libs/fencing"]
 
-# All that a crate may reach in the workspace, directly or not. The first match counts, and a new crate needs one.
+# All that a crate may reach in the workspace, directly or not. The first match counts; a new crate needs one.
 MAY_REACH: dict[str, list[str]] = {
     "libs/protocol": [],
     "libs/machines": ["libs/protocol"],

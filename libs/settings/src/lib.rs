@@ -142,7 +142,6 @@ fn subject_claim() -> String {
 section!(Telemetry { json_logs: bool = false });
 
 section!(Log {
-    listen: SocketAddr = loopback(7797),
     #[serde(deserialize_with = "period")]
     retention: Duration = Duration::from_hours(24),
     #[serde(deserialize_with = "size")]
@@ -151,6 +150,7 @@ section!(Log {
     dedupe_window: Duration = Duration::from_mins(15),
     #[serde(deserialize_with = "period")]
     trim_interval: Duration = Duration::from_secs(5),
+    listen: SocketAddr = loopback(7797),
 });
 
 section!(Gateway {
