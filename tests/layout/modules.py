@@ -86,7 +86,7 @@ def sibling_imports(root: Path) -> dict[Name, set[Name]]:
 
 def upward_imports(root: Path, layers: list[list[str]]) -> list[str]:
     """A top module may import only from later layers. One that is in none counts as the last."""
-    depth = {(name,): index for index, layer in enumerate(layers) for name in layer}
+    depth: dict[Name, int] = {(name,): index for index, layer in enumerate(layers) for name in layer}
     return sorted(
         f"{module[0]} must not import {target[0]}"
         for module, targets in sibling_imports(root).items()
