@@ -120,7 +120,7 @@ mod long {
         let admin = deployment.admin();
         let ann =
             admin.with_token(&text(&admin.post("/tokens", json!({ "user": "ann" })).await.ok()["token"]));
-        assert_eq!(deployment.compose("run --rm -T holdfast doctor").matches("ok   ").count(), 16);
+        assert_eq!(deployment.compose("run --rm -T holdfast doctor").matches("ok   ").count(), 18);
 
         let (session, task) = a_task_wakes_a_sandbox(&ann, &collector).await;
         let app_key = an_app_is_resurrected(&deployment, &admin, &ann, &collector).await;
