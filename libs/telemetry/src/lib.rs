@@ -3,26 +3,30 @@
 
 mod failure_log;
 mod json;
+mod otlp;
 pub mod trace;
+mod variables;
 mod watched;
 
-use std::{env, io::IsTerminal, sync::LazyLock, time::Duration};
+use std::{io::IsTerminal, sync::LazyLock, time::Duration};
 
 use anyhow::Context;
 use opentelemetry::{
-    KeyValue, global,
+    global,
     metrics::{Counter, Histogram, Meter},
     trace::TracerProvider,
 };
-use opentelemetry_otlp::{MetricExporter, SpanExporter};
-use opentelemetry_sdk::{Resource, metrics::SdkMeterProvider, trace::SdkTracerProvider};
+use opentelemetry_sdk::{metrics::SdkMeterProvider, trace::SdkTracerProvider};
 use tracing::{Level, Metadata, subscriber::Interest};
 use tracing_subscriber::{
     EnvFilter, Layer, filter::dynamic_filter_fn, layer::SubscriberExt, util::SubscriberInitExt,
 };
 
 pub use self::failure_log::FailureLog;
-use self::watched::Watched;
+use self::{
+    variables::{is_exported, variable},
+    watched::Watched,
+};
 
 /// All that a dead collector can add to a shutdown.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
@@ -62,19 +66,13 @@ pub fn prometheus_text() -> String {
 }
 
 pub fn start(service: &'static str, json_logs: bool) -> anyhow::Result<Telemetry> {
-    let mut resource =
-        Resource::builder().with_attribute(KeyValue::new("service.version", env!("CARGO_PKG_VERSION")));
-    let named_in_attributes =
-        variable("OTEL_RESOURCE_ATTRIBUTES").is_some_and(|all| all.contains("service.name="));
-    if variable("OTEL_SERVICE_NAME").is_none() && !named_in_attributes {
-        resource = resource.with_service_name(service);
-    }
-    let resource = resource.build();
+    let resource = variables::resource(service);
 
     // Spans get their ids even with no exporter, so that a caller's trace passes through.
-    let mut tracer = SdkTracerProvider::builder().with_resource(resource.clone());
+    let mut tracer =
+        variables::with_attribute_limits(SdkTracerProvider::builder()).with_resource(resource.clone());
     if exports_traces() {
-        let exporter = SpanExporter::builder().build().context("OTLP traces")?;
+        let exporter = otlp::spans().context("OTLP traces")?;
         tracer = tracer.with_batch_exporter(Watched::new("traces", exporter));
     }
     let scraped = opentelemetry_prometheus::exporter()
@@ -83,7 +81,7 @@ pub fn start(service: &'static str, json_logs: bool) -> anyhow::Result<Telemetry
         .build()?;
     let mut meter = SdkMeterProvider::builder().with_resource(resource).with_reader(scraped);
     if is_exported("METRICS") {
-        let exporter = MetricExporter::builder().build().context("OTLP metrics")?;
+        let exporter = otlp::metrics().context("OTLP metrics")?;
         meter = meter.with_periodic_exporter(Watched::new("metrics", exporter));
     }
     let telemetry = Telemetry { tracer: tracer.build(), meter: meter.build() };
@@ -114,6 +112,7 @@ pub fn start(service: &'static str, json_logs: bool) -> anyhow::Result<Telemetry
         .with_tracked_inactivity(false)
         .with_filter(ours);
     tracing_subscriber::registry().with(logs).with(spans).try_init()?;
+    variables::warn_of_ignored();
     Ok(telemetry)
 }
 
@@ -129,21 +128,4 @@ impl Telemetry {
 
 fn crate_name(service: &str) -> impl Iterator<Item = u8> {
     service.bytes().map(|byte| if byte == b'-' { b'_' } else { byte })
-}
-
-/// Nothing is sent anywhere unless an endpoint or the exporter is named.
-fn is_exported(signal: &str) -> bool {
-    if variable("OTEL_SDK_DISABLED").is_some_and(|value| value.eq_ignore_ascii_case("true")) {
-        return false;
-    }
-    match variable(&format!("OTEL_{signal}_EXPORTER")) {
-        Some(exporters) => exporters.split(',').any(|exporter| exporter.trim() == "otlp"),
-        None => variable("OTEL_EXPORTER_OTLP_ENDPOINT")
-            .or_else(|| variable(&format!("OTEL_EXPORTER_OTLP_{signal}_ENDPOINT")))
-            .is_some(),
-    }
-}
-
-fn variable(name: &str) -> Option<String> {
-    env::var(name).ok().filter(|value| !value.is_empty())
 }

@@ -1,16 +1,24 @@
-//! An OTLP receiver.
+//! An OTLP receiver, over HTTP and gRPC.
 
 use std::{
     collections::BTreeSet,
+    io::Read,
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use axum::{Router, body::Bytes, routing::post};
+use axum::{
+    Router,
+    body::{Body, Bytes},
+    http::{HeaderMap, HeaderName, HeaderValue},
+    routing::post,
+};
 use holdfast_tests::PATIENCE;
+use http_body_util::{BodyExt, Full};
 use opentelemetry_proto::tonic::{
     collector::{metrics::v1::ExportMetricsServiceRequest, trace::v1::ExportTraceServiceRequest},
     common::v1::any_value::Value::StringValue,
+    resource::v1::Resource,
     trace::v1::Span,
 };
 use parking_lot::Mutex;
@@ -26,16 +34,37 @@ pub struct Received {
     /// Each with its service.
     spans: Vec<(String, Span)>,
     pub metrics: BTreeSet<String>,
+    /// The `service.name` and `service.instance.id` of each process that has sent metrics.
+    pub instances: BTreeSet<(String, String)>,
+    pub uncompressed_requests: usize,
     pub raw: Vec<u8>,
 }
 
 impl Collector {
     pub async fn start(address: &str) -> Self {
         let received = Arc::new(Mutex::new(Received::default()));
-        let (for_spans, for_metrics) = (received.clone(), received.clone());
-        let routes = Router::new()
-            .route("/v1/traces", post(async move |body| for_spans.lock().add_spans(body)))
-            .route("/v1/metrics", post(async move |body| for_metrics.lock().add_metrics(body)));
+        let mut routes = Router::new();
+        let signals = [
+            ("traces", "trace.v1.TraceService", Received::add_spans as fn(&mut Received, Bytes)),
+            ("metrics", "metrics.v1.MetricsService", Received::add_metrics),
+        ];
+        for (signal, service, add) in signals {
+            let (by_http, by_grpc) = (received.clone(), received.clone());
+            let http = async move |headers: HeaderMap, body: Bytes| {
+                let body = by_http
+                    .lock()
+                    .inflate(body, headers.get("content-encoding").is_some_and(|it| it == "gzip"));
+                add(&mut by_http.lock(), body);
+            };
+            let grpc = async move |framed: Bytes| {
+                let body = by_grpc.lock().inflate(framed.slice(5..), framed[0] == 1);
+                add(&mut by_grpc.lock(), body);
+                ([("content-type", "application/grpc")], empty_grpc_answer())
+            };
+            routes = routes
+                .route(&format!("/v1/{signal}"), post(http))
+                .route(&format!("/opentelemetry.proto.collector.{service}/Export"), post(grpc));
+        }
         let listener = tokio::net::TcpListener::bind((address, 0)).await.unwrap();
         let port = listener.local_addr().unwrap().port();
         tokio::spawn(axum::serve(listener, routes).into_future());
@@ -58,15 +87,34 @@ impl Collector {
     }
 }
 
+fn empty_grpc_answer() -> Body {
+    let ok = HeaderMap::from_iter([(HeaderName::from_static("grpc-status"), HeaderValue::from_static("0"))]);
+    Body::new(Full::new(Bytes::from_static(&[0; 5])).with_trailers(async { Some(Ok(ok)) }))
+}
+
+fn attribute(resource: &Option<Resource>, key: &str) -> String {
+    let found = resource.iter().flat_map(|resource| &resource.attributes).find(|it| it.key == key);
+    match found.and_then(|it| it.value.clone()?.value) {
+        Some(StringValue(text)) => text,
+        _ => String::new(),
+    }
+}
+
 impl Received {
+    fn inflate(&mut self, body: Bytes, is_gzip: bool) -> Bytes {
+        if !is_gzip {
+            self.uncompressed_requests += 1;
+            return body;
+        }
+        let mut plain = Vec::new();
+        flate2::read::GzDecoder::new(&*body).read_to_end(&mut plain).unwrap();
+        plain.into()
+    }
+
     fn add_spans(&mut self, body: Bytes) {
         self.raw.extend(&body);
         for of_service in ExportTraceServiceRequest::decode(body).unwrap().resource_spans {
-            let name =
-                of_service.resource.unwrap().attributes.into_iter().find(|it| it.key == "service.name");
-            let Some(StringValue(service)) = name.unwrap().value.unwrap().value else {
-                panic!("no service name")
-            };
+            let service = attribute(&of_service.resource, "service.name");
             let spans = of_service.scope_spans.into_iter().flat_map(|scope| scope.spans);
             self.spans.extend(spans.map(|span| (service.clone(), span)));
         }
@@ -74,12 +122,13 @@ impl Received {
 
     fn add_metrics(&mut self, body: Bytes) {
         self.raw.extend(&body);
-        let scopes = ExportMetricsServiceRequest::decode(body)
-            .unwrap()
-            .resource_metrics
-            .into_iter()
-            .flat_map(|it| it.scope_metrics);
-        self.metrics.extend(scopes.flat_map(|scope| scope.metrics).map(|metric| metric.name));
+        for sent in ExportMetricsServiceRequest::decode(body).unwrap().resource_metrics {
+            self.instances.insert(
+                ["service.name", "service.instance.id"].map(|key| attribute(&sent.resource, key)).into(),
+            );
+            let metrics = sent.scope_metrics.into_iter().flat_map(|scope| scope.metrics);
+            self.metrics.extend(metrics.map(|metric| metric.name));
+        }
     }
 
     pub fn services(&self) -> BTreeSet<&str> {

@@ -9,6 +9,7 @@ mod event_source;
 mod grace;
 mod links;
 mod manual;
+mod otlp;
 mod overload;
 mod renewal;
 mod repeats;
