@@ -4,4 +4,5 @@ mod garbage;
 mod restarts;
 mod rig;
 mod turns;
+mod versions;
 mod watching;

@@ -22,8 +22,12 @@ const IMAGE_REVISION: u32 = 1;
 const IMAGE_TOOLS: [&str; 8] = ["bash", "sh", "cat", "env", "ls", "mkdir", "rm", "sleep"];
 
 pub fn program() -> Result<PathBuf> {
-    let program = super::cached(&format!("opencode-{VERSION}/opencode"));
-    ensure!(program.is_file(), "{} is missing: run scripts/install-opencode", program.display());
+    program_of(VERSION)
+}
+
+pub fn program_of(version: &str) -> Result<PathBuf> {
+    let program = super::cached(&format!("opencode-{version}/opencode"));
+    ensure!(program.is_file(), "{} is missing: run scripts/install-opencode {version}", program.display());
     Ok(program)
 }
 

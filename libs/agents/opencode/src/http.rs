@@ -12,6 +12,8 @@ use reqwest::{
 use serde::{Deserialize, de::DeserializeOwned};
 use tokio::time::{Instant, sleep, timeout};
 
+use crate::version;
+
 /// For a JSON body or one event. Either can hold an image that a tool has read.
 pub const MAX_JSON_BYTES: usize = 32 << 20;
 /// Four missed heartbeats and half of a fifth.
@@ -63,6 +65,8 @@ impl Server {
         #[derive(Deserialize)]
         struct Health {
             healthy: bool,
+            #[serde(default)]
+            version: String,
         }
         let began = Instant::now();
         let (limit, pause) = if is_in_cloud(&self.root) {
@@ -75,9 +79,15 @@ impl Server {
             let waited = began.elapsed();
             let limit = limit.max((waited / 4).min(READY_TIMEOUT.saturating_sub(waited)));
             let reason = match timeout(limit, self.get(&["global", "health"]).json()).await {
-                Ok(Ok(Health { healthy: true })) => return Ok(self),
-                Ok(Ok(Health { healthy: false })) => "it says that it is not healthy".into(),
+                Ok(Ok(Health { healthy: true, version })) => return version::check(&version).map(|()| self),
+                Ok(Ok(Health { healthy: false, .. })) => "it says that it is not healthy".into(),
                 Ok(Err(Error::Unreachable(reason))) => reason,
+                Ok(Err(error @ Error::Unusable(_))) => match self.version_of_opencode_2().await {
+                    Ok(version) => return version::check(&version).and(Err(error)),
+                    // It serves its web page before it serves this.
+                    Err(Error::Unreachable(reason)) => reason,
+                    Err(_) => return Err(error),
+                },
                 Ok(Err(error)) => return Err(error),
                 Err(_) => "it does not answer".into(),
             };
@@ -86,6 +96,15 @@ impl Server {
             }
             sleep(pause).await;
         }
+    }
+
+    /// OpenCode 2 answers the health route with a web page, and has its version elsewhere.
+    async fn version_of_opencode_2(&self) -> Result<String, Error> {
+        #[derive(Deserialize)]
+        struct Info {
+            version: String,
+        }
+        Ok(self.get(&["api", "info"]).json::<Info>().await?.version)
     }
 
     pub fn get(&self, path: &[&str]) -> Request {

@@ -11,6 +11,7 @@ mod follow;
 mod http;
 mod progress;
 mod transcript;
+mod version;
 mod wire;
 
 use async_trait::async_trait;
