@@ -75,6 +75,24 @@ impl Client {
         self.is_podman.get_or_try_init(ask).await.copied()
     }
 
+    /// Only for Podman, whose Docker API does not tell.
+    pub async fn is_rootless(&self) -> Result<bool> {
+        #[derive(Deserialize)]
+        struct Info {
+            host: Host,
+        }
+        #[derive(Deserialize)]
+        struct Host {
+            security: Security,
+        }
+        #[derive(Deserialize)]
+        struct Security {
+            rootless: bool,
+        }
+
+        Ok(self.json::<Info>(self.libpod(Method::GET, "info")).await?.host.security.rootless)
+    }
+
     /// Leaves the body to be read. "Already so" (304) counts as success.
     pub async fn send(&self, request: RequestBuilder) -> Result<Response> {
         #[derive(Deserialize)]

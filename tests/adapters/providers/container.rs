@@ -8,10 +8,10 @@ use std::path::PathBuf;
 
 use bytesize::ByteSize;
 use holdfast_sandbox::{Error, Limits, Method, Observed, conformance::eventually};
-use holdfast_tests::peers::{ImageStore, Podman, connect_counter};
+use holdfast_tests::peers::{ImageStore, Podman, RootlessPodman, connect_counter};
 use procfs::process::Process;
 
-use crate::providers::fixture::{Fixture, sandbox, snapshot};
+use crate::providers::fixture::{DEPLOYMENT, Fixture, Settings, sandbox, snapshot};
 
 const CONTAINER: &str = "holdfast.test.sandbox.a";
 
@@ -105,6 +105,20 @@ async fn sandboxes_outlive_the_engine_and_memory_is_withdrawn_if_it_returns_with
     assert!(matches!(&outcome, Err(Error::Unsupported(why)) if why.contains("CRIU")), "{outcome:?}");
     assert_eq!(fixture.provider.capabilities().methods, [Method::Pause, Method::Filesystem]);
     assert_eq!(counter.next().await.unwrap(), 1);
+}
+
+#[tokio::test]
+async fn a_rootless_podman_is_recognised_and_its_sandbox_runs_on() {
+    let (podman, name) = (RootlessPodman::start().await.unwrap(), sandbox("a"));
+    let provider = Settings::Container(podman.config()).provider(DEPLOYMENT);
+    let counter =
+        connect_counter(&provider.create(&name, &Podman::counter(), None).await.unwrap()).await.unwrap();
+    assert_eq!(counter.next().await.unwrap(), 1);
+
+    let outcome = provider.checkpoint(&name).await;
+    assert!(matches!(&outcome, Err(Error::Unsupported(why)) if why.contains("rootless")), "{outcome:?}");
+    assert!(!provider.capabilities().offers(Method::Memory));
+    assert_eq!(counter.next().await.unwrap(), 2);
 }
 
 #[tokio::test]

@@ -119,6 +119,12 @@ impl Drop for Clouds {
     }
 }
 
+/// The folder of a package in `tests/doubles/clouds/requirements.txt`.
+pub fn python_package(name: &str) -> Result<PathBuf> {
+    Ok(run(Command::new(python()?).args(["-c", &format!("import {name}; print({name}.__path__[0])")]))?
+        .into())
+}
+
 fn python() -> Result<PathBuf> {
     let script = concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/install-doubles");
     let python = PathBuf::from(run(Command::new(script).arg("--where"))?);

@@ -8,6 +8,7 @@ mod engines;
 mod openclaw;
 pub mod opencode;
 mod podman;
+mod rootless_podman;
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::PathBuf;
@@ -16,10 +17,11 @@ use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 
-pub use self::clouds::Clouds;
+pub use self::clouds::{Clouds, python_package};
 pub use self::docker::{Docker, ImageStore};
 pub use self::openclaw::Gateway;
 pub use self::podman::Podman;
+pub use self::rootless_podman::RootlessPodman;
 use holdfast_sandbox::{Endpoints, Spec, conformance::Counter};
 
 const COUNTER_SOURCE: &str = include_str!("../../counter/main.rs");

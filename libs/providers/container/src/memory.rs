@@ -21,12 +21,8 @@ use super::{
 };
 
 /// What Podman says when it cannot run CRIU at all.
-const ENGINE_CANNOT: [&str; 4] = [
-    "requires at least CRIU",
-    "failed to check for criu version",
-    "does not support checkpoint",
-    "requires root",
-];
+const ENGINE_CANNOT: [&str; 3] =
+    ["requires at least CRIU", "failed to check for criu version", "does not support checkpoint"];
 /// Older releases fail on every TCP socket under a recent kernel.
 const CRIU_FLOOR: (u32, u32) = (4, 2);
 const QUOTED_ERRORS: usize = 3;
@@ -77,6 +73,10 @@ impl ContainerProvider {
         let error = classify(error);
         if error.is_retryable() {
             return error;
+        }
+        // Only Podman's command says so. Its API goes ahead, and fails in one way or another.
+        if self.engine.is_rootless().await.unwrap_or(false) {
+            return self.withdraw_memory("Podman is rootless, and checkpoints need root".into());
         }
         match self.dump_log(owner, sandbox).await.map(|log| find_cause(&log)) {
             Ok(Cause::Engine(why)) => self.withdraw_memory(why),
