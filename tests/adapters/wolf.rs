@@ -195,20 +195,25 @@ async fn every_build_of_moonlight_web_streams_and_names_its_refusals() {
         let (_folder, double, wolf) = start(helix());
         let mut server = MoonlightDouble::start(build, &double.remote);
         let (right, wrong) = (moonlight(&server, build, CREDENTIALS), moonlight(&server, build, "wrong"));
-        assert_eq!(open(&wrong, "a", 0, APP).await.err(), Some(BadCredentials), "{build:?}");
+        let host = if build == Build::Upstream { UPSTREAM_HOST_IDS[0] } else { 0 };
+        assert_eq!(open(&wrong, "a", host, APP).await.err(), Some(BadCredentials), "{build:?}");
         assert_eq!(open(&right, "b", 9, APP).await.err(), Some(HostNotPaired), "{build:?}");
-        assert_eq!(open(&right, "c", 0, 9).await.err(), Some(AppNotFound), "{build:?}");
+        assert_eq!(open(&right, "c", host, 9).await.err(), Some(AppNotFound), "{build:?}");
 
-        let stream = open(&right, "d", 0, APP).await.unwrap();
+        let stream = open(&right, "d", host, APP).await.unwrap();
         assert_eq!(until(&wolf, |view| view.sessions.len() == 1).await.sessions[0].video, [640, 360, 15]);
         if build != Build::Upstream {
-            assert_eq!(open(&right, "d", 0, APP).await.err(), Some(MoonlightRefused), "a name is used once");
+            assert_eq!(
+                open(&right, "d", host, APP).await.err(),
+                Some(MoonlightRefused),
+                "a name is used once"
+            );
         }
         server.kill().await;
         assert_eq!(stream.ended().await.orderly, build == Build::HelixClosing);
         assert_eq!(right.probe().await.unwrap_err().code, MoonlightUnreachable);
         server.revive();
-        open(&right, "d", 0, APP).await.unwrap();
+        open(&right, "d", host, APP).await.unwrap();
     }
 }
 
@@ -231,4 +236,53 @@ async fn a_ping_ends_a_keepalive_and_the_next_join_crashes_wolf() {
     until(&wolf, |view| view.lobby_of(id).is_none()).await;
     assert_eq!(wolf.join(&lobby, id, pin.as_ref()).await.unwrap_err().code, WolfUnreachable);
     assert_eq!(double.exit_code().await, 11);
+}
+
+#[tokio::test]
+async fn helixs_moonlight_web_forgets_each_keepalive_that_has_ended() {
+    for build in [Build::Helix, Build::HelixKickoff] {
+        let (_folder, double, _) = start(helix());
+        let server = MoonlightDouble::start(build, &double.remote);
+        let stream = open(&moonlight(&server, build, CREDENTIALS), "a", 0, APP).await.unwrap();
+        assert_eq!(server.registered(), 1);
+        drop(stream);
+        holdfast_tests::until("it to be forgotten", async || server.registered() == 0).await;
+    }
+}
+
+#[tokio::test]
+async fn buffer_caps_follow_the_hosts_encoder_or_are_asked_for() {
+    let cuda = "cudaupload ! cudaconvertscale ! video/x-raw(memory:CUDAMemory), format=NV12";
+    let (copying, va) = (format!("{cuda}, chroma-site=mpeg2"), "vapostproc ! video/x-raw(memory:VAMemory)");
+    for (pipeline, given, expected) in [
+        ("videoconvertscale ! video/x-raw ! x264enc", None, Some("video/x-raw")),
+        (cuda, None, Some("video/x-raw(memory:CUDAMemory)")),
+        (&copying, None, Some("video/x-raw")),
+        (va, None, None),
+        (va, Some("video/x-raw(memory:DMABuf)"), Some("video/x-raw(memory:DMABuf)")),
+    ] {
+        let (_folder, double, wolf) = start(Options { pipeline: pipeline.into(), ..Options::default() });
+        let (image, buffer_caps) = (Some("desk:1".into()), given.map(Into::into));
+        let recipe =
+            Recipe::new(SESSION, "desk", &LobbyTemplate { image, buffer_caps, ..Default::default() }, None);
+        let created = wolf.create(&recipe, LONG).await;
+
+        let lobbies = double.remote.snapshot().await.unwrap().lobbies;
+        let sent =
+            lobbies.first().and_then(|lobby| lobby["video_settings"]["video_producer_buffer_caps"].as_str());
+        assert_eq!(sent, expected, "{pipeline}");
+        assert_eq!(created.is_err_and(|fault| fault.message.contains("buffer_caps")), expected.is_none());
+    }
+}
+
+#[tokio::test]
+async fn the_double_dies_of_what_the_settings_refuse() {
+    for bad in
+        [json!({ "devices": ["/dev/kvm"] }), json!({ "ports": ["80"] }), json!({ "base_create_json": "[]" })]
+    {
+        let (_folder, mut double, wolf) = start(Options::default());
+        let template = LobbyTemplate { image: Some("desk:1".into()), ..serde_json::from_value(bad).unwrap() };
+        wolf.create(&Recipe::new(SESSION, "desk", &template, None), LONG).await.unwrap_err();
+        assert_eq!(double.exit_code().await, 6);
+    }
 }

@@ -1,7 +1,8 @@
 //! Doubles of a Wolf and its moonlight-web, the settings that name them, and waits on both sides of a lobby.
 
 use holdfast_doubles::wolf::{
-    Build, CREDENTIALS, MoonlightDouble, Options, PAIRING_PIN, Remote, Snapshot, WolfDouble,
+    Build, CREDENTIALS, MoonlightDouble, Options, PAIRING_PIN, Remote, Snapshot, UPSTREAM_HOST_IDS,
+    WolfDouble,
 };
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -49,8 +50,8 @@ pub fn site_settings(name: &str, wolf: &Remote, web: &MoonlightDouble) -> String
 
 pub fn web_settings(name: &str, host: &str, web: &MoonlightDouble) -> String {
     let kind = match web.build() {
-        Build::Upstream => "kind = 'upstream', user = 'holdfast', host_ids = [0, 1, 2],",
-        _ => "",
+        Build::Upstream => format!("kind = 'upstream', user = 'holdfast', host_ids = {UPSTREAM_HOST_IDS:?},"),
+        _ => String::new(),
     };
     format!(
         "lobbies.moonlight.{name} = {{ {kind} url = '{}', host = '{host}', credentials = '{CREDENTIALS}' }}",

@@ -77,7 +77,11 @@ impl Driver {
             }
             Call::Restart(instance) => {
                 let name = sandbox(instance)?;
-                running(provider, &name, provider.restart(&name).await?).await
+                let endpoints = match self.providers.spec_of_existing(row, configured) {
+                    Some(spec) => provider.restart_with(&name, &spec).await?,
+                    None => provider.restart(&name).await?,
+                };
+                running(provider, &name, endpoints).await
             }
             Call::Checkpoint(instance) => {
                 let name = sandbox(instance)?;

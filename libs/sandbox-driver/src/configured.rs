@@ -124,6 +124,7 @@ fn modal(
         authorities: all.tls.authorities()?,
         max_run: settings.max_run,
         memory_kept: settings.memory_kept,
+        restore_timeout: settings.restore_timeout,
         timeouts: Timeouts { control: settings.request_timeout, transfer: settings.call_timeout },
     };
     boxed("sandboxes.modal", ModalProvider::new(deployment, config, ledger))

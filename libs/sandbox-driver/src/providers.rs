@@ -132,6 +132,15 @@ impl Providers {
         Ok(spec)
     }
 
+    /// As [`Self::spec`], with the password that the instance has now. `None` if its template is gone.
+    pub(super) fn spec_of_existing(&self, row: &SandboxRow, configured: &ConfiguredProvider) -> Option<Spec> {
+        let mut spec = self.spec(row, configured).ok()?;
+        let template = self.settings.sandboxes.templates.get(row.template.as_str())?;
+        let password = template.agent_password(&row.token, row.has_own_password);
+        spec.env.extend(password.map(|password| (OPENCODE_PASSWORD.into(), password.into())));
+        Some(spec)
+    }
+
     /// Call it before `name` is created, so that no instance with its own password is ever sent the shared one.
     pub(super) async fn note_own_password(
         &self,

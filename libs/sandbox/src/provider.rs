@@ -56,6 +56,11 @@ pub trait Provider: fmt::Debug + Send + Sync {
     /// for a frozen or checkpointed one, so a late call cannot cost anyone their memory.
     async fn restart(&self, name: &SandboxName) -> Result<Endpoints>;
 
+    /// As [`restart`](Self::restart), for a caller that has the spec. A cloud may have lost the variables.
+    async fn restart_with(&self, name: &SandboxName, _spec: &Spec) -> Result<Endpoints> {
+        self.restart(name).await
+    }
+
     /// Ends the processes of a running or frozen sandbox, and keeps its files.
     async fn halt(&self, name: &SandboxName) -> Result<()>;
 
@@ -73,7 +78,7 @@ pub trait Provider: fmt::Debug + Send + Sync {
     async fn terminate(&self, name: &SandboxName) -> Result<()>;
 
     /// Removes a snapshot and its leftovers, without harm to sandboxes made from it. A missing one is
-    /// success.
+    /// success. A provider that cannot remove it until they are gone treats it as missing meanwhile.
     async fn delete_snapshot(&self, snapshot: &SnapshotName) -> Result<()>;
 
     /// Everything this deployment has here, whole or not, and nothing of anyone else's.

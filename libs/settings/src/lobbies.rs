@@ -4,6 +4,7 @@ use std::{collections::BTreeMap, net::SocketAddr, num::NonZeroU32, time::Duratio
 
 use holdfast_machines::lobby::Policy;
 use serde::Deserialize;
+use serde_json::{Map, Value};
 use url::Url;
 
 use super::{Error, Secret, Settings, count, loopback, section, values::period, wolf::first_problem};
@@ -51,7 +52,7 @@ section!(Moonlight {
     url: Option<Url> = None,
     kind: MoonlightKind = MoonlightKind::Helix,
     host: Option<String> = None,
-    host_ids: Vec<u32> = vec![0],
+    host_ids: Vec<u32> = Vec::new(),
     user: Option<String> = None,
     credentials: Option<Secret> = None,
 });
@@ -75,7 +76,7 @@ section!(LobbyTemplate {
     fps: NonZeroU32 = count(60),
     render_node: String = "/dev/dri/renderD128".into(),
     runner_render_node: Option<String> = None,
-    buffer_caps: String = "video/x-raw".into(),
+    buffer_caps: Option<String> = None,
     audio_channels: NonZeroU32 = count(2),
 });
 
@@ -152,7 +153,11 @@ impl Settings {
                     it.host.is_none() && wolf.hosts.len() > 1,
                     "must say which of wolf.hosts it reaches",
                 ),
-                ("host_ids", it.host_ids.is_empty(), "must have at least one"),
+                (
+                    "host_ids",
+                    is_upstream && it.host_ids.is_empty(),
+                    "upstream moonlight-web draws them at random; give each `host_id` that its /api/hosts lists",
+                ),
                 ("host_ids", !is_upstream && it.host_ids.len() > 1, "Helix's moonlight-web takes just one"),
                 ("user", is_upstream && it.user.is_none(), "upstream moonlight-web needs one to log in"),
             ];
@@ -166,6 +171,27 @@ impl Settings {
             let problems = [
                 ("image", it.image.is_some() == it.run_cmd.is_some(), "give either this or `run_cmd`"),
                 ("run_cmd", it.run_cmd.is_some() && for_containers, "takes no env, mounts, devices or ports"),
+                // Any of these four would crash Wolf, with every desktop on it.
+                (
+                    "mounts",
+                    !it.mounts.iter().all(|it| is_pair(it)),
+                    "each must be like HOST:CONTAINER[:MODE]",
+                ),
+                (
+                    "devices",
+                    !it.devices.iter().all(|it| is_pair(it)),
+                    "each must be like HOST:CONTAINER[:MODE]",
+                ),
+                (
+                    "ports",
+                    !it.ports.iter().all(|it| is_port_pair(it)),
+                    "each must be like CONTAINER:HOST[:udp]",
+                ),
+                (
+                    "base_create_json",
+                    !it.base_create_json.as_deref().is_none_or(is_create_request),
+                    "must be a JSON object, and so must its HostConfig",
+                ),
                 ("hosts", wolf.hosts.is_empty(), "there is no [wolf.hosts.NAME]"),
                 ("hosts", it.hosts.iter().any(is_unknown), "each must be one of wolf.hosts"),
                 (
@@ -178,4 +204,17 @@ impl Settings {
         }
         Ok(())
     }
+}
+
+fn is_pair(entry: &str) -> bool {
+    entry.contains(':') && entry.split(':').take(2).all(|part| !part.is_empty())
+}
+
+fn is_port_pair(entry: &str) -> bool {
+    is_pair(entry) && entry.split(':').take(2).all(|port| port.parse::<u16>().is_ok())
+}
+
+fn is_create_request(json: &str) -> bool {
+    serde_json::from_str::<Map<String, Value>>(json)
+        .is_ok_and(|request| request.get("HostConfig").is_none_or(Value::is_object))
 }

@@ -7,6 +7,8 @@ use serde::Deserialize;
 
 use super::{Error, count, loopback, section, values::period};
 
+/// In Wolf's own image, supervisord gives Wolf 30 s to stop its runners.
+const STOP_TIMEOUT: Duration = Duration::from_secs(35);
 /// What a restart may take beyond the time that Wolf gets to stop.
 const RESTART_MARGIN: Duration = Duration::from_secs(50);
 
@@ -38,7 +40,9 @@ section!(Wolf {
     #[serde(deserialize_with = "period")]
     report_interval: Duration = Duration::from_secs(30),
     #[serde(deserialize_with = "period")]
-    stop_timeout: Duration = Duration::from_secs(10),
+    stop_timeout: Duration = STOP_TIMEOUT,
+    #[serde(deserialize_with = "period")]
+    runner_stop_timeout: Duration = Duration::from_secs(10),
     #[serde(deserialize_with = "period")]
     start_timeout: Duration = Duration::from_secs(30),
     #[serde(deserialize_with = "period")]

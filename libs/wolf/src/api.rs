@@ -20,7 +20,7 @@ use reqwest::{Client, RequestBuilder, StatusCode};
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
-use crate::{Events, Existing, MAX_BODY_BYTES, Recipe};
+use crate::{Events, Existing, MAX_BODY_BYTES, Recipe, buffer_caps};
 
 const BASE: &str = "http://wolf/api/v1";
 const PAIRING_POLL: Duration = Duration::from_millis(50);
@@ -62,6 +62,18 @@ struct Reply {
 #[derive(Deserialize)]
 struct Lobbies<T> {
     lobbies: Vec<T>,
+}
+
+#[derive(Deserialize)]
+struct Apps {
+    apps: Vec<App>,
+}
+
+#[derive(Deserialize)]
+struct App {
+    id: String,
+    title: String,
+    h264_gst_pipeline: Option<String>,
 }
 
 impl Wolf {
@@ -120,15 +132,6 @@ impl Wolf {
 
     /// The number by which moonlight-web knows the app.
     pub async fn app(&self, title: &str) -> Result<u32, Fault> {
-        #[derive(Deserialize)]
-        struct Apps {
-            apps: Vec<App>,
-        }
-        #[derive(Deserialize)]
-        struct App {
-            id: String,
-            title: String,
-        }
         let Apps { apps } = self.get("apps").await?;
         let id = apps.iter().find(|app| app.title == title).and_then(|app| app.id.parse().ok());
         id.ok_or_else(|| {
@@ -143,7 +146,14 @@ impl Wolf {
         struct Created {
             lobby_id: Name,
         }
-        let request = self.http.post(url("lobbies/create")).json(&recipe.request()).timeout(timeout);
+        let mut body = recipe.request();
+        if recipe.takes_hosts_buffer_caps {
+            let Apps { apps } = self.get("apps").await?;
+            let pipeline = apps.into_iter().find_map(|app| app.h264_gst_pipeline).unwrap_or_default();
+            body["video_settings"]["video_producer_buffer_caps"] =
+                buffer_caps::for_pipeline(&pipeline)?.into();
+        }
+        let request = self.http.post(url("lobbies/create")).json(&body).timeout(timeout);
         match self.call::<Created>(request).await {
             Err(fault) if fault.code == FaultCode::WolfTimeout => {
                 Err(Fault::new(FaultCode::CreateTimedOut, format!("Wolf gave no answer within {timeout:?}")))

@@ -4,6 +4,7 @@
 //! that is fit to store and to show: it never holds a PIN, a credential or a stream's keys.
 
 mod api;
+mod buffer_caps;
 mod cipher;
 mod engine;
 mod events;

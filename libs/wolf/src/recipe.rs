@@ -6,6 +6,8 @@ use holdfast_settings::LobbyTemplate;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use crate::buffer_caps;
+
 /// It has no `Debug`: besides the PIN, the runner's environment may hold secrets.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Recipe {
@@ -16,6 +18,9 @@ pub struct Recipe {
     icon: Option<String>,
     multi_user: bool,
     video: Value,
+    /// Whether the `buffer_caps` in `video` only stand in for those of the host.
+    #[serde(default)]
+    pub(crate) takes_hosts_buffer_caps: bool,
     audio_channels: u32,
     runner: Value,
 }
@@ -62,8 +67,9 @@ impl Recipe {
                 "refresh_rate": template.fps,
                 "wayland_render_node": template.render_node,
                 "runner_render_node": template.runner_render_node.as_ref().unwrap_or(&template.render_node),
-                "video_producer_buffer_caps": template.buffer_caps,
+                "video_producer_buffer_caps": template.buffer_caps.as_deref().unwrap_or(buffer_caps::IN_MAIN_MEMORY),
             }),
+            takes_hosts_buffer_caps: template.buffer_caps.is_none(),
             audio_channels: template.audio_channels.get(),
             runner,
         }

@@ -4,7 +4,7 @@ use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
 use chrono::Utc;
 use futures_util::future::OptionFuture;
-use holdfast_machines::wolf_health::{Probe, find_pattern};
+use holdfast_machines::wolf_health::{Container, Probe, find_pattern};
 use holdfast_protocol::{
     Timestamp,
     wolf::{Fault, FaultCode},
@@ -16,19 +16,25 @@ use crate::host::Host;
 
 /// The engine stamps a line before it writes it, so a read can come between the two. Reads overlap by this much.
 const LOG_OVERLAP: Duration = Duration::from_secs(3);
+/// What supervisord, which runs Wolf in Wolf's own image, logs when the container is told to stop.
+const STOP_REQUEST: &str = "received SIGTERM indicating exit request";
 
 pub struct Prober<'a> {
     host: &'a Host,
     report_at: Instant,
     /// On this machine's clock, which the engine behind a unix socket shares.
     log_read_to: Timestamp,
+    container_started_at: Option<Timestamp>,
+    /// Since that start. Wolf can then be silent for 30 s while the container runs, and may end by being killed.
+    was_told_to_stop: bool,
 }
 
 impl<'a> Prober<'a> {
     pub fn new(host: &'a Host) -> Self {
         // Far enough back to cover what the replica before may have missed.
         let gap = host.backends.settings.redis.lease * 2 + host.settings().probe_interval;
-        Self { host, report_at: Instant::now(), log_read_to: Utc::now() - gap }
+        let (report_at, log_read_to) = (Instant::now(), Utc::now() - gap);
+        Self { host, report_at, log_read_to, container_started_at: None, was_told_to_stop: false }
     }
 
     pub async fn probe(&mut self) -> Probe {
@@ -94,13 +100,24 @@ impl<'a> Prober<'a> {
         container: &str,
         probe: &mut Probe,
     ) -> Result<(), Fault> {
-        probe.container = Some(engine.state(container).await?);
+        let state = engine.state(container).await?;
+        if let Container::Running { since } = state
+            && self.container_started_at.replace(since) != Some(since)
+        {
+            self.was_told_to_stop = false;
+        }
+        probe.container = Some(state);
         // Lines from before the socket was made are the last Wolf's, in a container that has stayed up.
-        let (since, now) = (self.log_read_to.max(probe.socket_made_at.unwrap_or_default()), Utc::now());
+        let this_wolf = probe.socket_made_at.max(self.container_started_at).unwrap_or_default();
+        let (since, now) = (self.log_read_to.max(this_wolf), Utc::now());
         let settings = self.host.settings();
         let log = engine.log_since(container, since).await?;
         (probe.log, self.log_read_to) =
             (find_pattern(&log, &settings.fatal_patterns, &settings.warning_patterns), now - LOG_OVERLAP);
+        self.was_told_to_stop |= log.contains(STOP_REQUEST);
+        if self.was_told_to_stop {
+            probe.container = Some(Container::Exited { code: 0 });
+        }
         Ok(())
     }
 }

@@ -29,7 +29,7 @@ impl Host {
     async fn remove_runners_of(&self, lobbies: &[Name]) -> anyhow::Result<()> {
         if let Some(engine) = &self.engine {
             let remove = |(id, lobby): (String, Name)| async move {
-                engine.remove(&id, self.settings().stop_timeout).await?;
+                engine.remove(&id, self.settings().runner_stop_timeout).await?;
                 tracing::info!(host = self.name, %lobby, "removed a runner that was left behind");
                 anyhow::Ok(())
             };

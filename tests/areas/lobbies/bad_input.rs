@@ -138,7 +138,19 @@ async fn what_wolf_and_moonlight_web_get_wrong_is_named_and_then_outlived() {
 fn bad_settings_are_named_before_anything_starts() {
     let folder = tempfile::tempdir().unwrap();
     let host = "wolf.hosts.a.socket = 'wolf.sock'";
+    let desk =
+        |key: &str| format!("{host}\nlobbies.templates.desk = {{ image = 'x', keepalive = false, {key} }}");
     for (text, fault) in [
+        (desk("mounts = ['/games']"), "desk.mounts: each must be like HOST:CONTAINER"),
+        (desk("devices = ['/dev/kvm:']"), "desk.devices: each must be like HOST:CONTAINER"),
+        (desk("ports = ['8080']"), "desk.ports: each must be like CONTAINER:HOST"),
+        (desk("ports = ['web:8080']"), "desk.ports: each must be like CONTAINER:HOST"),
+        (desk("base_create_json = '[]'"), "desk.base_create_json: must be a JSON object"),
+        (desk(r#"base_create_json = '{"HostConfig":1}'"#), "desk.base_create_json: must be a JSON object"),
+        (
+            "lobbies.moonlight.a = { url = 'http://127.0.0.1:1', kind = 'upstream', user = 'u' }".into(),
+            "lobbies.moonlight.a.host_ids: upstream moonlight-web draws them at random",
+        ),
         ("lobbies.templates.desk.image = 'x'".into(), "lobbies.templates.desk.hosts: there is no"),
         (
             format!("{host}\nlobbies.templates.desk.image = 'x'"),

@@ -68,7 +68,68 @@ async fn a_containers_log_shows_a_line_that_came_in_pieces_and_the_last_words_af
 }
 
 mod long {
+    use std::time::Duration;
+
+    use holdfast_doubles::wolf::Options;
+    use holdfast_tests::peers::python_package;
+
     use super::*;
+
+    /// The real supervisord, set up as in Wolf's own image.
+    fn supervised_wolf_in(folder: &Path) -> Vec<String> {
+        let options = json!(Options { stopping_takes: Duration::from_hours(1), ..fragile() });
+        let settings = format!(
+            "[supervisord]\nnodaemon=true\nlogfile=/dev/null\nlogfile_maxbytes=0\npidfile=/tmp/pid\n\
+             [program:wolf]\ncommand=/wolf-double /sockets '{options}'\nautorestart=true\nstopsignal=INT\nstopwaitsecs=30\n"
+        );
+        std::fs::write(folder.join("supervisord.conf"), settings).unwrap();
+        let mut arguments = wolf_in(folder);
+        arguments.truncate(arguments.iter().position(|it| it == Podman::COUNTER_IMAGE).unwrap());
+        arguments.push(format!(
+            "--volume={}:/python/supervisor:ro",
+            python_package("supervisor").unwrap().display()
+        ));
+        arguments.extend(
+            ["--volume=/usr:/usr:ro", "--env=PYTHONPATH=/python", Podman::COUNTER_IMAGE].map(String::from),
+        );
+        let command = ["/usr/bin/python3", "-m", "supervisor.supervisord", "-c", "/sockets/supervisord.conf"];
+        arguments.extend(command.map(String::from));
+        arguments
+    }
+
+    #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+    async fn under_supervisord_a_crash_is_seen_in_a_running_container_and_a_slow_stop_is_not_undone() {
+        let (folder, podman) = (tempfile::tempdir().unwrap(), Podman::start().unwrap());
+        podman.run(&words(&supervised_wolf_in(folder.path()))).unwrap();
+        let wolf = Remote::new(folder.path());
+        let web = MoonlightDouble::start(Build::Helix, &wolf);
+        wolf_shows(&wolf, "Wolf to start", |_| true).await;
+        let more = format!(
+            "wolf.hosts.gpu.engine = {:?}
+             wolf.hosts.gpu.container = 'wolf'
+             wolf.max_failures = 1000",
+            podman.socket()
+        );
+        let stack = Stack::start(1, &settings(&[&site_settings("gpu", &wolf, &web), &more])).await;
+        let admin = stack.admin();
+        let sessions = admin.create_lobbies("gpu", 2).await;
+        admin.all_kept(&wolf, &sessions).await;
+        admin.wolf_host_where("gpu", "a probe that lists them", |host| host["status"] == "healthy").await;
+
+        wolf.order(Order::Crash).await;
+        admin.wolf_host_where("gpu", "Wolf to be back", |host| host["restarts_seen"] == 1).await;
+        admin.all_kept(&wolf, &sessions).await;
+
+        // The engine gives up waiting and kills it, which alone would look like a crash.
+        podman.run(&["stop", "--time=3", "wolf"]).unwrap();
+        let failed = |host: &serde_json::Value| host["failed_probes"].as_u64().unwrap();
+        let at_stop = failed(&admin.wolf_host_where("gpu", "the host", |_| true).await);
+        let host = admin
+            .wolf_host_where("gpu", "more probes", |it| failed(it) > at_stop + 1 || it["restarts"] != 0)
+            .await;
+        assert_eq!((&host["error"]["code"], &host["restarts"]), (&json!("wolf_stopped"), &json!(0)));
+        assert_eq!(podman.run(&["inspect", "--format={{.State.ExitCode}}", "wolf"]).unwrap(), "137");
+    }
 
     #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
     async fn fifty_lobbies_come_back_after_one_restart_of_the_container_whatever_befell_wolf() {
@@ -83,6 +144,7 @@ mod long {
              wolf.probe_interval = '500ms'
              wolf.probe_timeout = '2s'
              wolf.stop_timeout = '1s'
+             wolf.runner_stop_timeout = '1s'
              wolf.restart_backoff = '1ms'",
             podman.socket()
         );

@@ -19,6 +19,8 @@ async fn conforms(rig: Rig) {
     // E2B takes no memory snapshots, and Modal does not pause.
     let skipped = report.cases.iter().filter(|case| matches!(case.outcome, Outcome::Skipped(_))).count();
     assert_eq!(skipped, rig.either(2, 1));
+    let versions = rig.doubles.ask("modal_versions");
+    assert!(versions.as_array().unwrap().iter().all(|it| *it == if rig.is_modal_v1 { 1 } else { 2 }));
     rig.doubles.hold_nothing();
 }
 
@@ -86,7 +88,7 @@ async fn a_chain_of_memory_snapshots_has_the_deadline_of_its_first() {
 #[tokio::test]
 async fn the_doubles_refuse_what_the_vendors_descriptions_do_not_have() {
     let rig = Rig::new("e2b");
-    let url = format!("{}/sandboxes", holdfast_tests::text(&rig.doubles.ask("addresses")["e2b"]));
+    let url = format!("{}/v2/sandboxes", holdfast_tests::text(&rig.doubles.ask("addresses")["e2b"]));
     for body in [json!({ "templateID": "im-base", "auto_pause": true }), json!({ "timeout": 1 })] {
         let answer = rig.http.post(&url).header("x-api-key", "hunter2-ours-1").json(&body).send().await;
         assert_eq!(answer.unwrap().status(), 400);

@@ -2,7 +2,9 @@
 
 mod calls;
 mod doctor;
+mod e2b;
 mod engines;
+mod modal;
 mod refusals;
 mod replies;
 mod rig;

@@ -3,7 +3,7 @@
 use holdfast_sandbox::{Error, Observed, Result};
 use serde_json::json;
 
-use super::rig::{KEY, Rig, contents, on_both_clouds, sandbox, snapshot};
+use super::rig::{KEY, Rig, contents, on_both_clouds, on_both_kinds_of_modal, sandbox, snapshot};
 
 /// Takes a sandbox through every call of the provider. In each, the first reply to each of `calls` is lost.
 async fn live(rig: &Rig, calls: &[&str]) {
@@ -45,7 +45,8 @@ on_both_clouds!(a_lost_reply_at_each_call_loses_and_doubles_nothing);
 async fn a_lost_reply_at_each_call_loses_and_doubles_nothing(rig: Rig) {
     let makers = rig.either(&["create", "snapshot", "pause"][..], &["SandboxCreate", "SandboxRestore"]);
     let made = || Vec::from_iter(makers.iter().map(|call| rig.doubles.count(call)));
-    let served = rig.doubles.ask("served")[rig.cloud].take();
+    let mut served = rig.doubles.ask("served")[rig.cloud].take();
+    served.as_array_mut().unwrap().retain(|call| rig.is_modal_v1 || call != "SandboxSnapshotWait");
     let names = Vec::from_iter(served.as_array().unwrap().iter().map(|call| call.as_str().unwrap()));
     // Three at a time, since a call of the provider is tried only five times.
     for (lives, calls) in (1..).zip(names.chunks(3)) {
@@ -108,9 +109,9 @@ async fn a_reply_that_never_comes_ends_at_the_deadline_and_another_caller_carrie
     assert_eq!(rig.doubles.count(create), 1);
 }
 
-#[tokio::test]
-async fn a_failure_inside_a_grpc_ok_is_a_failure_and_costs_no_files() {
-    let (rig, name) = (Rig::new("modal"), sandbox("a"));
+on_both_kinds_of_modal!(a_failure_inside_a_grpc_ok_is_a_failure_and_costs_no_files);
+async fn a_failure_inside_a_grpc_ok_is_a_failure_and_costs_no_files(rig: Rig) {
+    let name = sandbox("a");
     let is_named = |error: Error| matches!(error, Error::Failed(why) if why.contains("the worker was lost"));
     rig.doubles.strike("fail", &["SandboxGetTunnels"]);
     assert!(is_named(rig.provider.create(&name, &rig.spec, None).await.unwrap_err()));
@@ -130,16 +131,14 @@ async fn a_failure_inside_a_grpc_ok_is_a_failure_and_costs_no_files() {
     assert_eq!(contents(&rig.reach(rig.provider.restart(&name).await).await).await, (1, "newer".into()));
 }
 
-#[tokio::test]
-async fn a_memory_snapshot_whose_id_never_arrives_costs_no_files() {
-    let (rig, name, saved) = (Rig::new("modal"), sandbox("a"), snapshot("a"));
+on_both_kinds_of_modal!(a_memory_snapshot_whose_id_never_arrives_costs_no_files);
+async fn a_memory_snapshot_whose_id_never_arrives_costs_no_files(rig: Rig) {
+    let (name, saved) = (sandbox("a"), snapshot("a"));
     rig.start(&name).await;
     rig.doubles.strike("forget", &["SandboxSnapshot"]);
     let failed = rig.sleep(&name).await;
-    assert!(
-        matches!(&failed, Err(Error::Failed(why)) if why.contains("SandboxSnapshot ended in")),
-        "{failed:?}"
-    );
+    let cause = if rig.is_modal_v1 { "SandboxSnapshot ended in" } else { "TaskSnapshotMemory ended in" };
+    assert!(matches!(&failed, Err(Error::Failed(why)) if why.contains(cause)), "{failed:?}");
 
     // As the driver goes on: to the next method.
     rig.provider.snapshot(&name, &saved).await.unwrap();

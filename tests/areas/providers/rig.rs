@@ -1,6 +1,6 @@
 //! The doubles, and a provider or a stack that is aimed at them.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::SystemTime};
 
 use holdfast_sandbox::{
     Endpoints, Provider, SandboxName, SnapshotName, Spec,
@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 
 pub const KEY: &str = "ours-1";
 
-/// Makes a test for each cloud out of an `async fn(Rig)`.
+/// Makes a test for each cloud, and for Modal's older kind of sandbox, out of an `async fn(Rig)`.
 macro_rules! on_both_clouds {
     ($check:ident) => {
         mod $check {
@@ -28,10 +28,32 @@ macro_rules! on_both_clouds {
             async fn modal() {
                 super::$check(super::Rig::new("modal")).await;
             }
+
+            #[tokio::test]
+            async fn modal_v1() {
+                super::$check(super::Rig::modal_v1()).await;
+            }
         }
     };
 }
 pub(super) use on_both_clouds;
+
+macro_rules! on_both_kinds_of_modal {
+    ($check:ident) => {
+        mod $check {
+            #[tokio::test]
+            async fn v1() {
+                super::$check(super::Rig::modal_v1()).await;
+            }
+
+            #[tokio::test]
+            async fn v2() {
+                super::$check(super::Rig::new("modal")).await;
+            }
+        }
+    };
+}
+pub(super) use on_both_kinds_of_modal;
 
 /// When dropped, fails the test if any request or reply broke the vendors' descriptions.
 pub struct Doubles(pub Clouds);
@@ -118,14 +140,23 @@ pub struct Rig {
     pub http: reqwest::Client,
     pub spec: Spec,
     pub doubles: Doubles,
+    pub is_modal_v1: bool,
     ledger: Arc<dyn Ledger>,
 }
 
 impl Rig {
     pub fn new(cloud: &'static str) -> Self {
-        let (doubles, ledger) = (Doubles::start(), Arc::new(MemoryLedger::default()) as _);
+        Self::on(cloud, Arc::new(MemoryLedger::default()))
+    }
+
+    pub fn modal_v1() -> Self {
+        Self { is_modal_v1: true, ..Self::on("modal", Arc::new(AsReleased::default())) }
+    }
+
+    fn on(cloud: &'static str, ledger: Arc<dyn Ledger>) -> Self {
+        let doubles = Doubles::start();
         let (provider, http) = doubles.0.provider(cloud, &doubles.0.settings(KEY), "test", &ledger).unwrap();
-        Self { cloud, provider, http, spec: counter_spec(), doubles, ledger }
+        Self { cloud, provider, http, spec: counter_spec(), doubles, is_modal_v1: false, ledger }
     }
 
     /// The same deployment's provider in another process, with other credentials or more settings.
@@ -153,6 +184,39 @@ impl Rig {
     /// By the method that keeps its memory.
     pub async fn sleep(&self, name: &SandboxName) -> holdfast_sandbox::Result<()> {
         self.either(self.provider.freeze(name), self.provider.checkpoint(name)).await
+    }
+}
+
+/// Stores Modal's records as 0.1.0 did, which makes their sandboxes V1.
+#[derive(Debug, Default)]
+struct AsReleased(MemoryLedger);
+
+#[async_trait::async_trait]
+impl Ledger for AsReleased {
+    async fn get(&self, key: &str) -> holdfast_sandbox::Result<Option<String>> {
+        self.0.get(key).await
+    }
+
+    async fn swap(
+        &self,
+        key: &str,
+        old: Option<&str>,
+        new: &str,
+        uses: &[String],
+    ) -> holdfast_sandbox::Result<bool> {
+        self.0.swap(key, old, &new.replace("definition_v2", "definition"), uses).await
+    }
+
+    async fn remove(&self, key: &str) -> holdfast_sandbox::Result<()> {
+        self.0.remove(key).await
+    }
+
+    async fn list(&self, prefix: &str) -> holdfast_sandbox::Result<Vec<(String, SystemTime)>> {
+        self.0.list(prefix).await
+    }
+
+    async fn uses(&self, image: &str) -> holdfast_sandbox::Result<bool> {
+        self.0.uses(image).await
     }
 }
 

@@ -18,18 +18,18 @@ async fn a_killed_controller_a_429_a_revoked_key_and_an_expired_snapshot_lose_no
     let stack = Stack::start(1, &doubles.settings("redis.lease = '4s'", "")).await;
     let (e2b, modal) = (session(&stack, "e2b").await, session(&stack, "modal").await);
 
-    // Modal has ended the sandbox by now, and would not say the snapshot's id again.
-    doubles.strike("hold", &["SandboxSnapshotWait", "pause"]);
+    // Modal has ended the sandbox by now, and says the snapshot's id again only for the same key.
+    doubles.strike("hold", &["SandboxSnapshot", "pause"]);
     let kill = async {
         until("both to be under way", async || {
-            doubles.count("SandboxSnapshotWait").min(doubles.count("pause")) > 0
+            doubles.count("SandboxSnapshot").min(doubles.count("pause")) > 0
         })
         .await;
         stack.crash("snapshot-controller", 0).await;
     };
     let (paused, sealed, ()) = tokio::join!(e2b.ask("pause"), modal.ask("pause"), kill);
     assert_eq!([&paused.ok()["method"], &sealed.ok()["method"]], ["pause", "memory"]);
-    assert_eq!(doubles.count("SandboxSnapshot"), 1);
+    assert_eq!(doubles.count("SandboxSnapshot"), 2);
 
     doubles.order("deny_all", json!({ "on": true }));
     let (first, second) = join(e2b.get("next"), modal.get("next")).await;

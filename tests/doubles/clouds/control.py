@@ -47,10 +47,13 @@ class Control:
     async def holdings(self) -> dict[str, int]:
         """What the accounts would be charged for."""
         return {
-            "sandboxes": len(self._e2b.sandboxes)
-            + sum(bool(it.machine) for it in self._modal.sandboxes.values()),
+            "sandboxes": len(self._e2b.sandboxes) + sum(it.is_live for it in self._modal.sandboxes.values()),
             "snapshots": len(self._e2b.snapshots) + len(self._modal.images) + len(self._modal.memories),
         }
+
+    async def modal_versions(self) -> list[int]:
+        """Of every sandbox that was ever made."""
+        return [1 + it.is_v2 for it in self._modal.sandboxes.values()]
 
     async def deny_all(self, on: bool) -> None:
         self._script.denies_all = on

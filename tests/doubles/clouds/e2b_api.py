@@ -27,14 +27,28 @@ class Command:
 
 
 @dataclass
+class Snapshot:
+    team: str
+    files: Path
+    commands: list[Command]
+    created_at: float = field(default_factory=time.time)
+
+
+@dataclass
 class Sandbox:
     team: str
     request: dict[str, Any]
     machine: Machine
+    env: dict[str, str]
     id: str = field(default_factory=fresh_id)
     envd_token: str = field(default_factory=lambda: f"hunter2{fresh_id()}")
     traffic_token: str = field(default_factory=lambda: f"hunter2{fresh_id()}")
     paused: bool = False
+    is_pausing: bool = False
+    is_listed: bool = True
+    has_hung_memory: bool = False
+    # From its last pause or snapshot that worked.
+    saved: Snapshot | None = None
     started_at: float = field(default_factory=time.time)
     end_at: float = 0
     timer: asyncio.TimerHandle | None = None
@@ -52,12 +66,12 @@ class Sandbox:
         self.commands[process] = command
         return process
 
-
-@dataclass
-class Snapshot:
-    team: str
-    files: Path
-    commands: list[Command]
+    async def bring_back(self, commands: list[Command]) -> None:
+        """A real snapshot brings its processes back. These stand in for them, with their old variables."""
+        for command in commands:
+            output = (await self.run(command)).stdout
+            if output:
+                await output.readline()
 
 
 Handler = Callable[[str, Call], Awaitable[Reply]]
@@ -71,13 +85,14 @@ class E2b:
         self.run_limit: float = MAX_TIMEOUT
         self.sandboxes: dict[str, Sandbox] = {}
         self.snapshots: dict[str, Snapshot] = {}
+        self._created: dict[tuple[str, str], Sandbox] = {}
         routes: dict[str, Handler] = {
-            "POST /sandboxes": self.create,
+            "POST /v2/sandboxes": self.create,
             "GET /v2/sandboxes": self.list_sandboxes,
             "GET /sandboxes/{sandboxID}": self.get,
             "DELETE /sandboxes/{sandboxID}": self.kill,
             "POST /sandboxes/{sandboxID}/pause": self.pause,
-            "POST /sandboxes/{sandboxID}/connect": self.connect,
+            "POST /v2/sandboxes/{sandboxID}/connect": self.connect,
             "POST /sandboxes/{sandboxID}/timeout": self.set_timeout,
             "POST /sandboxes/{sandboxID}/snapshots": self.snapshot,
             "GET /snapshots": self.list_snapshots,
@@ -92,7 +107,7 @@ class E2b:
             if operation is None:
                 raise Violation(f"there is no {request.method} {request.target}")
             call, handler = operation.parse(request, body), self.routes[operation]
-            fault = self.script.begin(handler.__name__)
+            call.fault = fault = self.script.begin(handler.__name__)
             reply = await self._obey(handler, request.headers.get("x-api-key", ""), call, fault)
             operation.check_reply(reply)
         except Violation as violation:
@@ -116,34 +131,35 @@ class E2b:
             return refusal
 
     async def create(self, team: str, call: Call) -> Reply:
-        template, timeout = call.body["templateID"], self._timeout(call.body.get("timeout", 15))
+        if earlier := self._created.get((team, call.idempotency_key or "")):
+            earlier.is_listed = True
+            return Reply(201, self._access(earlier))
+        template, timeout = call.body["templateID"], self._timeout(call.body.get("timeout", 300))
         source = (
             Snapshot(team, self._host.blank, []) if template == TEMPLATE else self.snapshots.get(template)
         )
         if source is None or source.team != team:
             return error(404, f"template '{template}' not found")
-        sandbox = Sandbox(team, call.body, self._host.boot(source.files))
-        if sandbox.is_private and not call.body.get("secure"):
-            return error(400, "Private ports need secure to be set")
         if call.body.get("autoResume", {}).get("enabled"):
             raise Violation("this double does not wake a sandbox for traffic")
-        # A real snapshot brings its processes back. These stand in for them, with their old variables.
-        for command in source.commands:
-            output = (await sandbox.run(command)).stdout
-            if output:
-                await output.readline()
+        sandbox = Sandbox(team, call.body, self._host.boot(source.files), call.body.get("envVars", {}))
+        sandbox.is_listed = call.fault != "unlisted"
+        await sandbox.bring_back(source.commands)
         self.sandboxes[sandbox.id] = sandbox
+        if call.idempotency_key:
+            self._created[team, call.idempotency_key] = sandbox
         self._end_in(sandbox, timeout)
         return Reply(201, self._access(sandbox))
 
     async def get(self, team: str, call: Call) -> Reply:
         sandbox = self._find(team, call)
-        return Reply(200, self._listed(sandbox) | {"domain": self.domain})
+        mode = {"pauseMode": "full"} if sandbox.paused and not sandbox.is_pausing else {}
+        return Reply(200, self._listed(sandbox) | {"domain": self.domain} | mode)
 
     async def list_sandboxes(self, team: str, call: Call) -> Reply:
         wanted = dict(parse_qsl(call.query.get("metadata", ""))).items()
         found = (
-            self._listed(sandbox) for sandbox in reversed(self.sandboxes.values()) if sandbox.team == team
+            self._listed(it) for it in reversed(self.sandboxes.values()) if it.team == team and it.is_listed
         )
         states = call.query.get("state", ["running", "paused"])
         return self._page(
@@ -160,14 +176,34 @@ class E2b:
             raise Violation("this double always keeps the memory")
         if sandbox.paused:
             return error(409, "The sandbox is already paused")
+        if call.fault in ("fail", "slow"):
+            self._stop(sandbox)
+            sandbox.is_pausing, sandbox.end_at = True, time.time()
+            failure = in_background(self._fail_pause(sandbox, after=1 if call.fault == "slow" else 0))
+            if call.fault == "fail":
+                await failure
+            return error(500, "Error pausing sandbox")
         self._pause(sandbox)
+        sandbox.has_hung_memory = call.fault == "hung"
         return Reply(204)
 
     async def connect(self, team: str, call: Call) -> Reply:
-        sandbox, timeout = self._find(team, call), self._timeout(call.body["timeout"])
+        while self._find(team, call).is_pausing:
+            await asyncio.sleep(0.01)
+        sandbox, timeout = self._find(team, call), self._timeout(call.body.get("timeout", 300))
         if not sandbox.paused:
             self._end_in(sandbox, max(timeout, sandbox.end_at - time.time()))
             return Reply(200, self._access(sandbox))
+        if call.body.get("memory") is False:
+            if not sandbox.has_hung_memory:
+                raise Violation("memory that was of use was thrown away")
+            await sandbox.machine.end_processes()
+            # E2B keeps these nowhere but in its daemon's memory.
+            sandbox.env, sandbox.has_hung_memory = {}, False
+        elif sandbox.has_hung_memory:
+            refusal = error(409, "The snapshot was taken while the guest agent was not responding")
+            refusal.body["error_code"] = "sandbox_snapshot_guest_agent_unresponsive"
+            return refusal
         sandbox.paused, sandbox.started_at = False, time.time()
         sandbox.machine.thaw()
         self._end_in(sandbox, timeout)
@@ -180,8 +216,10 @@ class E2b:
     async def snapshot(self, team: str, call: Call) -> Reply:
         sandbox = self._find(team, call, running=True)
         name = f"{team}/{call.body.get('name', fresh_id())}:default"
-        commands = list(sandbox.running().values())
-        self.snapshots[name] = Snapshot(team, self._host.copy(sandbox.machine.root), commands)
+        saved = self._save(sandbox)
+        self.snapshots[name] = Snapshot(team, self._host.copy(saved.files), saved.commands)
+        if call.fault == "slow":
+            await asyncio.sleep(1)
         return Reply(201, {"snapshotID": name, "names": [name]})
 
     async def list_snapshots(self, team: str, call: Call) -> Reply:
@@ -194,6 +232,11 @@ class E2b:
         snapshot = self.snapshots.get(call.ids[0])
         if snapshot is None or snapshot.team != team:
             return error(404, "template not found")
+        for user in (it for it in self.sandboxes.values() if it.request["templateID"] == call.ids[0]):
+            state = "paused" if user.paused else "running"
+            return error(
+                400, f"cannot delete template '{call.ids[0]}' because there are {state} sandboxes using it"
+            )
         remove_tree(self.snapshots.pop(call.ids[0]).files)
         return Reply(204)
 
@@ -203,14 +246,34 @@ class E2b:
         else:
             await self._kill(sandbox)
 
+    def _save(self, sandbox: Sandbox) -> Snapshot:
+        files, commands = self._host.copy(sandbox.machine.root), list(sandbox.running().values())
+        sandbox.saved = Snapshot(sandbox.team, files, commands)
+        return sandbox.saved
+
     def _pause(self, sandbox: Sandbox) -> None:
+        self._stop(sandbox)
+        sandbox.end_at = self._save(sandbox).created_at
+
+    async def _fail_pause(self, sandbox: Sandbox, after: float) -> None:
+        """The run is lost. What was last saved is listed in its place, with that run's `startedAt`."""
+        await asyncio.sleep(after)
+        if sandbox.saved is None:
+            return await self._kill(sandbox)
+        await sandbox.machine.destroy()
+        sandbox.machine = self._host.boot(sandbox.saved.files)
+        await sandbox.bring_back(sandbox.saved.commands)
+        sandbox.machine.freeze()
+        sandbox.is_pausing, sandbox.end_at = False, sandbox.saved.created_at
+
+    def _stop(self, sandbox: Sandbox) -> None:
         sandbox.paused = True
         sandbox.machine.freeze()
         if sandbox.timer:
             sandbox.timer.cancel()
 
     async def _kill(self, sandbox: Sandbox) -> None:
-        self._pause(self.sandboxes.pop(sandbox.id))
+        self._stop(self.sandboxes.pop(sandbox.id))
         await sandbox.machine.destroy()
 
     def _end_in(self, sandbox: Sandbox, seconds: float) -> None:
@@ -244,8 +307,9 @@ class E2b:
 
     def _access(self, sandbox: Sandbox) -> dict[str, Any]:
         traffic = {"trafficAccessToken": sandbox.traffic_token if sandbox.is_private else None}
-        envd = {"envdAccessToken": sandbox.envd_token} if sandbox.request.get("secure") else {}
-        return self._identity(sandbox) | traffic | envd | {"domain": self.domain}
+        return (
+            self._identity(sandbox) | traffic | {"envdAccessToken": sandbox.envd_token, "domain": self.domain}
+        )
 
     def _listed(self, sandbox: Sandbox) -> dict[str, Any]:
         return self._identity(sandbox) | {

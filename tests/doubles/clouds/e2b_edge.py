@@ -80,7 +80,7 @@ class Edge:
     async def _envd(
         self, sandbox: Sandbox, request: Request, body: bytes, writer: asyncio.StreamWriter
     ) -> Reply | None:
-        if sandbox.request.get("secure") and request.headers.get("x-access-token") != sandbox.envd_token:
+        if request.headers.get("x-access-token") != sandbox.envd_token:
             return error(401, "The access token is missing or wrong")
         call = (request.method, request.target, request.headers.get("content-type"))
         if call == ("POST", "/process.Process/List", "application/json"):
@@ -98,7 +98,7 @@ class Edge:
         raise json_format.ParseError(f"the daemon has no {call}")
 
     async def _start(self, sandbox: Sandbox, start: Any, writer: asyncio.StreamWriter) -> None:
-        env = sandbox.request.get("envVars", {}) | dict(start.process.envs)
+        env = sandbox.env | dict(start.process.envs)
         fault = self._script.begin("envd_start")
         process = await sandbox.run(Command([start.process.cmd, *start.process.args], env, start.tag or None))
         if not await self._script.may_reply(fault):

@@ -71,11 +71,14 @@ class Machine:
     def thaw(self) -> None:
         self._signal(signal.SIGCONT)
 
-    async def destroy(self) -> None:
+    async def end_processes(self) -> None:
         self.freeze()
         self._signal(signal.SIGKILL)
         for process in self.processes:
             await process.wait()
+
+    async def destroy(self) -> None:
+        await self.end_processes()
         for reservation in self._ports.values():
             reservation.close()
         self._ports.clear()
@@ -128,6 +131,12 @@ async def _copy(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> N
             await writer.drain()
 
 
+def _copy_file(source: str, target: str) -> None:
+    """Passes over a file that a running sandbox has just removed."""
+    with contextlib.suppress(FileNotFoundError):
+        shutil.copy2(source, target)
+
+
 class Host:
     """Has every machine and image."""
 
@@ -140,7 +149,7 @@ class Host:
             (self.blank / name).mkdir(parents=True)
 
     def copy(self, tree: Path) -> Path:
-        return shutil.copytree(tree, self._folder / fresh_id(), symlinks=True)
+        return shutil.copytree(tree, self._folder / fresh_id(), symlinks=True, copy_function=_copy_file)
 
     def boot(self, image: Path) -> Machine:
         self._machines.append(Machine(self.copy(image)))

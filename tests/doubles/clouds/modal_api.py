@@ -1,5 +1,7 @@
 """Modal's calls. Each method has the name of one, and returns the fields of its response.
 
+A V2 call shares the method of its V1 form, by `SHARED`. Each knows only sandboxes of its own version.
+
 A memory snapshot is the sandbox's processes, stopped. So unlike Modal's it can be restored only once.
 """
 
@@ -27,6 +29,10 @@ Result = api.GenericResult
 T = TypeVar("T")
 
 IMAGE = "im-base"
+SHARED = {
+    f"Sandbox{verb}V2": f"Sandbox{verb}"
+    for verb in ("Create", "Restore", "GetTaskId", "GetTunnels", "Wait", "Terminate", "List")
+} | {"SandboxGetCommandRouterAccess": "TaskGetCommandRouterAccess", "TaskSnapshotMemory": "SandboxSnapshot"}
 # Terminating and snapshotting go on for a moment after their requests are answered.
 LAG = 0.02
 FAILURE = Result(status=Result.GENERIC_STATUS_INTERNAL_FAILURE, exception="the worker was lost")
@@ -38,6 +44,7 @@ class Caller:
     team: str
     idempotency_key: str
     fault: str | None
+    is_v2: bool
 
 
 @dataclass
@@ -46,17 +53,30 @@ class Sandbox:
     name: str
     definition: api.Sandbox
     machine: Machine | None
-    id: str = field(default_factory=lambda: f"sb-{fresh_id()}")
+    is_v2: bool
+    # It is a restore that waits for a machine.
+    is_queued: bool = False
+    serial: str = field(default_factory=fresh_id)
     created_at: float = field(default_factory=time.time)
     tunnels: list[api.TunnelData] = field(default_factory=list)
     result: Result = field(default_factory=Result)
     ready: asyncio.Event = field(default_factory=asyncio.Event)
     ended: asyncio.Event = field(default_factory=asyncio.Event)
 
+    @property
+    def id(self) -> str:
+        return f"sb-{self.serial}{'v2' if self.is_v2 else ''}"
+
+    @property
+    def is_live(self) -> bool:
+        return self.is_queued or self.machine is not None
+
     def end(self, status: Any) -> Machine | None:
-        machine, self.machine = self.machine, None
+        was_live, machine = self.is_live, self.machine
+        self.is_queued, self.machine = False, None
         if machine:
             machine.freeze()
+        if was_live:
             self.result.status = status
             self.ended.set()
         return machine
@@ -91,6 +111,7 @@ class Modal:
         # For how many seconds a sandbox outlives its timeout.
         self.leniency: float = 0
         self.router_tokens: dict[str, str] = {}
+        self.auth_tokens: dict[str, str] = {}
         # Each of these is by team and id.
         self.sandboxes: dict[tuple[str, str], Sandbox] = {}
         self.memories: dict[tuple[str, str], Memory] = {}
@@ -103,6 +124,11 @@ class Modal:
         if request.object_creation_type == api.OBJECT_CREATION_TYPE_CREATE_IF_MISSING:
             self._apps.setdefault((caller.team, request.app_name), f"ap-{fresh_id()}")
         return {"app_id": find(self._apps, caller, request.app_name)}
+
+    async def AuthTokenGet(self, request: api.AuthTokenGetRequest, caller: Caller) -> Fields:
+        token = f"hunter2{fresh_id()}"
+        self.auth_tokens[token] = caller.team
+        return {"token": token}
 
     async def SecretGetOrCreate(self, request: api.SecretGetOrCreateRequest, caller: Caller) -> Fields:
         is_anonymous = request.object_creation_type == api.OBJECT_CREATION_TYPE_ANONYMOUS_OWNED_BY_APP
@@ -132,18 +158,21 @@ class Modal:
         del self.images[caller.team, request.image_id]
         return {}
 
-    async def SandboxCreate(self, request: api.SandboxCreateRequest, caller: Caller) -> Fields:
+    async def SandboxCreate(self, request: Any, caller: Caller) -> Fields:
         definition = request.definition
+        if not definition.network_access.network_access_type:
+            self.script.violations.append("Modal's own client always says what network a sandbox has")
         need(request.app_id in self._apps.values(), Status.NOT_FOUND, "there is no such app")
         need(definition.timeout_secs <= 86400, Status.INVALID_ARGUMENT, "the timeout is over 24 hours")
         need(definition.resources.milli_cpu <= 64000, Status.INVALID_ARGUMENT, "too many CPUs")
-        env = {
-            k: v for secret in definition.secret_ids for k, v in find(self._secrets, caller, secret).items()
-        }
+        secrets = [it.secret_id for it in request.secret_sources] if caller.is_v2 else definition.secret_ids
+        env = {k: v for secret in secrets for k, v in find(self._secrets, caller, secret).items()}
         image = self._image(caller, definition.image_id)
         self._check_name(request.app_id, definition.name)
         machine = self._host.boot(image)
-        sandbox = await self._admit(caller, Sandbox(request.app_id, definition.name, definition, machine))
+        sandbox = await self._admit(
+            caller, Sandbox(request.app_id, definition.name, definition, machine, caller.is_v2)
+        )
         entrypoint = await machine.run(list(definition.entrypoint_args), env, own_session=True)
         in_background(self._end_with(entrypoint, machine))
         sandbox.ready.set()
@@ -151,15 +180,16 @@ class Modal:
 
     async def SandboxRestore(self, request: api.SandboxRestoreRequest, caller: Caller) -> Fields:
         memory = find(self.memories, caller, request.snapshot_id)
-        source, is_renamed = (
-            memory.source,
-            request.sandbox_name_override_type == request.SANDBOX_NAME_OVERRIDE_TYPE_STRING,
-        )
+        source, renames = memory.source, api.SandboxRestoreRequest.SANDBOX_NAME_OVERRIDE_TYPE_STRING
+        is_renamed = request.sandbox_name_override_type == renames
         name = request.sandbox_name_override if is_renamed else source.name
+        need(source.is_v2 == caller.is_v2, Status.NOT_FOUND, "the snapshot is of the other version")
         self._check_name(source.app, name)
         need(memory.machine, Status.FAILED_PRECONDITION, "the snapshot cannot be restored")
-        sandbox = Sandbox(source.app, name, source.definition, None)
-        if caller.fault == "fail":
+        sandbox = Sandbox(source.app, name, source.definition, None, caller.is_v2)
+        if caller.fault == "queue":
+            sandbox.is_queued = True
+        elif caller.fault == "fail":
             sandbox.result = FAILURE
             sandbox.ended.set()
         elif memory.machine:
@@ -170,27 +200,34 @@ class Modal:
 
     async def SandboxGetFromName(self, request: api.SandboxGetFromNameRequest, caller: Caller) -> Fields:
         found = self._named(find(self._apps, caller, request.app_name), request.sandbox_name)
-        need(found, Status.NOT_FOUND, "no running sandbox has that name")
+        need(found and not found[0].is_v2, Status.NOT_FOUND, "no running sandbox has that name")
         return {"sandbox_id": found[0].id}
 
+    async def SandboxGetByName(self, request: api.SandboxGetByNameRequest, caller: Caller) -> Fields:
+        found = self._named(find(self._apps, caller, request.app_name), request.name)
+        need(found and found[0].is_v2, Status.NOT_FOUND, "no running sandbox has that name")
+        return {"sandbox": api.SandboxEntry(sandbox=api.SandboxInfo(id=found[0].id))}
+
     async def SandboxGetTaskId(self, request: api.SandboxGetTaskIdRequest, caller: Caller) -> Fields:
-        sandbox = find(self.sandboxes, caller, request.sandbox_id)
+        sandbox = self._sandbox(caller, request.sandbox_id)
+        if sandbox.is_queued:
+            return {}
         if request.wait_until_ready:
             await sandbox.ready.wait()
         return {"task_id": f"ta-{sandbox.id}", "task_result": sandbox.result}
 
     async def SandboxGetTunnels(self, request: api.SandboxGetTunnelsRequest, caller: Caller) -> Fields:
-        tunnels = find(self.sandboxes, caller, request.sandbox_id).tunnels
+        tunnels = self._sandbox(caller, request.sandbox_id).tunnels
         return {"result": FAILURE if caller.fault == "fail" else SUCCESS, "tunnels": tunnels}
 
     async def SandboxWait(self, request: api.SandboxWaitRequest, caller: Caller) -> Fields:
-        sandbox = find(self.sandboxes, caller, request.sandbox_id)
+        sandbox = self._sandbox(caller, request.sandbox_id)
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(sandbox.ended.wait(), request.timeout)
         return {"result": sandbox.result}
 
     async def SandboxTerminate(self, request: api.SandboxTerminateRequest, caller: Caller) -> Fields:
-        sandbox = find(self.sandboxes, caller, request.sandbox_id)
+        sandbox = self._sandbox(caller, request.sandbox_id)
         in_background(sandbox.kill(Result.GENERIC_STATUS_TERMINATED, after=LAG))
         return {"existing_result": sandbox.result}
 
@@ -201,27 +238,32 @@ class Modal:
             for it in reversed(self.sandboxes.values())
             if it.app == request.app_id
             and it.created_at < before
-            and (it.machine or request.include_finished)
+            and (it.is_live or request.include_finished)
+            and (caller.is_v2 or not it.is_v2)
         ]
         return {"sandboxes": found[: self.script.page_size]}
 
-    async def SandboxSnapshot(self, request: api.SandboxSnapshotRequest, caller: Caller) -> Fields:
-        if caller.idempotency_key in self._answered:
-            return {"snapshot_id": self._answered[caller.idempotency_key]}
-        sandbox, snapshot = find(self.sandboxes, caller, request.sandbox_id), f"sn-{fresh_id()}"
+    async def SandboxSnapshot(self, request: Any, caller: Caller) -> Fields:
+        key = request.idempotency_key if caller.is_v2 else caller.idempotency_key
+        if key in self._answered:
+            return {"snapshot_id": self._answered[key]}
+        name = request.task_id.removeprefix("ta-") if caller.is_v2 else request.sandbox_id
+        sandbox, snapshot = self._sandbox(caller, name), f"sn-{fresh_id()}"
+        need(sandbox.machine or not caller.is_v2, Status.UNAVAILABLE, "the task has ended")
         need(
             sandbox.machine and sandbox.definition.enable_snapshot,
             Status.FAILED_PRECONDITION,
             "it cannot be saved",
         )
         self.memories[caller.team, snapshot] = memory = Memory(sandbox)
-        if caller.fault != "forget":
-            self._answered[caller.idempotency_key] = snapshot
         if caller.fault == "fail":
             memory.result = FAILURE
             await sandbox.kill(FAILURE.status)
+            need(not caller.is_v2, Status.FAILED_PRECONDITION, FAILURE.exception)
         else:
             memory.machine, memory.result = sandbox.end(Result.GENERIC_STATUS_TERMINATED), SUCCESS
+        if caller.fault != "forget":
+            self._answered[key] = snapshot
         return {"snapshot_id": snapshot}
 
     async def SandboxSnapshotWait(self, request: api.SandboxSnapshotWaitRequest, caller: Caller) -> Fields:
@@ -235,10 +277,8 @@ class Modal:
         await self.drop_memory((caller.team, request.snapshot_id))
         return {}
 
-    async def TaskGetCommandRouterAccess(
-        self, request: api.TaskGetCommandRouterAccessRequest, caller: Caller
-    ) -> Fields:
-        find(self.sandboxes, caller, request.task_id.removeprefix("ta-"))
+    async def TaskGetCommandRouterAccess(self, request: Any, caller: Caller) -> Fields:
+        self._sandbox(caller, request.sandbox_id if caller.is_v2 else request.task_id.removeprefix("ta-"))
         token = f"hunter2{fresh_id()}"
         self.router_tokens[token] = caller.team
         return {"jwt": token, "url": self.url}
@@ -261,11 +301,16 @@ class Modal:
         if machine := self.memories.pop(key).machine:
             await machine.destroy()
 
+    def _sandbox(self, caller: Caller, name: str) -> Sandbox:
+        sandbox = find(self.sandboxes, caller, name)
+        need(sandbox.is_v2 == caller.is_v2, Status.NOT_FOUND, f"{name} was not found")
+        return sandbox
+
     def _image(self, caller: Caller, image: str) -> Path:
         return self._host.blank if image == IMAGE else find(self.images, caller, image)
 
     def _named(self, app: str, name: str) -> list[Sandbox]:
-        return [it for it in self.sandboxes.values() if it.machine and (it.app, it.name) == (app, name)]
+        return [it for it in self.sandboxes.values() if it.is_live and (it.app, it.name) == (app, name)]
 
     def _check_name(self, app: str, name: str) -> None:
         need(re.fullmatch(r"[\w.-]{0,63}", name, re.ASCII), Status.INVALID_ARGUMENT, "that is not a name")

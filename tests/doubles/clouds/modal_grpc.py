@@ -14,7 +14,7 @@ from grpclib.exceptions import GRPCError
 from grpclib.server import Server, Stream
 from modal_proto import api_pb2, task_command_router_pb2
 
-from .modal_api import Caller, Modal
+from .modal_api import SHARED, Caller, Modal
 from .script import THROTTLE_SECONDS
 
 CONTROL = api_pb2.DESCRIPTOR.services_by_name["ModalClient"]
@@ -64,7 +64,7 @@ class Services:
         return {
             f"/{method.containing_service.full_name}/{method.name}": self._handler(method)
             for method in methods
-            if hasattr(self._modal, method.name)
+            if hasattr(self._modal, SHARED.get(method.name, method.name))
         }
 
     def _handler(self, method: Any) -> Handler:
@@ -72,19 +72,21 @@ class Services:
             message_factory.GetMessageClass, (method.input_type, method.output_type)
         )
 
+        name = SHARED.get(method.name, method.name)
+
         async def handle(stream: Stream[Any, Any]) -> None:
             request = self._decode(request_type, await stream.recv_message(), stream)
-            metadata = {name: str(value) for name, value in (stream.metadata or {}).items()}
-            team, fault = self._team(method, metadata), self._script.begin(method.name)
+            metadata = {key: str(value) for key, value in (stream.metadata or {}).items()}
+            team, fault = self._team(method, metadata), self._script.begin(name)
             if fault in ("throttle", "full"):
                 policy = (
                     api_pb2.RPCRetryPolicy(retry_after_secs=THROTTLE_SECONDS) if fault == "throttle" else None
                 )
                 raise GRPCError(Status.RESOURCE_EXHAUSTED, "Rate limit exceeded", policy)
-            caller = Caller(team, metadata.get("x-idempotency-key", ""), fault)
+            caller = Caller(team, metadata.get("x-idempotency-key", ""), fault, method.name in SHARED)
             try:
                 # A request goes on when its caller has gone.
-                reply = reply_type(**await asyncio.shield(getattr(self._modal, method.name)(request, caller)))
+                reply = reply_type(**await asyncio.shield(getattr(self._modal, name)(request, caller)))
             finally:
                 if not await self._script.may_reply(fault):
                     stream.peer._transport.abort()
@@ -119,6 +121,9 @@ class Services:
             raise GRPCError(
                 Status.UNAUTHENTICATED, f"Token {metadata.get('x-modal-token-secret')} is not valid"
             )
+        is_v2 = method.name in [*SHARED, "SandboxGetByName"] and method.containing_service is CONTROL
+        if is_v2 and self._modal.auth_tokens.get(metadata.get("x-modal-auth-token", "")) != team:
+            raise GRPCError(Status.UNAUTHENTICATED, "A V2 call needs an auth token")
         return team
 
 

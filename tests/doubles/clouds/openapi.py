@@ -4,6 +4,7 @@ import json
 import re
 from dataclasses import dataclass
 from datetime import datetime
+from importlib.metadata import distribution
 from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qsl, unquote, urlsplit
@@ -13,11 +14,37 @@ from jsonschema import Draft4Validator, FormatChecker
 
 from .web import Reply, Request
 
-SPEC = yaml.load(Path(__file__).with_name("e2b-openapi.yml").read_text(), yaml.CSafeLoader)
+
+def load(name: str) -> Any:
+    return yaml.load(Path(__file__).with_name(name).read_text(), yaml.CSafeLoader)
+
+
+def merge(old: Any, new: Any) -> Any:
+    if not isinstance(old, dict):
+        return new
+    return old | {key: merge(old.get(key), value) for key, value in new.items()}
+
+
+def checked_against_sdk(additions: Any) -> Any:
+    def expect(module: str, texts: list[str]) -> None:
+        source = Path(str(distribution("e2b").locate_file(f"e2b/api/client/{module}.py"))).read_text()
+        if missing := [text for text in texts if text not in source]:
+            raise ValueError(f"the SDK's {module} lacks {missing}")
+
+    for name, schema in additions["components"]["schemas"].items():
+        module = re.sub(r"(?<=.)(?=[A-Z])", "_", name).lower()
+        expect(f"models/{module}", [f'"{field}"' for field in schema["properties"]])
+    for path, methods in additions["paths"].items():
+        statuses = [f"status_code == {status}" for status in methods["post"]["responses"]]
+        expect(f"api/sandboxes/{methods['post']['operationId']}", [path.replace("ID}", "_id}"), *statuses])
+    return additions
+
+
+SPEC = merge(load("e2b-openapi.yml"), checked_against_sdk(load("e2b-additions.yml")))
 # What E2B's server is known to send although the file does not list it. Any call may also get a 429.
 UNLISTED = {
-    ("POST /sandboxes", 404),
     ("POST /sandboxes/{sandboxID}/snapshots", 409),
+    ("DELETE /templates/{templateID}", 400),
     ("DELETE /templates/{templateID}", 404),
 }
 FORMATS = FormatChecker(())
@@ -54,6 +81,8 @@ class Call:
     ids: list[str]
     query: dict[str, Any]
     body: Any
+    idempotency_key: str | None
+    fault: str | None = None
 
 
 class Operation:
@@ -90,9 +119,11 @@ class Operation:
         elif expected.get("required"):
             raise Violation(f"{self.name} needs a body")
         match = self._path.fullmatch(url.path)
-        return Call(
-            [unquote(part) for part in match.groups()] if match else [], query, json.loads(body or "{}")
-        )
+        ids = [unquote(part) for part in match.groups()] if match else []
+        key = request.headers.get("idempotency-key")
+        if key is not None and not re.fullmatch(r"[a-z0-9-]{1,255}", key):
+            raise Violation(f"{self.name}: {key!r} is not an idempotency key")
+        return Call(ids, query, json.loads(body or "{}"), key)
 
     def check_reply(self, reply: Reply) -> None:
         what, response = f"the {reply.status} of {self.name}", self._spec["responses"].get(str(reply.status))

@@ -18,7 +18,11 @@ class Fault:
     throttle  it is refused, with a time to wait
     spent     it is answered, with the news that E2B allows no more of it for a time
     full      it is refused for want of capacity, with no such time
-    fail      Modal says OK, with a failure inside
+    fail      Modal says OK, with a failure inside; E2B's pause ends the sandbox and saves nothing
+    unlisted  as `lose`, and E2B lists the new sandbox only once the request is repeated
+    hung      E2B saves the memory of a sandbox whose daemon has hung
+    slow      E2B's snapshot takes a second; its pause lasts a second, and then fails
+    queue     Modal finds no machine for the restore
     """
 
     call: str
@@ -62,7 +66,7 @@ class Script:
     async def may_reply(self, fault: str | None) -> bool:
         if fault == "hold":
             await self._replaced.wait()
-        return fault not in ("lose", "forget")
+        return fault not in ("lose", "forget", "unlisted")
 
     def team_of(self, secret: str) -> str | None:
         match = re.fullmatch(r"hunter2-([a-z]+)-\d+", secret)

@@ -3,6 +3,7 @@
 import asyncio
 import json
 from dataclasses import dataclass, field
+from email.utils import formatdate
 from http import HTTPStatus
 from typing import Any
 
@@ -35,7 +36,7 @@ class Reply(Exception):
     def encode(self) -> bytes:
         body = b"" if self.body is None else json.dumps(self.body).encode()
         length = {"content-type": "application/json", "content-length": str(len(body))}
-        return head(self.status, length | self.headers) + body
+        return head(self.status, length | {"date": formatdate(usegmt=True)} | self.headers) + body
 
 
 def head(status: int, headers: dict[str, str]) -> bytes:

@@ -54,6 +54,8 @@ impl TransitionBuilder<'_> {
         match (wake.step, outcome) {
             (_, Outcome::Running(endpoints, ends_at)) => return self.run(endpoints, ends_at, wake),
             (_, Outcome::Asleep) => (wake.step, wake.back) = (WakeStep::Resume, Some(back)),
+            // Part of a restart on older files has happened.
+            (_, Outcome::Exited) if wake.restored == Restored::OlderSnapshot => wake.step = WakeStep::Restart,
             (_, Outcome::Exited) => {
                 (wake.step, wake.back, wake.restored) = (WakeStep::Restart, Some(back), Restored::Files)
             }

@@ -2,10 +2,10 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use chrono::{DateTime, Utc};
+use chrono::{DateTime, TimeDelta, Utc};
 use holdfast_sandbox::{EdgeToken, Endpoint, Error, Result, cloud::quote};
 use holdfast_settings::Secret;
-use reqwest::{Method, RequestBuilder, Response, Url, header::HeaderValue};
+use reqwest::{Method, RequestBuilder, Response, StatusCode, Url, header::HeaderValue};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::json;
 
@@ -13,6 +13,11 @@ use super::http::{self, Http};
 
 /// Enough for any one call, and within every plan's limit.
 const SHORT_RUN: Duration = Duration::from_mins(10);
+/// E2B gives up on a request after 70 s.
+const LONGEST_PAUSE: TimeDelta = TimeDelta::seconds(70);
+const MEMORY_IS_HUNG: &str = "sandbox_snapshot_guest_agent_unresponsive";
+/// The refusal to delete a snapshot has no code of its own.
+const SNAPSHOT_IN_USE: &str = "sandboxes using it";
 const TRAFFIC_HEADER: &str = "e2b-traffic-access-token";
 
 #[derive(Debug)]
@@ -48,7 +53,9 @@ pub struct Detail {
     pub id: String,
     state: String,
     pub started_at: DateTime<Utc>,
+    /// For a paused sandbox, when the state that it would resume from was saved.
     pub end_at: DateTime<Utc>,
+    pause_mode: Option<String>,
     pub metadata: Option<BTreeMap<String, String>>,
 }
 
@@ -56,6 +63,11 @@ impl Detail {
     /// Also while a pause is under way.
     pub fn is_paused(&self) -> bool {
         self.state == "paused"
+    }
+
+    /// Such a pause may yet fail.
+    pub fn is_pausing(&self) -> bool {
+        self.is_paused() && self.pause_mode.is_none() && Utc::now() - self.end_at < LONGEST_PAUSE
     }
 }
 
@@ -65,6 +77,13 @@ pub struct Snapshot {
     pub id: String,
     /// Each is like `TEAM/NAME:TAG`.
     pub names: Vec<String>,
+}
+
+#[derive(Deserialize)]
+struct Refusal {
+    code: u16,
+    message: String,
+    error_code: Option<String>,
 }
 
 impl Api {
@@ -94,39 +113,53 @@ impl Api {
         }
     }
 
-    /// `None` if there is no such template.
+    /// `None` if there is no such template. A repeat with the same `key` makes no second sandbox.
     pub async fn create(
         &self,
+        key: &str,
         template: &str,
         metadata: &BTreeMap<&str, &str>,
         env: &BTreeMap<String, String>,
     ) -> Result<Option<Access>> {
-        let request = self.request(Method::POST, &["sandboxes"]).json(&json!({
+        let request = self.request(Method::POST, &["v2", "sandboxes"]).header("idempotency-key", key);
+        let request = request.json(&json!({
             "templateID": template,
             "timeout": self.short_run(),
             "autoPause": true,
             // Or any request to a port would wake it, behind the lock and the resume gate.
             "autoResume": { "enabled": false },
-            "secure": true,
             "network": { "allowPublicTraffic": false },
             "metadata": metadata,
             "envVars": env,
         }));
-        let response = self.http.send("create", request).await?;
-        decode("create", self.judge("create", response, env).await?).await
+        let response = self.exchange("create", request).await?;
+        decode("create", self.judge("create", response, env)?).await
     }
 
     pub async fn get(&self, id: &str) -> Result<Option<Detail>> {
         decode("get", self.send("get", self.request(Method::GET, &["sandboxes", id])).await?).await
     }
 
-    /// Wakes it if it is paused. Never shortens its run.
-    pub async fn connect(&self, id: &str) -> Result<Access> {
-        let request = self.request(Method::POST, &["sandboxes", id, "connect"]);
-        let response = self
-            .send_expecting_found("connect", request.json(&json!({ "timeout": self.short_run() })))
-            .await?;
+    /// Wakes it if it is paused. Never shortens its run. `None` if it hung when it was paused, and would hang again.
+    pub async fn connect(&self, id: &str) -> Result<Option<Access>> {
+        match self.exchange("connect", self.connect_request(id, true)).await? {
+            Err(refusal) if refusal.error_code.as_deref() == Some(MEMORY_IS_HUNG) => Ok(None),
+            answer => {
+                let response = self.judge("connect", answer, &BTreeMap::new())?;
+                http::json("connect", found("connect", response)?).await.map(Some)
+            }
+        }
+    }
+
+    /// Wakes a paused sandbox on its files alone. That costs it the variables that it was made with.
+    pub async fn reboot(&self, id: &str) -> Result<Access> {
+        let response = self.send_expecting_found("connect", self.connect_request(id, false)).await?;
         http::json("connect", response).await
+    }
+
+    fn connect_request(&self, id: &str, memory: bool) -> RequestBuilder {
+        let request = self.request(Method::POST, &["v2", "sandboxes", id, "connect"]);
+        request.json(&json!({ "timeout": self.short_run(), "memory": memory }))
     }
 
     pub async fn set_long_timeout(&self, id: &str) -> Result<()> {
@@ -152,17 +185,25 @@ impl Api {
         self.pages("list", &["v2", "sandboxes"], &query).await
     }
 
-    pub async fn snapshot(&self, id: &str, name: &str) -> Result<()> {
+    /// Returns when it ended by E2B's clock, rounded down to a second.
+    pub async fn snapshot(&self, id: &str, name: &str) -> Result<Option<DateTime<Utc>>> {
         let request = self.request(Method::POST, &["sandboxes", id, "snapshots"]);
-        self.send_expecting_found("snapshot", request.json(&json!({ "name": name }))).await.map(drop)
+        let response = self.send_expecting_found("snapshot", request.json(&json!({ "name": name }))).await?;
+        let date = http::text(response.headers(), "date").map(DateTime::parse_from_rfc2822);
+        Ok(date.and_then(Result::ok).map(|date| date.to_utc()))
     }
 
     pub async fn list_snapshots(&self, name: Option<&str>) -> Result<Vec<Snapshot>> {
         self.pages("list snapshots", &["snapshots"], name.map(|name| ("name", name)).as_slice()).await
     }
 
-    pub async fn delete_snapshot(&self, id: &str) -> Result<()> {
-        self.send("delete snapshot", self.request(Method::DELETE, &["templates", id])).await.map(drop)
+    /// False if it must stay, because a sandbox that was made from it is running or paused.
+    pub async fn delete_snapshot(&self, id: &str) -> Result<bool> {
+        const WHAT: &str = "delete snapshot";
+        match self.exchange(WHAT, self.request(Method::DELETE, &["templates", id])).await? {
+            Err(refusal) if refusal.code == 400 && refusal.message.contains(SNAPSHOT_IN_USE) => Ok(false),
+            answer => self.judge(WHAT, answer, &BTreeMap::new()).map(|_| true),
+        }
     }
 
     fn short_run(&self) -> u64 {
@@ -200,50 +241,61 @@ impl Api {
         self.http.client.request(method, url).header("x-api-key", &self.key_header)
     }
 
-    /// For requests whose 404 may also mean "paused". Only the next look can say that a sandbox is gone.
     async fn send_expecting_found(&self, what: &'static str, request: RequestBuilder) -> Result<Response> {
-        self.send(what, request)
-            .await?
-            .ok_or_else(|| Error::Unavailable(format!("E2B answered {what} with 404")))
+        found(what, self.send(what, request).await?)
     }
 
     async fn send(&self, what: &'static str, request: RequestBuilder) -> Result<Option<Response>> {
-        self.judge(what, self.http.send(what, request).await?, &BTreeMap::new()).await
+        self.judge(what, self.exchange(what, request).await?, &BTreeMap::new())
+    }
+
+    async fn exchange(
+        &self,
+        what: &'static str,
+        request: RequestBuilder,
+    ) -> Result<Result<Response, Refusal>> {
+        let response = self.http.send(what, request).await?;
+        let status = response.status();
+        if status.is_success() {
+            return Ok(Ok(response));
+        }
+        match http::json::<Refusal>(what, response).await {
+            // Any web server can say 404, and that must not be taken for the loss of a sandbox.
+            Ok(refusal) if status != StatusCode::NOT_FOUND || refusal.code == 404 => {
+                Ok(Err(Refusal { code: status.as_u16(), ..refusal }))
+            }
+            _ => Err(Error::Unavailable(format!(
+                "sandboxes.e2b.url answered {what} with {status}, and not as E2B does"
+            ))),
+        }
     }
 
     /// `None` for a 404. `env` is what the request carried, which the refusal may echo.
-    async fn judge(
+    fn judge(
         &self,
         what: &str,
-        response: Response,
+        answer: Result<Response, Refusal>,
         env: &BTreeMap<String, String>,
     ) -> Result<Option<Response>> {
-        #[derive(Deserialize)]
-        struct Refusal {
-            code: u16,
-            message: String,
-        }
-
-        let status = response.status();
-        if status.is_success() {
-            return Ok(Some(response));
-        }
-        // Any web server can say 404, and that must not be taken for the loss of a sandbox.
-        let Ok(Refusal { code, message }) = http::json(what, response).await else {
-            return Err(Error::Unavailable(format!(
-                "sandboxes.e2b.url answered {what} with {status}, and not as E2B does"
-            )));
+        let Refusal { code, message, .. } = match answer {
+            Ok(response) => return Ok(Some(response)),
+            Err(refusal) => refusal,
         };
         let secrets = env.values().map(String::as_str).chain([self.key.expose()]);
-        let said = format!("E2B answered {what} with {status}: {}", quote(&message, secrets));
-        Err(match status.as_u16() {
-            404 if code == 404 => return Ok(None),
+        let said = format!("E2B answered {what} with {code}: {}", quote(&message, secrets));
+        Err(match code {
+            404 => return Ok(None),
             401 | 403 => Error::Denied(format!("check sandboxes.e2b.api_key; {said}")),
             400 => Error::Invalid(said),
-            404 | 408 | 409 | 429 | 500.. => Error::Unavailable(said),
+            408 | 409 | 429 | 500.. => Error::Unavailable(said),
             _ => Error::Failed(said),
         })
     }
+}
+
+/// For requests whose 404 may also mean "paused". Only the next look can say that a sandbox is gone.
+fn found(what: &str, response: Option<Response>) -> Result<Response> {
+    response.ok_or_else(|| Error::Unavailable(format!("E2B answered {what} with 404")))
 }
 
 async fn decode<T: DeserializeOwned>(what: &str, response: Option<Response>) -> Result<Option<T>> {

@@ -3,7 +3,7 @@
 //! An E2B template can have a start command of its own, but that runs when the template is built, and so
 //! could be given neither the session's token nor the agent's password.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use holdfast_sandbox::{Error, Result, cloud::quote, owner::Owner};
 use reqwest::{RequestBuilder, Response};
@@ -66,14 +66,15 @@ impl Envd<'_> {
     }
 
     /// Starts the command unless it runs. A snapshot has memory too, so its source's command is ended first.
-    pub async fn start(&self, command: &[String]) -> Result<()> {
+    /// `env` adds to the sandbox's own variables.
+    pub async fn start(&self, command: &[String], env: &BTreeMap<String, String>) -> Result<()> {
         let tag = self.tag();
         if self.end_where(|process| process.tag != tag).await? {
             return Ok(());
         }
         let wrapper = ["-c", LEAD, "sh", "/bin/sh", "-c", RUN, self.owner.name()];
         let arguments = Vec::from_iter(wrapper.into_iter().chain(command.iter().map(String::as_str)));
-        match self.shell(&arguments, Some(&tag), |event| event.data.is_some()).await? {
+        match self.shell(&arguments, env, Some(&tag), |event| event.data.is_some()).await? {
             None => Ok(()),
             Some(NO_SUCH_PROGRAM) => Err(Error::Invalid(format!(
                 "the E2B template lacks {:?}, flock or setsid",
@@ -94,7 +95,7 @@ impl Envd<'_> {
             let Some(process) = commands.iter().find(|process| doomed(process)) else {
                 return Ok(!commands.is_empty());
             };
-            self.shell(&["-c", KILL, &process.pid.to_string()], None, |_| false).await?;
+            self.shell(&["-c", KILL, &process.pid.to_string()], &BTreeMap::new(), None, |_| false).await?;
             tokio::time::sleep(EXIT_POLL).await;
         }
     }
@@ -120,6 +121,7 @@ impl Envd<'_> {
     async fn shell(
         &self,
         arguments: &[&str],
+        env: &BTreeMap<String, String>,
         tag: Option<&str>,
         enough: fn(&Event) -> bool,
     ) -> Result<Option<i32>> {
@@ -130,9 +132,8 @@ impl Envd<'_> {
         }
 
         const WHAT: &str = "start process";
-        let message =
-            json!({ "process": { "cmd": "/bin/sh", "args": arguments }, "tag": tag, "stdin": false });
-        let message = message.to_string().into_bytes();
+        let process = json!({ "cmd": "/bin/sh", "args": arguments, "envs": env });
+        let message = json!({ "process": process, "tag": tag, "stdin": false }).to_string().into_bytes();
         let length =
             u32::try_from(message.len()).map_err(|_| Error::Invalid("the command is too long".into()))?;
         let request = self.request("Start").header("content-type", "application/connect+json");
@@ -143,7 +144,7 @@ impl Envd<'_> {
         while http::read_more(WHAT, &mut response, &mut stream).await? {
             while let Some((flags, message)) = take_message(&mut stream) {
                 if flags & END_OF_STREAM != 0 {
-                    let said = quote(&String::from_utf8_lossy(&message), []);
+                    let said = quote(&String::from_utf8_lossy(&message), env.values().map(String::as_str));
                     return Err(Error::Unavailable(format!("E2B's daemon did not start a shell: {said}")));
                 }
                 match http::parse::<Message>(WHAT, &message)?.event {

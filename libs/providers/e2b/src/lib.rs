@@ -7,6 +7,7 @@
 mod api;
 mod envd;
 mod http;
+mod record;
 mod sandbox;
 mod snapshot;
 
@@ -28,7 +29,7 @@ use holdfast_sandbox::{
 use holdfast_settings::Secret;
 use reqwest::{Client, Url};
 
-use self::{api::Api, http::Http, sandbox::Record, snapshot::Saved};
+use self::{api::Api, http::Http, record::Record, snapshot::Saved};
 
 /// Settings of an [`E2bProvider`].
 #[derive(Clone, Debug)]
@@ -48,6 +49,7 @@ pub struct E2bProvider {
     api: Api,
     account: Account,
     deployment: DeploymentId,
+    ledger: Arc<dyn Ledger>,
     sandboxes: Entries<Record>,
     snapshots: Entries<Saved>,
     timeouts: Timeouts,
@@ -60,6 +62,7 @@ impl E2bProvider {
         Ok(Self {
             account: Account::of(&[url.as_str(), api_key.expose()]),
             api: Api::new(Http::new(client, timeouts.control), url, api_key, max_run)?,
+            ledger: ledger.clone(),
             sandboxes: Entries::new(ledger, "e2b", &deployment),
             snapshots: Entries::new(ledger, "e2b", &deployment),
             deployment,
@@ -69,8 +72,7 @@ impl E2bProvider {
 
     async fn inventory(&self) -> Result<Inventory> {
         let (sandboxes, snapshots) = (self.listed_sandboxes().await?, self.listed_snapshots().await?);
-        let noted = [self.sandboxes.list().await?, self.snapshots.list().await?];
-        Ok(Inventory::from_dates([sandboxes, snapshots].into_iter().chain(noted).flatten()))
+        Ok(Inventory::from_dates([sandboxes, snapshots, self.sandboxes.list().await?].into_iter().flatten()))
     }
 }
 
@@ -93,7 +95,8 @@ impl Provider for E2bProvider {
         from: Option<&SnapshotName>,
     ) -> Result<Endpoints> {
         let (owner, template) = (name.into(), validate_spec("e2b", spec)?);
-        retry_within(self.timeouts.transfer, || self.create_sandbox(&owner, template, spec, from)).await
+        let key = format!("{:032x}", rand::random::<u128>());
+        retry_within(self.timeouts.transfer, || self.create_sandbox(&owner, &key, template, spec, from)).await
     }
 
     async fn inspect(&self, name: &SandboxName) -> Result<Observed> {
@@ -122,7 +125,12 @@ impl Provider for E2bProvider {
 
     async fn restart(&self, name: &SandboxName) -> Result<Endpoints> {
         let owner = name.into();
-        retry_within(self.timeouts.transfer, || self.start(&owner)).await
+        retry_within(self.timeouts.transfer, || self.start(&owner, None)).await
+    }
+
+    async fn restart_with(&self, name: &SandboxName, spec: &Spec) -> Result<Endpoints> {
+        let owner = name.into();
+        retry_within(self.timeouts.transfer, || self.start(&owner, Some(spec))).await
     }
 
     async fn halt(&self, name: &SandboxName) -> Result<()> {

@@ -7,67 +7,69 @@ use std::{
 
 use holdfast_sandbox::{
     Endpoints, Error, Observed, Result, SnapshotName, Spec,
-    cloud::{Account, Entry},
+    cloud::Account,
     owner::{Kind, Owner},
 };
-use serde::{Deserialize, Serialize};
 
 use super::{
     E2bProvider,
     api::{Access, Detail},
     envd::Envd,
+    record::Record,
 };
 
 const DEPLOYMENT_KEY: &str = "holdfast_deployment";
 const NAME_KEY: &str = "holdfast_name";
 /// How long a pause waits to hear whether the command runs.
 const ASK_DAEMON_FOR: Duration = Duration::from_secs(10);
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Record {
-    account: Account,
-    pub access: Access,
-    command: Vec<String>,
-    ports: BTreeMap<String, u16>,
-    /// Whether the command was running when last seen. A paused sandbox cannot be asked.
-    has_command: bool,
-}
-
-impl Entry for Record {
-    const KIND: Kind = Kind::Sandbox;
-}
+const PAUSE_POLL: Duration = Duration::from_millis(250);
 
 impl E2bProvider {
+    /// `key` is the same for all tries of one call.
     pub(super) async fn create_sandbox(
         &self,
         owner: &Owner,
+        key: &str,
         template: &str,
         spec: &Spec,
         from: Option<&SnapshotName>,
     ) -> Result<Endpoints> {
         if self.sandboxes.get(owner).await?.is_none() {
-            // E2B has no idempotency key. An earlier try whose reply was lost is known by its metadata.
-            let access = match self.listed(Some(owner)).await?.first() {
+            // The key covers a try that E2B does not list yet, and the metadata one by another caller.
+            let earlier = match self.listed(Some(owner)).await?.first() {
                 Some((_, earlier)) => self.api.connect(&earlier.id).await?,
-                None => self.make(owner, template, spec, from).await?,
+                None => None,
+            };
+            let access = match earlier {
+                Some(access) => access,
+                None => self.make(owner, key, template, spec, from).await?,
             };
             let id = access.id.clone();
             if access.traffic_access_token.as_deref().is_none_or(str::is_empty) {
                 self.api.kill(&id).await?;
                 return Err(Error::Invalid("E2B gave no traffic token, so the ports would be public".into()));
             }
-            let (command, ports) = (spec.command.clone(), spec.ports.clone());
-            let record = Record { account: self.account.clone(), access, command, ports, has_command: false };
+            let record = Record {
+                account: self.account.clone(),
+                access,
+                command: spec.command.clone(),
+                ports: spec.ports.clone(),
+                has_command: false,
+                base: from.map(|snapshot| self.template_name(&snapshot.into())),
+                worked_after: None,
+                has_lost_variables: false,
+            };
             if self.sandboxes.claim(owner, record).await?.access.id != id {
                 self.api.kill(&id).await?;
             }
         }
-        self.start(owner).await
+        self.start(owner, Some(spec)).await
     }
 
     async fn make(
         &self,
         owner: &Owner,
+        key: &str,
         template: &str,
         spec: &Spec,
         from: Option<&SnapshotName>,
@@ -76,38 +78,48 @@ impl E2bProvider {
             Some(snapshot) => self.find_snapshot(&snapshot).await?.ok_or_else(|| snapshot.not_found())?,
             None => template.to_owned(),
         };
-        let made = self.api.create(&source, &self.metadata(Some(owner)), &spec.variables()).await?;
+        let made = self.api.create(key, &source, &self.metadata(Some(owner)), &spec.variables()).await?;
         // Never `NotFound`, which would write off a snapshot that was listed a moment ago.
         made.ok_or_else(|| Error::Invalid(format!("E2B has no template named {source:?}")))
     }
 
-    pub(super) async fn start(&self, owner: &Owner) -> Result<Endpoints> {
+    pub(super) async fn start(&self, owner: &Owner, spec: Option<&Spec>) -> Result<Endpoints> {
         let (record, detail) = self.require(owner).await?;
-        if detail.is_paused() && record.has_command {
+        if record.paused_state(&detail) == Some(Observed::Frozen) {
             return Observed::Frozen.expect_running(owner);
         }
-        let record = self.connect(owner, &record).await?;
-        self.envd(owner, &record).start(&record.command).await?;
-        self.let_run(owner, &record).await
+        let record = self.connect_or_reboot(owner, &record).await?;
+        let env = match (record.has_lost_variables, spec) {
+            (false, _) => BTreeMap::new(),
+            (true, Some(spec)) => spec.variables(),
+            (true, None) => {
+                return Err(Error::Invalid(format!("{owner} was rebooted, and needs its template to start")));
+            }
+        };
+        self.envd(owner, &record).start(&record.command, &env).await?;
+        self.let_run(owner, &record, &detail).await
     }
 
     pub(super) async fn resume_sandbox(&self, owner: &Owner) -> Result<Endpoints> {
         let (record, detail) = self.require(owner).await?;
-        if detail.is_paused() && !record.has_command {
-            return Observed::Exited.expect_running(owner);
+        if let Some(state @ (Observed::Exited | Observed::Reverted)) = record.paused_state(&detail) {
+            return state.expect_running(owner);
         }
-        let record = self.connect(owner, &record).await?;
-        if !self.envd(owner, &record).is_running().await? {
-            return Observed::Exited.expect_running(owner);
+        match self.connect(owner, &record).await? {
+            Some(record) if self.envd(owner, &record).is_running().await? => {
+                self.let_run(owner, &record, &detail).await
+            }
+            _ => Observed::Exited.expect_running(owner),
         }
-        self.let_run(owner, &record).await
     }
 
     /// One whose command has exited is paused too, since E2B would go on charging for it.
     pub(super) async fn pause(&self, owner: &Owner) -> Result<()> {
         let (record, detail) = self.require(owner).await?;
-        if detail.is_paused() {
-            return Ok(());
+        match record.paused_state(&detail) {
+            Some(Observed::Reverted) => return Err(failed_pause(owner)),
+            Some(_) => return Ok(()),
+            None => {}
         }
         // A sandbox that hangs is paused all the same.
         if let Ok(Ok(runs)) =
@@ -120,25 +132,23 @@ impl E2bProvider {
 
     pub(super) async fn halt_sandbox(&self, owner: &Owner) -> Result<()> {
         let (record, detail) = self.require(owner).await?;
-        if detail.is_paused() && !record.has_command {
+        if let Some(Observed::Exited | Observed::Reverted) = record.paused_state(&detail) {
             return Ok(());
         }
-        let record = self.connect(owner, &record).await?;
+        let Some(record) = self.connect(owner, &record).await? else { return Ok(()) };
         self.envd(owner, &record).stop().await?;
         self.sandboxes.update(owner, |record| record.has_command = false).await?;
         self.api.pause(&record.access.id).await
     }
 
     pub(super) async fn observe(&self, owner: &Owner) -> Result<Observed> {
-        Ok(match self.find(owner).await? {
-            None => Observed::Missing,
-            Some((record, detail)) if detail.is_paused() && record.has_command => Observed::Frozen,
-            Some((record, detail))
-                if !detail.is_paused() && self.envd(owner, &record).is_running().await? =>
-            {
+        let Some((record, detail)) = self.find(owner).await? else { return Ok(Observed::Missing) };
+        Ok(match record.paused_state(&detail) {
+            Some(state) => state,
+            None if self.envd(owner, &record).is_running().await? => {
                 Observed::Running(self.endpoints(&record))
             }
-            Some(_) => Observed::Exited,
+            None => Observed::Exited,
         })
     }
 
@@ -151,11 +161,15 @@ impl E2bProvider {
 
     /// Takes along any twin that a lost reply or a rival left.
     pub(super) async fn kill(&self, owner: &Owner) -> Result<()> {
-        if let Some(record) = self.sandboxes.get(owner).await? {
+        let record = self.sandboxes.get(owner).await?;
+        if let Some(record) = &record {
             self.api.kill(&record.access.id).await?;
         }
         for (_, twin) in self.listed(Some(owner)).await? {
             self.api.kill(&twin.id).await?;
+        }
+        if let Some(base) = record.and_then(|record| self.owner_named(&record.base?)) {
+            self.remove_if_given_up(&base).await?;
         }
         self.sandboxes.remove(owner).await
     }
@@ -186,9 +200,14 @@ impl E2bProvider {
         [(DEPLOYMENT_KEY, self.deployment.as_str())].into_iter().chain(name).collect()
     }
 
+    /// Waits for a pause that is under way, or its failure would pass unseen.
     async fn find(&self, owner: &Owner) -> Result<Option<(Record, Detail)>> {
         let Some(record) = self.sandboxes.get(owner).await? else { return Ok(None) };
-        let detail = self.api.get(&record.access.id).await?;
+        let mut detail = self.api.get(&record.access.id).await?;
+        while detail.as_ref().is_some_and(Detail::is_pausing) {
+            tokio::time::sleep(PAUSE_POLL).await;
+            detail = self.api.get(&record.access.id).await?;
+        }
         if record.account != self.account {
             detail.as_ref().ok_or_else(|| Account::mismatch("e2b", owner))?;
             self.sandboxes.update(owner, |record| record.account = self.account.clone()).await?;
@@ -200,9 +219,23 @@ impl E2bProvider {
         self.find(owner).await?.ok_or_else(|| owner.not_found())
     }
 
-    /// Also waits for a pause that is under way, and gives today's tokens.
-    pub(super) async fn connect(&self, owner: &Owner, record: &Record) -> Result<Record> {
-        let mut access = self.api.connect(&record.access.id).await?;
+    /// `None` if its memory is of no use, after which it counts as exited.
+    async fn connect(&self, owner: &Owner, record: &Record) -> Result<Option<Record>> {
+        if let Some(access) = self.api.connect(&record.access.id).await? {
+            return self.store_access(owner, record, access).await.map(Some);
+        }
+        let exited = |record: &mut Record| (record.has_command, record.has_lost_variables) = (false, true);
+        self.sandboxes.update(owner, exited).await.map(|_| None)
+    }
+
+    pub(super) async fn connect_or_reboot(&self, owner: &Owner, record: &Record) -> Result<Record> {
+        match self.connect(owner, record).await? {
+            Some(record) => Ok(record),
+            None => self.store_access(owner, record, self.api.reboot(&record.access.id).await?).await,
+        }
+    }
+
+    async fn store_access(&self, owner: &Owner, record: &Record, mut access: Access) -> Result<Record> {
         // A reply may leave out what it has said before.
         access.envd_access_token =
             access.envd_access_token.or_else(|| record.access.envd_access_token.clone());
@@ -212,8 +245,13 @@ impl E2bProvider {
         updated.ok_or_else(|| owner.not_found())
     }
 
-    async fn let_run(&self, owner: &Owner, record: &Record) -> Result<Endpoints> {
-        self.sandboxes.update(owner, |record| record.has_command = true).await?;
+    /// `before` is how it was listed before it was connected to.
+    async fn let_run(&self, owner: &Owner, record: &Record, before: &Detail) -> Result<Endpoints> {
+        let running = |record: &mut Record| {
+            record.has_command = true;
+            record.note_work_after(if before.is_paused() { before.end_at } else { before.started_at });
+        };
+        self.sandboxes.update(owner, running).await?;
         self.api.set_long_timeout(&record.access.id).await?;
         Ok(self.endpoints(record))
     }
@@ -229,4 +267,8 @@ impl E2bProvider {
     fn envd<'a>(&'a self, owner: &'a Owner, record: &'a Record) -> Envd<'a> {
         Envd { api: &self.api, access: &record.access, owner }
     }
+}
+
+pub(super) fn failed_pause(owner: &Owner) -> Error {
+    Error::Failed(format!("E2B failed to pause {owner}, and has only an older state of it"))
 }

@@ -6,34 +6,48 @@ use std::{
 };
 
 use holdfast_sandbox::{Endpoint, Endpoints, Error, Result};
-use tokio::{sync::OnceCell, time::sleep};
+use prost::Message;
+use tokio::{
+    sync::{Mutex, OnceCell},
+    time::{Instant, sleep},
+};
 
 use super::{
     Config,
     grpc::{Extras, RpcError, Service, if_found},
-    record::{Definition, Leftover},
+    record::{Definition, Leftover, Run},
+    version::Version,
     wire::{self, GenericResult, Id, Poll, PollResult},
 };
 
 const LONGEST_POLL: Duration = Duration::from_secs(30);
 /// In case Modal answers a poll at once.
 const POLL_PAUSE: Duration = Duration::from_millis(100);
+/// Far less than a token lasts.
+const KEEP_AUTH_TOKEN: Duration = Duration::from_mins(1);
 
 /// A sandbox's files go with its entrypoint, so the entrypoint must outlive a command that crashes. And it
 /// must be what starts the command: Modal does not restore processes that an exec started.
 const SUPERVISE: &str = r#"while :; do "$@"; sleep 1; done"#;
 
-#[derive(Debug)]
 pub struct Api {
     control: Service,
     config: Config,
     app_name: String,
     app_id: OnceCell<String>,
+    auth_token: Mutex<Option<(String, Instant)>>,
+}
+
+impl std::fmt::Debug for Api {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.app_name)
+    }
 }
 
 impl Api {
     pub fn new(config: Config, app_name: String) -> Result<Self> {
-        Ok(Self { control: Service::control(&config)?, config, app_name, app_id: OnceCell::new() })
+        let (app_id, auth_token) = Default::default();
+        Ok(Self { control: Service::control(&config)?, config, app_name, app_id, auth_token })
     }
 
     pub async fn create_secret(&self, variables: &BTreeMap<String, String>) -> Result<String> {
@@ -52,7 +66,13 @@ impl Api {
         Ok(if_found(self.control.call::<_, ()>("ImageFromId", Id { id: image.into() }).await)?.is_some())
     }
 
-    pub async fn create(&self, name: &str, definition: &Definition, image: &str) -> Result<String> {
+    pub async fn create(
+        &self,
+        version: Version,
+        name: &str,
+        definition: &Definition,
+        image: &str,
+    ) -> Result<String> {
         let Definition { command, ports, secret, milli_cpu, memory_mb, .. } = definition;
         let supervisor = ["/bin/sh", "-c", SUPERVISE, "holdfast"].map(String::from);
         let ports = BTreeSet::from_iter(ports.values().map(|&port| u32::from(port)));
@@ -70,27 +90,47 @@ impl Api {
             open_ports: Some(wire::PortSpecs {
                 ports: ports.into_iter().map(|port| wire::PortSpec { port }).collect(),
             }),
+            network_access: Some(wire::NetworkAccess { network_access_type: wire::OPEN_NETWORK }),
             enable_snapshot: true,
             name: name.into(),
         };
-        let environment_name = self.config.environment.clone();
-        let request =
-            wire::SandboxCreate { app_id: self.app_id().await?, definition: Some(sandbox), environment_name };
-        id(self.control.call("SandboxCreate", request).await?)
+        let (app_id, definition) = (self.app_id().await?, Some(sandbox));
+        id(match version {
+            Version::V1 => {
+                let environment_name = self.config.environment.clone();
+                let request = wire::SandboxCreate { app_id, definition, environment_name };
+                self.control.call("SandboxCreate", request).await?
+            }
+            Version::V2 => {
+                let secret_sources = vec![Id { id: secret.clone() }];
+                let request = wire::SandboxCreateV2 { app_id, definition, secret_sources };
+                self.call_v2("SandboxCreateV2", request).await?
+            }
+        })
     }
 
     /// `None` if Modal no longer has the snapshot.
-    pub async fn restore(&self, name: &str, snapshot: &str) -> Result<Option<String>> {
+    pub async fn restore(&self, version: Version, name: &str, snapshot: &str) -> Result<Option<String>> {
         let request = wire::SandboxRestore {
             snapshot_id: snapshot.into(),
             sandbox_name_override: name.into(),
             sandbox_name_override_type: wire::OVERRIDE_NAME,
         };
-        if_found(self.control.call("SandboxRestore", request).await)?.map(id).transpose()
+        let restored = self.call(version, ["SandboxRestore", "SandboxRestoreV2"], request).await;
+        if_found(restored)?.map(id).transpose()
     }
 
-    /// The running sandbox that has this name.
+    /// The running sandbox that has this name. Like Modal's client, it falls back on the older call.
     pub async fn find(&self, name: &str) -> Result<Option<String>> {
+        let request = wire::SandboxGetByName {
+            name: name.into(),
+            app_name: self.app_name.clone(),
+            environment_name: self.config.environment.clone(),
+        };
+        let named = if_found(self.call_v2("SandboxGetByName", request).await)?;
+        if let Some(found) = named.and_then(|wire::NamedSandbox { entry }| entry?.sandbox) {
+            return id(Id { id: found.id }).map(Some);
+        }
         let request = wire::SandboxGetFromName {
             sandbox_name: name.into(),
             environment_name: self.config.environment.clone(),
@@ -101,14 +141,16 @@ impl Api {
 
     /// Waits until the sandbox has started, and returns its task.
     pub async fn task(&self, sandbox: &str) -> Result<String> {
-        let request = wire::SandboxGetTaskId {
-            sandbox_id: sandbox.into(),
-            timeout: self.poll(),
-            wait_until_ready: true,
+        let (version, sandbox_id) = (Version::of(sandbox), sandbox.into());
+        let request = match version {
+            Version::V1 => {
+                wire::SandboxGetTaskId { sandbox_id, timeout: self.poll(), wait_until_ready: true }
+            }
+            Version::V2 => wire::SandboxGetTaskId { sandbox_id, ..Default::default() },
         };
         loop {
             let wire::Task { task_id, task_result } =
-                self.control.call("SandboxGetTaskId", request.clone()).await?;
+                self.call(version, ["SandboxGetTaskId", "SandboxGetTaskIdV2"], request.clone()).await?;
             match task_result.unwrap_or_default() {
                 GenericResult { status: wire::UNFINISHED, .. } if task_id.is_empty() => {
                     sleep(POLL_PAUSE).await
@@ -125,8 +167,9 @@ impl Api {
         if ports.is_empty() {
             return Ok(Endpoints::new());
         }
+        let methods = ["SandboxGetTunnels", "SandboxGetTunnelsV2"];
         let wire::Tunnels { result, tunnels } =
-            self.control.call("SandboxGetTunnels", self.poll_of(sandbox)).await?;
+            self.call(Version::of(sandbox), methods, self.poll_of(sandbox)).await?;
         match result.unwrap_or_default() {
             GenericResult { status: wire::UNFINISHED | wire::SUCCESS, .. } => {}
             GenericResult { status: wire::TIMEOUT, .. } => {
@@ -157,29 +200,34 @@ impl Api {
     }
 
     async fn wait(&self, poll: Poll) -> Result<Option<bool>> {
-        let polled = if_found(self.control.call("SandboxWait", poll).await)?;
+        let polled =
+            if_found(self.call(Version::of(&poll.id), ["SandboxWait", "SandboxWaitV2"], poll).await)?;
         Ok(polled.map(|PollResult { result }| result.unwrap_or_default().status == wire::UNFINISHED))
     }
 
     /// Makes an image that never expires. A repeat with the same `key`, a UUID, gives the same image.
-    pub async fn save_files(&self, task: &str, key: &str) -> Result<String> {
-        let access = self.control.call("TaskGetCommandRouterAccess", Id { id: task.into() }).await?;
+    pub async fn save_files(&self, run: &Run, key: &str) -> Result<String> {
         let request = wire::TaskSnapshotFilesystem {
-            task_id: task.into(),
+            task_id: run.task.clone(),
             snapshot_id: key.into(),
             ttl_seconds: wire::KEEP_FOR_EVER,
         };
-        id(Service::router(&self.config, &access)?.call("TaskSnapshotFilesystem", request).await?)
+        id(self.router(run).await?.call("TaskSnapshotFilesystem", request).await?)
     }
 
-    /// Begins a memory snapshot, which ends the sandbox. Only a repeat with the same `key` can get the id again.
-    pub async fn save_memory(&self, sandbox: &str, key: &str) -> Result<String> {
+    /// Begins a memory snapshot, which may end the sandbox. Only a repeat with the same `key` can get the id again.
+    pub async fn save_memory(&self, run: &Run, key: &str) -> Result<String> {
+        if Version::of(&run.id) == Version::V2 {
+            let request = wire::TaskSnapshotMemory { task_id: run.task.clone(), idempotency_key: key.into() };
+            return id(self.router(run).await?.call("TaskSnapshotMemory", request).await?);
+        }
         let extras = Extras { idempotency_key: Some(key), ..Extras::default() };
-        id(self.control.call_with("SandboxSnapshot", Id { id: sandbox.into() }, extras).await?)
+        id(self.control.call_with("SandboxSnapshot", Id { id: run.id.clone() }, extras).await?)
     }
 
-    pub async fn await_memory(&self, snapshot: &str) -> Result<()> {
-        loop {
+    /// A V2 snapshot is whole once it has an id.
+    pub async fn await_memory(&self, run: &Run, snapshot: &str) -> Result<()> {
+        while Version::of(&run.id) == Version::V1 {
             let PollResult { result } =
                 self.control.call("SandboxSnapshotWait", self.poll_of(snapshot)).await?;
             match result.unwrap_or_default() {
@@ -188,11 +236,13 @@ impl Api {
                 result => return Err(self.failure("take the memory snapshot", &result)),
             }
         }
+        Ok(())
     }
 
     /// Returns once the sandbox has ended, which the request itself does not wait for.
     pub async fn terminate(&self, sandbox: &str) -> Result<()> {
-        if_found(self.control.call::<_, ()>("SandboxTerminate", Id { id: sandbox.into() }).await)?;
+        let methods = ["SandboxTerminate", "SandboxTerminateV2"];
+        if_found(self.call::<_, ()>(Version::of(sandbox), methods, Id { id: sandbox.into() }).await)?;
         while self.wait(self.poll_of(sandbox)).await? == Some(true) {
             sleep(POLL_PAUSE).await;
         }
@@ -222,13 +272,13 @@ impl Api {
         }
     }
 
-    /// Every running sandbox of this deployment's app.
+    /// Every running sandbox of this deployment's app, of either version.
     pub async fn list(&self) -> Result<Vec<wire::SandboxInfo>> {
         let (app_id, environment_name) = (self.app_id().await?, self.config.environment.clone());
         let (mut all, mut request) =
             (Vec::new(), wire::SandboxList { app_id, environment_name, before_timestamp: 0.0 });
         loop {
-            let wire::Sandboxes { sandboxes } = self.control.call("SandboxList", request.clone()).await?;
+            let wire::Sandboxes { sandboxes } = self.call_v2("SandboxListV2", request.clone()).await?;
             let Some(oldest) = sandboxes.last() else { return Ok(all) };
             if oldest.created_at == request.before_timestamp {
                 return Err(Error::Unavailable("Modal repeats a page of SandboxList".into()));
@@ -236,6 +286,51 @@ impl Api {
             request.before_timestamp = oldest.created_at;
             all.extend(sandboxes);
         }
+    }
+
+    async fn router(&self, run: &Run) -> Result<Service> {
+        let access = match Version::of(&run.id) {
+            Version::V1 => {
+                self.control.call("TaskGetCommandRouterAccess", Id { id: run.task.clone() }).await?
+            }
+            Version::V2 => self.call_v2("SandboxGetCommandRouterAccess", Id { id: run.id.clone() }).await?,
+        };
+        Service::router(&self.config, &access)
+    }
+
+    async fn call<Q, A>(
+        &self,
+        version: Version,
+        [v1, v2]: [&'static str; 2],
+        message: Q,
+    ) -> Result<A, RpcError>
+    where
+        Q: Message + Clone + 'static,
+        A: Message + Default + 'static,
+    {
+        match version {
+            Version::V1 => self.control.call(v1, message).await,
+            Version::V2 => self.call_v2(v2, message).await,
+        }
+    }
+
+    async fn call_v2<Q, A>(&self, method: &'static str, message: Q) -> Result<A, RpcError>
+    where
+        Q: Message + Clone + 'static,
+        A: Message + Default + 'static,
+    {
+        let token = self.auth_token().await.map_err(RpcError::Other)?;
+        let extras = Extras { auth_token: Some(&token), secrets: vec![&token], ..Extras::default() };
+        self.control.call_with(method, message, extras).await
+    }
+
+    async fn auth_token(&self) -> Result<String> {
+        let mut kept = self.auth_token.lock().await;
+        if let Some((token, _)) = kept.as_ref().filter(|(_, since)| since.elapsed() < KEEP_AUTH_TOKEN) {
+            return Ok(token.clone());
+        }
+        let token = id(self.control.call("AuthTokenGet", ()).await?)?;
+        Ok(kept.insert((token, Instant::now())).0.clone())
     }
 
     async fn app_id(&self) -> Result<String> {

@@ -69,6 +69,8 @@ impl std::fmt::Debug for Service {
 pub struct Extras<'a> {
     /// Modal answers a repeat with this key as it answered the first.
     pub idempotency_key: Option<&'a str>,
+    /// From `AuthTokenGet`. V2 calls need it.
+    pub auth_token: Option<&'a str>,
     /// Values in the message that an error must not echo.
     pub secrets: Vec<&'a str>,
 }
@@ -141,6 +143,10 @@ impl Service {
             request.set_timeout(self.limit);
             request.metadata_mut().insert("x-idempotency-key", key.clone());
             request.metadata_mut().insert("x-modal-timestamp", unix_seconds().into());
+            if let Some(token) = extras.auth_token {
+                let token = ascii("Modal's auth token", token).map_err(RpcError::Other)?;
+                request.metadata_mut().insert("x-modal-auth-token", token);
+            }
             let outcome = timeout(self.limit, self.unary(method, request)).await;
             match outcome
                 .unwrap_or_else(|_| Err(Status::deadline_exceeded(format!("silent for {:?}", self.limit))))

@@ -10,6 +10,7 @@ mod memory;
 mod record;
 mod sandbox;
 mod snapshot;
+mod version;
 mod wire;
 
 use std::{
@@ -24,6 +25,7 @@ use holdfast_sandbox::{
     cloud::{Account, Entries, Ledger, retry_within, validate_spec},
 };
 use holdfast_settings::Secret;
+use tokio::time::Instant;
 use url::Url;
 
 use self::{
@@ -46,6 +48,8 @@ pub struct Config {
     pub max_run: Duration,
     /// For how long Modal keeps a chain of memory snapshots, from the first.
     pub memory_kept: Duration,
+    /// How long a memory snapshot may wait for a machine, before the sandbox starts on its files.
+    pub restore_timeout: Duration,
     /// `control` limits each request, and `transfer` each call with all its retries.
     pub timeouts: Timeouts,
 }
@@ -60,6 +64,7 @@ pub struct ModalProvider {
     snapshots: Entries<Saved>,
     max_run: Duration,
     memory_kept: Duration,
+    restore_timeout: Duration,
     timeouts: Timeouts,
 }
 
@@ -73,6 +78,8 @@ impl ModalProvider {
             snapshots: Entries::new(ledger, "modal", deployment),
             max_run: config.max_run,
             memory_kept: config.memory_kept,
+            // It must come before the call's own deadline, which would only lead to another call.
+            restore_timeout: config.restore_timeout.min(config.timeouts.transfer / 2),
             timeouts: config.timeouts,
             api: Api::new(config, format!("holdfast-{deployment}"))?,
         })
@@ -121,8 +128,8 @@ impl Provider for ModalProvider {
     }
 
     async fn checkpoint(&self, name: &SandboxName) -> Result<()> {
-        let owner = name.into();
-        retry_within(self.timeouts.transfer, || self.checkpoint_sandbox(&owner)).await
+        let (owner, restore_by) = (name.into(), Instant::now() + self.restore_timeout);
+        retry_within(self.timeouts.transfer, || self.checkpoint_sandbox(&owner, restore_by)).await
     }
 
     async fn freeze(&self, _: &SandboxName) -> Result<()> {
@@ -130,8 +137,8 @@ impl Provider for ModalProvider {
     }
 
     async fn resume(&self, name: &SandboxName) -> Result<Endpoints> {
-        let owner = name.into();
-        retry_within(self.timeouts.transfer, || self.resume_sandbox(&owner)).await
+        let (owner, restore_by) = (name.into(), Instant::now() + self.restore_timeout);
+        retry_within(self.timeouts.transfer, || self.resume_sandbox(&owner, restore_by)).await
     }
 
     async fn restart(&self, name: &SandboxName) -> Result<Endpoints> {

@@ -6,14 +6,16 @@
 use std::time::SystemTime;
 
 use holdfast_sandbox::{Endpoints, Error, Observed, Result, owner::Owner};
+use tokio::time::Instant;
 
 use super::{
     ModalProvider, fresh_key,
     record::{Record, Run, Stage},
+    version::Version,
 };
 
 impl ModalProvider {
-    pub(super) async fn checkpoint_sandbox(&self, owner: &Owner) -> Result<()> {
+    pub(super) async fn checkpoint_sandbox(&self, owner: &Owner, restore_by: Instant) -> Result<()> {
         loop {
             let record = self.require(owner).await?;
             match &record.stage {
@@ -36,7 +38,7 @@ impl ModalProvider {
                     self.save(owner, &record, run, key, sealing).await?;
                 }
                 Stage::Sealing { .. } | Stage::Sealed { .. } => self.seal(owner, &record).await?,
-                Stage::Launching { .. } => self.launch(owner, &record).await?,
+                Stage::Launching { .. } => self.launch_by(owner, &record, restore_by).await?,
                 Stage::Checkpointed { .. } => {
                     self.tidy_if_possible(owner).await;
                     return Ok(());
@@ -62,7 +64,7 @@ impl ModalProvider {
         }
     }
 
-    pub(super) async fn resume_sandbox(&self, owner: &Owner) -> Result<Endpoints> {
+    pub(super) async fn resume_sandbox(&self, owner: &Owner, restore_by: Instant) -> Result<Endpoints> {
         loop {
             let record = self.require(owner).await?;
             let stage = &record.stage;
@@ -86,7 +88,9 @@ impl ModalProvider {
                     let launching = Self::launching(owner, Some(memory.clone()));
                     self.advance(owner, stage, |record| record.stage = launching.clone()).await?;
                 }
-                Stage::Launching { memory: Some(_), .. } => self.launch(owner, &record).await?,
+                Stage::Launching { memory: Some(_), .. } => {
+                    self.launch_by(owner, &record, restore_by).await?
+                }
                 _ => return self.state_of(&record).await?.expect_running(owner),
             }
         }
@@ -128,7 +132,7 @@ impl ModalProvider {
         let stage = &record.stage;
         let (run, outcome) = match stage {
             Stage::Sealing { run, key } => (run, self.ask_for_memory(owner, record, run, key).await),
-            Stage::Sealed { run, memory } => (run, self.await_memory(owner, stage, memory).await),
+            Stage::Sealed { run, memory } => (run, self.await_memory(owner, stage, run, memory).await),
             _ => return Ok(()),
         };
         let error = match outcome {
@@ -145,8 +149,17 @@ impl ModalProvider {
 
     /// The id is stored before anything waits for the snapshot: it is now the only way to the memory.
     async fn ask_for_memory(&self, owner: &Owner, record: &Record, run: &Run, key: &str) -> Result<()> {
-        let has_ended = !record.files_are_current && !self.runs(run).await?;
-        let memory = self.api.save_memory(&run.id, key).await?;
+        let has_ended = !self.runs(run).await?;
+        let is_repeat_at_v2 = has_ended && record.version() == Version::V2;
+        let memory = match self.api.save_memory(run, key).await {
+            // A V2 sandbox takes its own snapshot, so once it has ended there is nobody to ask again.
+            Err(Error::Unavailable(why)) if is_repeat_at_v2 => {
+                return Err(Error::Failed(format!(
+                    "{owner} ended before its memory snapshot had an id: {why}"
+                )));
+            }
+            outcome => outcome?,
+        };
         let sealed = self.advance(owner, &record.stage, |record| {
             record.stage = Stage::Sealed { run: run.clone(), memory: memory.clone() };
             record.memories.push(memory.clone());
@@ -156,8 +169,8 @@ impl ModalProvider {
         sealed.await.map(drop)
     }
 
-    async fn await_memory(&self, owner: &Owner, stage: &Stage, memory: &str) -> Result<()> {
-        self.api.await_memory(memory).await?;
+    async fn await_memory(&self, owner: &Owner, stage: &Stage, run: &Run, memory: &str) -> Result<()> {
+        self.api.await_memory(run, memory).await?;
         let checkpointed = Stage::Checkpointed { memory: memory.into() };
         self.advance(owner, stage, |record| record.end_run(checkpointed.clone())).await.map(drop)
     }

@@ -9,10 +9,13 @@ use holdfast_sandbox::{
 };
 use serde::{Deserialize, Serialize};
 
+use super::version::Version;
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Record {
     pub account: Account,
-    pub definition: Definition,
+    #[serde(flatten)]
+    versioned: Versioned,
     pub stage: Stage,
     /// The image of ours that it was launched from.
     pub base: Option<String>,
@@ -26,6 +29,15 @@ pub struct Record {
     /// Given up, and not yet known to be gone.
     #[serde(rename = "litter")]
     pub leftovers: Vec<Leftover>,
+}
+
+/// The key makes Holdfast 0.1.0 refuse a V2 record. It would ask V1's calls, and take the sandbox for gone.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+enum Versioned {
+    #[serde(rename = "definition")]
+    V1(Definition),
+    #[serde(rename = "definition_v2")]
+    V2(Definition),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -118,7 +130,7 @@ impl Record {
     pub fn new(account: Account, definition: Definition, base: Option<String>) -> Self {
         Self {
             account,
-            definition,
+            versioned: Versioned::V2(definition),
             stage: Stage::Down,
             base,
             files: None,
@@ -126,6 +138,19 @@ impl Record {
             memories: Vec::new(),
             memory_until: None,
             leftovers: Vec::new(),
+        }
+    }
+
+    pub fn definition(&self) -> &Definition {
+        let (Versioned::V1(definition) | Versioned::V2(definition)) = &self.versioned;
+        definition
+    }
+
+    /// Of all its runs, since a memory snapshot restores only as what it was taken of.
+    pub fn version(&self) -> Version {
+        match self.versioned {
+            Versioned::V1(_) => Version::V1,
+            Versioned::V2(_) => Version::V2,
         }
     }
 
@@ -176,7 +201,7 @@ impl Record {
             self.end_run(Stage::Removing);
             self.set_files(None);
             self.rebase(None);
-            self.leftovers.push(Leftover::Secret(self.definition.secret.clone()));
+            self.leftovers.push(Leftover::Secret(self.definition().secret.clone()));
         }
     }
 }

@@ -10,6 +10,7 @@ use holdfast_sandbox::{
     cloud::Account,
     owner::{Kind, Owner},
 };
+use tokio::time::{Instant, timeout_at};
 
 use super::{
     ModalProvider,
@@ -52,7 +53,7 @@ impl ModalProvider {
             };
             let record =
                 self.sandboxes.claim(owner, Record::new(self.account.clone(), definition, base)).await?;
-            if record.definition.secret != secret {
+            if record.definition().secret != secret {
                 self.api.remove(&Leftover::Secret(secret)).await?;
             }
         }
@@ -86,8 +87,28 @@ impl ModalProvider {
         Stage::Launching { name, memory, since: SystemTime::now() }
     }
 
+    /// As `launch`, but a restore that still waits for a machine at `deadline` is given up, and its memory with it.
+    pub(super) async fn launch_by(&self, owner: &Owner, record: &Record, deadline: Instant) -> Result<()> {
+        let Stage::Launching { name, memory: Some(_), .. } = &record.stage else {
+            return self.launch(owner, record).await;
+        };
+        if let Ok(outcome) = timeout_at(deadline, self.launch(owner, record)).await {
+            return outcome;
+        }
+        // A Modal that does not answer at all is no reason to give anything up.
+        self.api.find(name).await?;
+        if self.advance(owner, &record.stage, |record| record.end_run(Stage::Down)).await? {
+            self.tidy_if_possible(owner).await;
+            let waited = self.restore_timeout;
+            return Err(Error::Failed(format!(
+                "Modal did not restore the memory of {owner} within {waited:?}"
+            )));
+        }
+        Ok(())
+    }
+
     /// Takes a record on from `Launching`. A lasting failure puts it back as it was before.
-    pub(super) async fn launch(&self, owner: &Owner, record: &Record) -> Result<()> {
+    async fn launch(&self, owner: &Owner, record: &Record) -> Result<()> {
         let Stage::Launching { name, memory, since } = &record.stage else { return Ok(()) };
         let (outcome, before) =
             match (self.bring_up(owner, record, name, memory.as_deref(), *since).await, memory) {
@@ -123,16 +144,18 @@ impl ModalProvider {
         {
             self.clear(owner, leftover).await?;
         }
-        let (image, now) = (record.base.as_ref().unwrap_or(&record.definition.image), SystemTime::now());
+        let (image, now) = (record.base.as_ref().unwrap_or(&record.definition().image), SystemTime::now());
         // An earlier try whose reply was lost is known by its name.
         let (id, began) = match (self.api.find(name).await?, memory) {
             (Some(id), _) => (Some(id), since),
-            (None, Some(memory)) => (self.api.restore(name, memory).await?, now),
-            (None, None) => (Some(self.api.create(name, &record.definition, image).await?), now),
+            (None, Some(memory)) => (self.api.restore(record.version(), name, memory).await?, now),
+            (None, None) => {
+                (Some(self.api.create(record.version(), name, record.definition(), image).await?), now)
+            }
         };
         let Some(id) = id else { return Ok(None) };
         let task = self.api.task(&id).await?;
-        let endpoints = self.api.tunnels(&id, &record.definition.ports).await?;
+        let endpoints = self.api.tunnels(&id, &record.definition().ports).await?;
         Ok(Some(Run { id, task, endpoints, ends_at: began + self.max_run }))
     }
 

@@ -69,7 +69,7 @@ impl ModalProvider {
         run: &Run,
         key: &str,
     ) -> Result<String> {
-        match self.api.save_files(&run.task, key).await {
+        match self.api.save_files(run, key).await {
             Err(error) if !self.runs(run).await? => {
                 Err(record.remains().expect_running(owner).err().unwrap_or(error))
             }

@@ -19,6 +19,7 @@ macro_rules! messages {
 pub const CREATE_IF_MISSING: i32 = 1;
 pub const ANONYMOUS_OWNED_BY_APP: i32 = 4;
 pub const OVERRIDE_NAME: i32 = 2;
+pub const OPEN_NETWORK: i32 = 1;
 pub const KEEP_FOR_EVER: i64 = -1;
 
 pub const UNFINISHED: i32 = 0;
@@ -60,6 +61,11 @@ messages! {
         definition: Option<Sandbox> = (message, optional, tag = "2"),
         environment_name: String = (string, tag = "3"),
     }
+    SandboxCreateV2 {
+        app_id: String = (string, tag = "1"),
+        definition: Option<Sandbox> = (message, optional, tag = "2"),
+        secret_sources: Vec<Id> = (message, repeated, tag = "6"),
+    }
     Sandbox {
         entrypoint_args: Vec<String> = (string, repeated, tag = "1"),
         image_id: String = (string, tag = "3"),
@@ -67,8 +73,12 @@ messages! {
         resources: Option<Resources> = (message, optional, tag = "5"),
         timeout_secs: u32 = (uint32, tag = "7"),
         open_ports: Option<PortSpecs> = (message, optional, tag = "20"),
+        network_access: Option<NetworkAccess> = (message, optional, tag = "22"),
         enable_snapshot: bool = (bool, tag = "24"),
         name: String = (string, tag = "30"),
+    }
+    NetworkAccess {
+        network_access_type: i32 = (int32, tag = "1"),
     }
     Resources {
         memory_mb: u32 = (uint32, tag = "2"),
@@ -91,6 +101,17 @@ messages! {
         sandbox_name: String = (string, tag = "1"),
         environment_name: String = (string, tag = "2"),
         app_name: String = (string, tag = "3"),
+    }
+    SandboxGetByName {
+        name: String = (string, tag = "1"),
+        app_name: String = (string, tag = "2"),
+        environment_name: String = (string, tag = "3"),
+    }
+    NamedSandbox {
+        entry: Option<SandboxEntry> = (message, optional, tag = "1"),
+    }
+    SandboxEntry {
+        sandbox: Option<SandboxInfo> = (message, optional, tag = "1"),
     }
     SandboxGetTaskId {
         sandbox_id: String = (string, tag = "1"),
@@ -131,6 +152,10 @@ messages! {
         task_id: String = (string, tag = "1"),
         snapshot_id: String = (string, tag = "2"),
         ttl_seconds: i64 = (int64, tag = "3"),
+    }
+    TaskSnapshotMemory {
+        task_id: String = (string, tag = "1"),
+        idempotency_key: String = (string, tag = "2"),
     }
     /// The details of a gRPC status.
     RpcStatus {

@@ -36,6 +36,8 @@ section!(Modal {
     #[serde(deserialize_with = "period")]
     memory_kept: Duration = Duration::from_hours(7 * 24),
     #[serde(deserialize_with = "period")]
+    restore_timeout: Duration = Duration::from_mins(1),
+    #[serde(deserialize_with = "period")]
     request_timeout: Duration = REQUEST_TIMEOUT,
     #[serde(deserialize_with = "period")]
     call_timeout: Duration = CALL_TIMEOUT,

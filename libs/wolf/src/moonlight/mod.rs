@@ -78,8 +78,9 @@ impl Moonlight {
         self.config.kind == MoonlightKind::Upstream
     }
 
+    /// Helix's counts its hosts from 0. For upstream's, the settings must name them.
     pub fn host_ids(&self) -> &[u32] {
-        &self.config.host_ids
+        if self.config.host_ids.is_empty() { &[0] } else { &self.config.host_ids }
     }
 
     /// Whether it answers, and takes our credentials.

@@ -21,7 +21,8 @@ pub fn opening(kind: MoonlightKind, credentials: &str, request: &StreamRequest) 
     match kind {
         MoonlightKind::Helix => vec![json!({ "AuthenticateAndInit": {
             "credentials": credentials,
-            "session_id": name,
+            // It forgets a keepalive that has ended, and reaps its process, only if the id ends so.
+            "session_id": format!("{name}-kickoff"),
             "mode": "keepalive",
             // A certificate, and so a Wolf session, of its own: two keepalives can then overlap.
             "client_unique_id": name,

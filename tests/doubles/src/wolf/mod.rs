@@ -21,6 +21,8 @@ pub use self::{
 };
 
 pub const APP: u32 = 134_906_179;
+/// Upstream moonlight-web draws them at random.
+pub const UPSTREAM_HOST_IDS: [u32; 3] = [3_481_220_907, 772_514_066, 2_090_118_345];
 pub const CREDENTIALS: &str = "moonlight-credentials";
 pub const PAIRING_PIN: &str = "7391";
 

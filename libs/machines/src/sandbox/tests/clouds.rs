@@ -2,7 +2,7 @@
 
 use holdfast_protocol::sandbox::{Restored, SandboxStatus::*, SleepMethod::*};
 
-use super::world::World;
+use super::world::{World, failure};
 use crate::{
     holds::LINK,
     sandbox::{Call, Edge, EdgeToken, Endpoint, FailureKind, Outcome, Request, Sandbox, Serial},
@@ -79,6 +79,17 @@ fn older_files_are_never_passed_off_as_the_latest() {
     world.requests.push_back(Request::Check);
     world.conclude(Call::Inspect(Serial(1)), Outcome::Reverted);
     world.run_for(0);
+    assert_eq!(world.state().restored, Some(Restored::OlderSnapshot));
+}
+
+#[test]
+fn a_restart_on_older_files_that_is_cut_short_still_says_that_they_are_older() {
+    let mut world = e2b();
+    world.requests.push_back(Request::Check);
+    world.conclude(Call::Inspect(Serial(1)), Outcome::Reverted);
+    world.conclude(Call::Restart(Serial(1)), failure(FailureKind::Temporary));
+    world.conclude(Call::Inspect(Serial(1)), Outcome::Exited);
+    world.run_for(1);
     assert_eq!(world.state().restored, Some(Restored::OlderSnapshot));
 }
 

@@ -42,8 +42,7 @@ pub async fn serve(server: &Server, mut socket: Socket, init: Value) -> Option<(
         let refusal = json!({ "StageFailed": { "stage": "Authentication", "error_code": -1 } });
         return socket.say_last(is_kickoff.then_some(refusal)?).await;
     }
-    // A session stays registered after its end.
-    let is_known = !server.memory.lock().registered.insert(init.session_id.clone());
+    let is_known = server.memory.lock().registered.contains(&init.session_id);
     match init.mode.as_str() {
         "keepalive" if is_known => return socket.0.close(None).await.ok(),
         "create" if is_known => return socket.say_last(json!("AlreadyStreaming")).await,
@@ -57,6 +56,7 @@ pub async fn serve(server: &Server, mut socket: Socket, init: Value) -> Option<(
             return None;
         }
     }
+    server.memory.lock().registered.insert(init.session_id.clone());
     socket.say(json!({ "UpdateApp": { "app": { "app_id": APP, "title": "Wolf UI", "is_hdr_supported": false } } })).await?;
     let stage = if is_kickoff { "StageStarting" } else { "StageComplete" };
     socket.say(json!({ stage: { "stage": "Launch Streamer" } })).await?;
@@ -80,6 +80,9 @@ pub async fn serve(server: &Server, mut socket: Socket, init: Value) -> Option<(
     tokio::select! {
         () = stream_for_ever => {}
         () = socket.until_not_text() => {}
+    }
+    if init.session_id.ends_with("-kickoff") {
+        server.memory.lock().registered.remove(&init.session_id);
     }
     // The other build leaves the session paused.
     server.wolf.send(&is_kickoff.then_some(Order::Cancel(certificate))?).await.map(drop)

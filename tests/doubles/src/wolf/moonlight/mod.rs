@@ -31,7 +31,7 @@ pub enum Build {
     HelixKickoff,
     /// Helix's builds of mid-October 2025, which close the socket at once and stream on.
     HelixClosing,
-    /// 2.10. It is paired once for each of the host ids 0 to 3.
+    /// 2.10. It is paired once for each of [`UPSTREAM_HOST_IDS`](super::UPSTREAM_HOST_IDS).
     Upstream,
 }
 
@@ -103,6 +103,11 @@ impl MoonlightDouble {
     /// Sends this text in answer to each init, and then nothing. If it is empty, just nothing.
     pub fn answer_with(&self, text: Option<&str>) {
         self.server.staged.lock().answer = text.map(Into::into);
+    }
+
+    /// How many sessions Helix's has in its table.
+    pub fn registered(&self) -> usize {
+        self.server.memory.lock().registered.len()
     }
 
     /// The first message of every stream that it was ever asked for.

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use tokio_tungstenite::tungstenite::Message;
 
 use super::{Server, Socket};
-use crate::wolf::{APP, Client};
+use crate::wolf::{APP, Client, UPSTREAM_HOST_IDS};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -41,7 +41,7 @@ pub async fn serve(server: &Server, mut socket: Socket, init: Value) -> Option<(
     socket.say(json!({ "DebugLog": { "message": "Launching streamer", "ty": null } })).await?;
     socket.hear().await.filter(|message| *message == json!({ "SetTransport": "WebSocket" }))?;
     let settings = Settings::deserialize(&socket.hear().await?["StartStream"]["settings"]).ok()?;
-    if init.host_id > 3 {
+    if !UPSTREAM_HOST_IDS.contains(&init.host_id) {
         return socket.say_last(fatal("the host was not found")).await;
     }
     if init.app_id != APP {

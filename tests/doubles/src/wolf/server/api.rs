@@ -80,7 +80,7 @@ impl World {
             ("GET", "system/health") if self.options.helix => return reply(200, &self.health().to_string()),
             ("GET", "lobbies") => Ok(json!({ "lobbies": self.list_lobbies() })),
             ("GET", "sessions") => Ok(json!({ "sessions": self.list_sessions(false) })),
-            ("GET", "apps") => Ok(json!({ "apps": [app("Firefox", 1), app("Wolf UI", APP)] })),
+            ("GET", "apps") => Ok(json!({ "apps": [self.app("Firefox", 1), self.app("Wolf UI", APP)] })),
             ("GET", "pair/pending") => {
                 self.pairings.retain(|_, client| !client.is_closed());
                 let waiting = |secret| json!({ "pair_secret": secret, "client_ip": "127.0.0.1" });
@@ -119,6 +119,9 @@ impl World {
             ("lobbies/create", Some(_)) => {
                 self.create(body);
                 return TIMED_OUT;
+            }
+            ("lobbies/create", None) if is_fatal(&body["runner"]) => {
+                self.crash("Unhandled exception: runner", 6)
             }
             ("lobbies/create", None) if self.started.elapsed() < self.options.warm_up => return TIMED_OUT,
             ("lobbies/create", None) => return Ok(json!({ "lobby_id": self.create(body) })),
@@ -164,6 +167,22 @@ impl World {
         Ok(json!({}))
     }
 
+    fn app(&self, title: &str, id: u32) -> Value {
+        json!({
+            "title": title,
+            "id": id.to_string(),
+            "support_hdr": false,
+            "h264_gst_pipeline": self.options.pipeline,
+            "hevc_gst_pipeline": "",
+            "av1_gst_pipeline": "",
+            "opus_gst_pipeline": "",
+            "render_node": "/dev/dri/renderD128",
+            "start_virtual_compositor": true,
+            "start_audio_server": true,
+            "runner": { "type": "process", "run_cmd": "sleep infinity" },
+        })
+    }
+
     fn health(&mut self) -> Value {
         json!({
             "success": true,
@@ -189,18 +208,12 @@ const POSTS: [&str; 9] = [
     "unpair/client",
 ];
 
-fn app(title: &str, id: u32) -> Value {
-    json!({
-        "title": title,
-        "id": id.to_string(),
-        "support_hdr": false,
-        "h264_gst_pipeline": "",
-        "hevc_gst_pipeline": "",
-        "av1_gst_pipeline": "",
-        "opus_gst_pipeline": "",
-        "render_node": "/dev/dri/renderD128",
-        "start_virtual_compositor": true,
-        "start_audio_server": true,
-        "runner": { "type": "process", "run_cmd": "sleep infinity" },
-    })
+/// What Wolf takes apart without catching the exception.
+fn is_fatal(runner: &Value) -> bool {
+    let mut entries =
+        ["mounts", "devices", "ports"].into_iter().filter_map(|key| runner[key].as_array()).flatten();
+    let create =
+        runner["base_create_json"].as_str().and_then(|json| serde_json::from_str::<Value>(json).ok());
+    entries.any(|entry| !entry.as_str().unwrap_or_default().contains(':'))
+        || create.is_some_and(|it| !it.is_object())
 }

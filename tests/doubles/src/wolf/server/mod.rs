@@ -36,6 +36,10 @@ pub struct Options {
     /// For this long after a start, the socket is open and creates time out.
     pub warm_up: Duration,
     pub https: Option<SocketAddr>,
+    /// The `h264_gst_pipeline` of its apps.
+    pub pipeline: String,
+    /// As a program, it closes its sockets on SIGINT and then takes this long to end.
+    pub stopping_takes: Duration,
 }
 
 /// Runs Wolf in `folder` until it crashes, and returns its exit code.
