@@ -16,6 +16,8 @@ use tokio::time::{self, Instant, sleep};
 
 use crate::stage::{HOUR, expire_locks};
 
+const SKIP: Duration = Duration::from_mins(16);
+
 fn key() -> WolfKey {
     WolfKey { host: "desk".into(), duty: WolfDuty::Watch }
 }
@@ -27,7 +29,7 @@ async fn take(store: &Store) -> Option<Lease<WolfKey>> {
 /// Has the first renewal of a lease of an hour fall due. Time then runs as usual, for Postgres to answer.
 async fn skip_to_renewal() {
     time::pause();
-    time::advance(Duration::from_mins(16)).await;
+    time::advance(SKIP).await;
     time::resume();
 }
 
@@ -64,11 +66,10 @@ async fn a_holder_that_was_taken_over_stops_at_its_next_renewal_and_cannot_free_
     expire_locks(&postgres, "wolf_locks").await;
     let _successor = take(&store).await.unwrap();
 
-    let work = async {
-        skip_to_renewal().await;
-        sleep(Duration::from_secs(30)).await;
-    };
-    assert_eq!(stale.hold(work).await, None);
+    // Beside the work: a quick renewal would drop that in mid-skip, and leave the clock paused.
+    let work = sleep(SKIP + Duration::from_secs(30));
+    let (outcome, ()) = tokio::join!(biased; stale.hold(work), skip_to_renewal());
+    assert_eq!(outcome, None);
     stale.release().await.unwrap();
     assert!(take(&store).await.is_none());
 }
