@@ -6,7 +6,7 @@ use std::{
     path::{Path, PathBuf},
     process::{Child, Command, ExitStatus, Stdio},
     sync::LazyLock,
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -74,8 +74,21 @@ pub fn free_port() -> (socket2::Socket, u16) {
     (socket, port)
 }
 
+/// For `STOP`, it waits until that has taken effect: the other threads run on until one has had a core to take it.
 pub fn signal(pid: u32, signal: Signal) {
     kill_process(Pid::from_raw(pid.cast_signed()).unwrap(), signal).unwrap();
+    let began = Instant::now();
+    while signal == Signal::STOP && !is_stopped(pid) {
+        assert!(began.elapsed() < PATIENCE, "process {pid} does not stop");
+        std::thread::sleep(Duration::from_millis(1));
+    }
+}
+
+/// Also true of one that has ended.
+fn is_stopped(pid: u32) -> bool {
+    let threads = procfs::process::Process::new(pid.cast_signed()).and_then(|process| process.tasks());
+    let mut stats = threads.into_iter().flatten().filter_map(|thread| thread.ok()?.stat().ok());
+    stats.all(|stat| "TtZX".contains(stat.state))
 }
 
 /// A process that has ended and only waits to be reaped is not alive.
