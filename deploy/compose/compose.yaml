@@ -99,6 +99,7 @@ services:
       <<: *environment
       HOLDFAST_NATS__URL: nats://snapshot-controller:${NATS_PASSWORD_SNAPSHOT_CONTROLLER}@nats
       HOLDFAST_SANDBOXES__LISTEN: 0.0.0.0:7790
+      HOLDFAST_LOBBIES__PIN_KEY: ${PIN_KEY}
 
   orphan-sweeper:
     <<: *service
@@ -108,6 +109,7 @@ services:
       <<: *environment
       HOLDFAST_NATS__URL: nats://orphan-sweeper:${NATS_PASSWORD_ORPHAN_SWEEPER}@nats
       HOLDFAST_SWEEPER__LISTEN: 0.0.0.0:7790
+      HOLDFAST_LOBBIES__PIN_KEY: ${PIN_KEY}
 
   keepalive-manager:
     <<: *service

@@ -123,6 +123,8 @@ spec:
               value: nats://snapshot-controller:$(NATS_PASSWORD)@nats
             - name: HOLDFAST_SANDBOXES__LISTEN
               value: 0.0.0.0:7790
+            - name: HOLDFAST_LOBBIES__PIN_KEY
+              valueFrom: {secretKeyRef: {name: secrets, key: PIN_KEY}}
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -143,6 +145,8 @@ spec:
               value: nats://orphan-sweeper:$(NATS_PASSWORD)@nats
             - name: HOLDFAST_SWEEPER__LISTEN
               value: 0.0.0.0:7790
+            - name: HOLDFAST_LOBBIES__PIN_KEY
+              valueFrom: {secretKeyRef: {name: secrets, key: PIN_KEY}}
 ---
 apiVersion: apps/v1
 kind: Deployment

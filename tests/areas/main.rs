@@ -11,3 +11,4 @@ mod sandboxes;
 mod sessions;
 mod tasks;
 mod upgrade;
+mod workspace;

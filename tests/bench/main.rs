@@ -5,6 +5,7 @@ mod app_recovery;
 mod contender;
 mod costs;
 mod events;
+mod exec;
 mod fan_out;
 mod figures;
 mod idle_links;
@@ -23,7 +24,7 @@ use futures_util::future::LocalBoxFuture;
 
 type Benchmark = fn() -> LocalBoxFuture<'static, ()>;
 
-const BENCHMARKS: [(&str, Benchmark); 12] = [
+const BENCHMARKS: [(&str, Benchmark); 13] = [
     ("idle-links", || Box::pin(idle_links::run())),
     ("events", || Box::pin(events::run())),
     ("sync", || Box::pin(sync::run())),
@@ -32,6 +33,7 @@ const BENCHMARKS: [(&str, Benchmark); 12] = [
     ("resume", || Box::pin(resume::run())),
     ("sleeping", || Box::pin(sleeping::run())),
     ("wake", || Box::pin(wake::run())),
+    ("exec", || Box::pin(exec::run())),
     ("agent-wake", || Box::pin(agent_wake::run())),
     ("app-recovery", || Box::pin(app_recovery::run())),
     ("keepalive", || Box::pin(keepalive::run())),

@@ -5,7 +5,7 @@ use std::{pin::pin, time::Duration};
 use holdfast_machines::{app, lobby::Lobby, sandbox::Request, session, task::Task};
 use holdfast_protocol::{
     GatewayId, LinkId, LinkOpening, Name, Peer, SessionId, TaskId, Timestamp, Transport,
-    messages::GatewayTerm, task::Budget,
+    messages::GatewayTerm, sandbox::ChangeCause, task::Budget,
 };
 use holdfast_settings::Settings;
 use holdfast_store::{AppKey, AppRow, Asked, NewLobby, NewTaskRow, RequestId, Store, Tx, Write};
@@ -102,14 +102,14 @@ pub async fn link(store: &Store, session: SessionId, gateway: GatewayTerm) -> Li
 pub async fn sandbox(store: &Store, provider: &str) -> SessionId {
     commit(store, async |tx| {
         let session = insert_session(tx, None, true).await?;
-        tx.sandbox_insert(session, &name("counter"), provider).await.map(|()| session)
+        tx.sandbox_insert(session, &name("counter"), provider, &name("ann")).await.map(|()| session)
     })
     .await
 }
 
 /// Stores a request to a sandbox. No nudge follows, as if the gateway had died.
 pub async fn request(store: &Store, session: SessionId, request: Request) -> RequestId {
-    match commit(store, async |tx| tx.request_insert(session, request).await).await {
+    match commit(store, async |tx| tx.request_insert(session, request, ChangeCause::Requested).await).await {
         Asked::Queued(id) => id,
         refused => panic!("{request:?}: {refused:?}"),
     }

@@ -37,7 +37,7 @@ impl Engine {
         )
     }
 
-    pub(crate) fn provider_settings(&self) -> String {
+    pub fn provider_settings(&self) -> String {
         let Config { socket, ports, .. } = match self {
             Self::Process => return String::new(),
             Self::Container(podman) => podman.config(),

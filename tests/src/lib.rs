@@ -11,6 +11,7 @@ mod process;
 pub mod servers;
 mod socket;
 mod stack;
+mod workspace;
 
 use std::time::Duration;
 
@@ -21,6 +22,7 @@ pub use process::{Process, binary, free_port, is_alive, processes_of, program, r
 pub use rustix::process::Signal;
 pub use socket::Socket;
 pub use stack::Stack;
+pub use workspace::{Attached, Workspace};
 
 /// The limit on every wait. It is generous because reaching it is a failure, never a measurement.
 pub const PATIENCE: Duration = Duration::from_secs(60);

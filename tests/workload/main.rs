@@ -7,11 +7,12 @@ use axum::{
     body::Body,
     extract::Request,
     response::{Redirect, Response},
-    routing::{any, get},
+    routing::{any, get, put},
 };
 use futures_util::StreamExt;
 use hyper_util::rt::TokioIo;
 use serde_json::{Value, json};
+use tokio::io::AsyncWriteExt;
 use tokio_tungstenite::{
     WebSocketStream,
     tungstenite::{handshake::server::create_response_with_body, protocol::Role},
@@ -33,10 +34,21 @@ async fn main() {
         .route("/login", get(Redirect::to("/home")))
         .route("/overreach", get((overreach, "<script></script>")))
         .route("/hang", get(std::future::pending::<()>))
+        .route("/upload", put(store))
         .fallback(describe);
+    let host = std::env::args().nth(1).unwrap_or_else(|| "127.0.0.1".into());
     let listener =
-        tokio::net::TcpListener::bind(format!("127.0.0.1:{}", std::env::var("PORT_WEB").unwrap())).await;
+        tokio::net::TcpListener::bind(format!("{host}:{}", std::env::var("PORT_WEB").unwrap())).await;
     axum::serve(listener.unwrap(), routes).await.unwrap();
+}
+
+async fn store(body: Body) {
+    let mut file = tokio::fs::File::create("upload").await.unwrap();
+    let mut chunks = body.into_data_stream();
+    while let Some(chunk) = chunks.next().await {
+        file.write_all(&chunk.unwrap()).await.unwrap();
+    }
+    file.flush().await.unwrap();
 }
 
 async fn describe(request: Request) -> Json<Value> {

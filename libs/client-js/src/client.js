@@ -4,14 +4,14 @@
 /** @import { LinkOptions } from "./link.js" */
 /** @import { Stored } from "./pending.js" */
 /** @import { TaskHandlers } from "./follower.js" */
+/** @import { AttachOptions } from "./attachment.js" */
+import { Attachment } from "./attachment.js";
+import { Files } from "./files.js";
 import { followTask } from "./follower.js";
-import { Http, route } from "./http.js";
+import { Http, SLOW, WORK, route } from "./http.js";
 import { newId } from "./id.js";
 import { Journal } from "./journal.js";
 import { Link } from "./link.js";
-
-/** For calls that wait for a provider or an app. */
-const SLOW = { timeoutMs: 6 * 60_000 };
 
 /** @typedef {{ after?: string | null, limit?: number }} PageQuery */
 
@@ -63,8 +63,25 @@ export class Client {
   /** @type {(id: string) => Promise<P.Session>} */
   session = (id) => this.call("GET", route`/sessions/${id}`);
 
-  /** @type {(query?: PageQuery & { user?: string, tenant?: string, search?: string, status?: string }) => Promise<P.SessionPage>} */
-  sessions = (query) => this.call("GET", "/sessions", { query });
+  /** @type {(query?: PageQuery & { user?: string, tenant?: string, search?: string, status?: string, metadata?: Record<string, string> }) => Promise<P.SessionPage>} */
+  sessions = ({ metadata = {}, ...query } = {}) => {
+    const filters = Object.entries(metadata).map(([key, value]) => [`metadata.${key}`, value]);
+    return this.call("GET", "/sessions", { query: { ...query, ...Object.fromEntries(filters) } });
+  };
+
+  /** @type {() => Promise<P.TemplateInfo[]>} */
+  templates = async () => (await this.call("GET", "/templates")).templates;
+
+  /** Replaces all of it. @type {(session: string, metadata: Record<string, string>) => Promise<P.Session>} */
+  setMetadata = (session, metadata) =>
+    this.call("PUT", route`/sessions/${session}/metadata`, { body: { metadata } });
+
+  /** @type {(session: string, name: string, value: string) => Promise<void>} */
+  setSecret = async (session, name, value) =>
+    this.call("PUT", route`/sessions/${session}/secrets/${name}`, { body: { value } });
+
+  /** @type {(session: string, name: string) => Promise<void>} */
+  deleteSecret = async (session, name) => this.call("DELETE", route`/sessions/${session}/secrets/${name}`);
 
   /** @type {(id: string) => Promise<void>} */
   deleteSession = (id) => this.call("DELETE", route`/sessions/${id}`);
@@ -100,6 +117,49 @@ export class Client {
 
   /** @type {(session: string) => Promise<P.Sandbox>} */
   deleteSandbox = (session) => this.call("DELETE", route`/sessions/${session}/sandbox`, SLOW);
+
+  /** @type {(session: string, query?: { previous?: boolean, after?: string | null }) => Promise<P.SandboxLogs>} */
+  sandboxLogs = (session, query) => this.call("GET", route`/sessions/${session}/sandbox/logs`, { query });
+
+  /**
+   * Resolves at the command's end, or at once for one in the background. However often it is tried, it runs once.
+   * @type {(session: string, command: string | P.NewCommand, key?: string) => Promise<P.Command>}
+   */
+  runCommand = (session, command, key = newId()) => {
+    const body = typeof command === "string" ? { run: command } : command;
+    return this.call("POST", route`/sessions/${session}/commands`, { ...WORK, body, key });
+  };
+
+  /** @type {(session: string, id: string, query?: { offset?: number, encoding?: P.Encoding }) => Promise<P.Command>} */
+  command = (session, id, query) =>
+    this.call("GET", route`/sessions/${session}/commands/${id}`, { ...SLOW, query });
+
+  /** @type {(session: string, query?: PageQuery & { status?: P.CommandStatus }) => Promise<P.CommandPage>} */
+  commands = (session, query) => this.call("GET", route`/sessions/${session}/commands`, { query });
+
+  /** @type {(session: string, id: string, signal: P.Signal) => Promise<void>} */
+  signalCommand = (session, id, signal) =>
+    this.call("POST", route`/sessions/${session}/commands/${id}/signal`, { ...SLOW, body: { signal } });
+
+  /**
+   * Follows a command or a terminal through any outage, with no byte of output or input lost or doubled.
+   * @type {(session: string, id: string, options?: AttachOptions) => Attachment}
+   */
+  attach = (session, id, options = {}) =>
+    new Attachment(this.#http, route`/sessions/${session}/commands/${id}`, options);
+
+  /** @type {(session: string) => Files} */
+  files = (session) => new Files(this.#http, session);
+
+  /** @type {(session: string, port: P.Port, ttl?: string) => Promise<P.Preview>} */
+  createPreview = (session, port, ttl) =>
+    this.call("POST", route`/sessions/${session}/previews`, { body: { port, ttl } });
+
+  /** @type {(session: string) => Promise<P.Preview[]>} */
+  previews = async (session) => (await this.call("GET", route`/sessions/${session}/previews`)).previews;
+
+  /** @type {(session: string, id: string) => Promise<void>} */
+  revokePreview = (session, id) => this.call("DELETE", route`/sessions/${session}/previews/${id}`);
 
   /** @type {() => Promise<P.Registration[]>} */
   registrations = () => this.call("GET", "/apps");

@@ -17,10 +17,13 @@ import { HoldfastError, codeOf, fromAnswer, isPassing, parseObject, unreachable 
  * @typedef {object} Request
  * @property {Record<string, string | number | boolean | null | undefined>} [query]
  * @property {unknown} [body]
+ * @property {BodyInit} [content] A body that is not JSON. It may be sent several times, so not a stream.
  * @property {string} [key] The `Idempotency-Key`.
  * @property {number} [timeoutMs] For each try.
  * @property {AbortSignal} [signal]
  * @property {boolean} [bytes] The answer is a file.
+ * @property {boolean} [stream] The same, as a stream. Only the wait for its start is limited and repeated.
+ * @property {string} [range] The `Range` header.
  */
 
 /** @typedef {{ base: string, token: string, failures: number }} Attempt */
@@ -95,13 +98,16 @@ export class Http {
 
   /** @type {(method: string, path: string, request?: Request) => Promise<any>} */
   async call(method, path, request = {}) {
-    const [deadline, backoff] = [Date.now() + this.#patienceMs, new Backoff()];
+    const backoff = new Backoff();
+    /** From the first failure, which may come after hours of a command. @type {number | undefined} */
+    let deadline;
     for (;;) {
       const attempt = this.attempt();
       try {
         return await send(attempt, method, path, request);
       } catch (error) {
         request.signal?.throwIfAborted();
+        deadline ??= Date.now() + this.#patienceMs;
         await this.recover(attempt, error);
         const wait = backoff.next();
         const firstWithNewToken = attempt.token !== this.#token && Date.now() < deadline + TIMEOUT_MS;
@@ -129,17 +135,18 @@ export function address({ base }, path, query = {}) {
  * One try, whose body is still to be read.
  * @type {(attempt: Attempt, method: string, path: string, request: Request) => Promise<Response>}
  */
-export async function open(attempt, method, path, { query, body, key, signal }) {
+export async function open(attempt, method, path, { query, body, content, key, range, signal }) {
   /** @type {Record<string, string>} */
   const headers = { authorization: `Bearer ${attempt.token}` };
   if (key) headers["idempotency-key"] = key;
+  if (range) headers.range = range;
   if (body !== undefined) headers["content-type"] = "application/json";
   /** @type {RequestInit} */
   const init = {
     method,
     headers,
     signal,
-    body: JSON.stringify(body),
+    body: content ?? JSON.stringify(body),
     credentials: "omit",
     cache: "no-store",
   };
@@ -158,6 +165,7 @@ export async function send(attempt, method, path, request) {
   const forget = onAbort(request.signal, () => limit.abort());
   try {
     const response = await open(attempt, method, path, { ...request, signal: limit.signal });
+    if (request.stream) return response.body;
     if (request.bytes) return new Uint8Array(await reaching(attempt, response.arrayBuffer()));
     const text = await reaching(attempt, response.text());
     const answer = parseObject(text);
@@ -177,4 +185,16 @@ export const reaching = (attempt, io) =>
  * A path whose variable parts each stay one segment.
  * @type {(parts: TemplateStringsArray, ...values: (string | number)[]) => string}
  */
-export const route = (parts, ...values) => String.raw(parts, ...values.map(encodeURIComponent));
+export const route = (parts, ...values) => String.raw(parts, ...values.map(segment));
+
+/** No escape keeps a URL from taking `..` for another route. @param {string | number} value */
+export function segment(value) {
+  if (value === "." || value === "..")
+    throw new HoldfastError("invalid_request", `${value} cannot be a name here`);
+  return encodeURIComponent(value);
+}
+
+/** For calls that wait for a provider or an app. */
+export const SLOW = { timeoutMs: 6 * 60_000 };
+/** For a command or a transfer. A gateway gives up then too. */
+export const WORK = { timeoutMs: 24 * 3_600_000 };

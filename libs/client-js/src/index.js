@@ -1,9 +1,12 @@
+export { Attachment } from "./attachment.js";
 export { Client } from "./client.js";
 export { HoldfastError } from "./error.js";
+export { Files } from "./files.js";
 export { TaskFollower } from "./follower.js";
 export { Journal } from "./journal.js";
 export { Link } from "./link.js";
 
+/** @typedef {import("./attachment.js").AttachOptions} AttachOptions */
 /** @typedef {import("./http.js").ClientOptions} ClientOptions */
 /** @typedef {import("./follower.js").TaskHandlers} TaskHandlers */
 /** @typedef {import("./journal.js").Recovered} Recovered */

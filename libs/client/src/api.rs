@@ -4,18 +4,21 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use holdfast_protocol::{
-    Cursor, EventId, LinkId, Refusal, SessionId,
+    Cursor, ErrorCode, EventId, LinkId, Refusal, SessionId,
     api::*,
     sandbox::{Sandbox, Sweep, SweepReport},
 };
-use reqwest::{Method, RequestBuilder, header};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use reqwest::{Method, RequestBuilder, Response, header};
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{Attempt, Client, Error, backoff::Backoff};
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
 /// For calls that wait for a provider.
-const SANDBOX_TIMEOUT: Duration = Duration::from_mins(6);
+pub(crate) const SANDBOX_TIMEOUT: Duration = Duration::from_mins(6);
+/// For a command or a transfer. A gateway gives up then too.
+pub(crate) const WORK_TIMEOUT: Duration = Duration::from_hours(24);
 
 impl Client {
     pub async fn create_token(&self, request: &NewToken) -> Result<Token, Error> {
@@ -127,20 +130,30 @@ impl Client {
         path: &str,
         build: impl Fn(RequestBuilder) -> RequestBuilder,
     ) -> Result<Bytes, Error> {
-        let (started, mut backoff) = (Instant::now(), Backoff::new());
+        self.call_then(method, path, build, Response::bytes).await
+    }
+
+    /// `read` is part of each try.
+    pub(crate) async fn call_then<T, Read: Future<Output = reqwest::Result<T>>>(
+        &self,
+        method: Method,
+        path: &str,
+        build: impl Fn(RequestBuilder) -> RequestBuilder,
+        read: impl Fn(Response) -> Read,
+    ) -> Result<T, Error> {
+        // From the first failure, which may come after hours of a command.
+        let (mut failing_since, mut backoff) = (None, Backoff::new());
         loop {
             let attempt = self.attempt(path);
             let request = self.http.request(method.clone(), attempt.url.clone()).timeout(REQUEST_TIMEOUT);
-            let error =
-                match send(&attempt, build(request).header(header::AUTHORIZATION, self.authorization()?))
-                    .await
-                {
-                    Ok(body) => return Ok(body),
-                    Err(error) => error,
-                };
+            let request = build(request).header(header::AUTHORIZATION, self.authorization()?);
+            let error = match send(&attempt, request, &read).await {
+                Ok(answer) => return Ok(answer),
+                Err(error) => error,
+            };
             self.recover(&attempt, &error).await?;
             let wait = backoff.next();
-            if started.elapsed() + wait > self.patience {
+            if failing_since.get_or_insert_with(Instant::now).elapsed() + wait > self.patience {
                 return Err(error);
             }
             tokio::time::sleep(wait).await;
@@ -148,14 +161,30 @@ impl Client {
     }
 }
 
-async fn send(attempt: &Attempt, request: RequestBuilder) -> Result<Bytes, Error> {
+async fn send<T, Read: Future<Output = reqwest::Result<T>>>(
+    attempt: &Attempt,
+    request: RequestBuilder,
+    read: impl Fn(Response) -> Read,
+) -> Result<T, Error> {
     let unreachable = |error| Error::unreachable(&attempt.url, &error);
     let answer = request.send().await.map_err(unreachable)?;
-    let (status, body) = (answer.status(), answer.bytes().await.map_err(unreachable)?);
-    if status.is_success() { Ok(body) } else { Err(Error::from_answer(status.as_u16(), &body)) }
+    match answer.status() {
+        status if status.is_success() => read(answer).await.map_err(unreachable),
+        status => Err(Error::from_answer(status.as_u16(), &answer.bytes().await.map_err(unreachable)?)),
+    }
 }
 
 pub(crate) fn parse<T: DeserializeOwned>(body: Bytes) -> Result<T, Error> {
     serde_json::from_slice(&body)
         .map_err(|error| Error::Unusable(format!("the answer is not Holdfast's: {error}")))
+}
+
+/// Keeps `text` one segment of a path. No escape keeps a URL from taking `..` for another route.
+pub(crate) fn segment(text: &str) -> Result<String, Error> {
+    const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
+
+    if matches!(text, "" | "." | "..") {
+        return Err(Refusal::new(ErrorCode::InvalidRequest, format!("{text:?} cannot be a name here")).into());
+    }
+    Ok(utf8_percent_encode(text, ESCAPED).to_string())
 }

@@ -21,8 +21,11 @@
 mod api;
 mod apps;
 mod backoff;
+mod commands;
+mod files;
 mod link;
 mod lobbies;
+mod setup;
 mod tasks;
 
 use std::{
@@ -37,9 +40,12 @@ use futures_util::{FutureExt, future::BoxFuture};
 pub use holdfast_protocol as protocol;
 use holdfast_protocol::{ErrorCode, Refusal, api::ErrorBody, routes::BASE_PATH};
 use parking_lot::Mutex;
+pub use reqwest::Body;
 use url::Url;
 
 pub use crate::{
+    commands::{Attachment, CommandInput, CommandUpdate},
+    files::{Download, Watch},
     link::{Link, LinkOptions, Receipt, Update, Writer},
     tasks::{Journal, Recovered, TaskFollower, TaskUpdate},
 };

@@ -8,6 +8,14 @@ use holdfast_protocol::TaskId;
 pub const LINK: &str = "link";
 /// A request or connection that the proxy is passing to the sandbox.
 pub const PROXY: &str = "proxy";
+/// A request to a preview, and for a moment each burst of traffic on its connection.
+pub const PREVIEW: &str = "preview";
+/// A call to the guest. With a colon and an id, that command is running.
+pub const COMMAND: &str = "command";
+/// Followed by a terminal in which a job runs.
+pub const TERMINAL_PREFIX: &str = "terminal:";
+/// A file is being read or written.
+pub const FILES: &str = "files";
 /// Held for a moment when a client sends something.
 pub const MESSAGE: &str = "message";
 /// Followed by the name of a tool that the sandbox has called.

@@ -6,7 +6,9 @@
 pub mod address;
 pub mod app;
 pub mod backoff;
+pub mod burst;
 pub mod disconnect;
+pub mod egress;
 pub mod epochs;
 pub mod holds;
 pub mod link_record;
@@ -16,7 +18,9 @@ pub mod rate;
 pub mod resume;
 pub mod retention;
 pub mod sandbox;
+pub mod secrets;
 pub mod session;
+pub mod setup;
 pub mod task;
 pub mod wolf_health;
 

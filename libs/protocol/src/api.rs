@@ -1,6 +1,6 @@
 //! Bodies and query strings of the HTTP API. [`crate::routes`] says which route takes which.
 
-use std::{fmt, str::FromStr, time::Duration};
+use std::{collections::BTreeMap, fmt, str::FromStr, time::Duration};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -13,6 +13,7 @@ use crate::{
     lobby::{Adoption, Keepalive, Pin},
     named_enum,
     sandbox::Sandbox,
+    setup::{Repo, SecretValue},
 };
 
 pub const DEFAULT_PAGE: u32 = 100;
@@ -105,6 +106,18 @@ pub struct NewSession {
     pub user: Option<Name>,
     /// The owner's tenant, if not the caller's. For admin tokens.
     pub tenant: Option<Name>,
+    /// Variables for its sandbox's command and for its commands.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub env: BTreeMap<String, String>,
+    /// The same, but stored encrypted and never returned.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub secrets: BTreeMap<String, SecretValue>,
+    /// Labels to find it by.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub metadata: BTreeMap<String, String>,
+    /// Cloned into the workspace before the sandbox counts as running.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub repo: Option<Repo>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -121,6 +134,13 @@ pub struct Session {
     pub end_reason: Option<EndReason>,
     pub sandbox: Option<Sandbox>,
     pub lobby: Option<Keepalive>,
+    #[serde(default)]
+    pub metadata: BTreeMap<String, String>,
+    #[serde(default)]
+    pub env: BTreeMap<String, String>,
+    #[serde(default)]
+    pub secret_names: Vec<String>,
+    pub repo: Option<Repo>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]

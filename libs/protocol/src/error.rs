@@ -26,7 +26,7 @@ named_enum! {
         Unauthorized = "unauthorized",
         /// The token or ticket has expired.
         TokenExpired = "token_expired",
-        /// The token's role does not allow this call.
+        /// The token's role or the sandbox's template does not allow this call, or a path leads out of the workspace.
         Forbidden = "forbidden",
         /// The thing does not exist, or is someone else's.
         NotFound = "not_found",
@@ -56,6 +56,16 @@ named_enum! {
         SandboxStopped = "sandbox_stopped",
         /// The provider failed to start, wake, pause or snapshot the sandbox.
         SandboxFailed = "sandbox_failed",
+        /// The sandbox has no guest, which commands, files and previews need. The message says how it gets one.
+        NoGuest = "no_guest",
+        /// The command has ended, so it takes no signal.
+        CommandEnded = "command_ended",
+        /// The sandbox has its limit of running commands. End one first.
+        TooManyCommands = "too_many_commands",
+        /// A file or a folder is in the way, or is not of the kind that the call needs.
+        FileConflict = "file_conflict",
+        /// The sandbox's disk is full.
+        DiskFull = "disk_full",
         /// The lobby is another session's, or the viewer is in another lobby.
         LobbyConflict = "lobby_conflict",
         /// The operator's resume gate said no.
@@ -95,13 +105,17 @@ impl ErrorCode {
             Self::RequestTimeout => 408,
             Self::IdempotencyConflict
             | Self::SandboxStopped
+            | Self::NoGuest
+            | Self::CommandEnded
+            | Self::FileConflict
             | Self::LobbyConflict
             | Self::AlreadyRegistered
             | Self::AppNotRunning
             | Self::NotSubscribed => 409,
             Self::SessionEnded => 410,
             Self::TooLarge => 413,
-            Self::RateLimited | Self::QueueFull => 429,
+            Self::RateLimited | Self::QueueFull | Self::TooManyCommands => 429,
+            Self::DiskFull => 507,
             Self::Internal | Self::Other => 500,
             Self::BadGateway => 502,
             Self::TooManyLinks | Self::Unavailable | Self::SandboxFailed => 503,

@@ -6,8 +6,9 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Data, Disconnect, EndReason, EventId, LinkId, LinkOpening, LinkStats, Name, Refusal, TaskId, Timestamp,
     app::{App, AppStatus, Milestone},
+    command::{CommandState, CommandStatus},
     lobby::Keepalive,
-    sandbox::{Completion, SandboxState, SandboxStatus},
+    sandbox::{Completion, ImagePull, SandboxExit, SandboxState, SandboxStatus},
     task::{TaskState, TaskStatus, TaskText, TaskTool},
     wolf::WolfNews,
 };
@@ -87,6 +88,17 @@ pub enum Change {
     /// The resume gate said no, or gave no answer. The sandbox stays as it is.
     #[serde(rename = "sandbox.resume_refused")]
     SandboxResumeRefused(Refusal),
+    /// Its processes died, or a step of its set-up failed. The next event says what follows.
+    #[serde(rename = "sandbox.exited")]
+    SandboxExited(SandboxExit),
+    #[serde(rename = "sandbox.pulling")]
+    SandboxPulling(ImagePull),
+    #[serde(rename = "command.started")]
+    CommandStarted(CommandState),
+    #[serde(rename = "command.exited")]
+    CommandExited(CommandState),
+    #[serde(rename = "command.lost")]
+    CommandLost(CommandState),
     #[serde(rename = "tool.finished")]
     ToolFinished { tool: String, tool_call_id: EventId, success: bool },
     #[serde(rename = "automation.completed")]
@@ -185,6 +197,16 @@ impl From<SandboxState> for Change {
             SandboxStatus::Migrating => Self::SandboxMigrating(state),
             SandboxStatus::Stopping => Self::SandboxStopping(state),
             SandboxStatus::Stopped => Self::SandboxStopped(state),
+        }
+    }
+}
+
+impl From<CommandState> for Change {
+    fn from(state: CommandState) -> Self {
+        match state.status {
+            CommandStatus::Running => Self::CommandStarted(state),
+            CommandStatus::Exited => Self::CommandExited(state),
+            CommandStatus::Lost => Self::CommandLost(state),
         }
     }
 }

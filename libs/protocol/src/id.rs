@@ -61,6 +61,8 @@ macro_rules! id {
 id!(SessionId, "ses_");
 id!(LinkId, "lnk_");
 id!(TaskId, "tsk_");
+id!(CommandId, "cmd_");
+id!(PreviewId, "prv_");
 id!(
     /// One run of a gateway process.
     GatewayId,

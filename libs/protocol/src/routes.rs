@@ -5,10 +5,14 @@ use schemars::{JsonSchema, Schema, SchemaGenerator};
 use crate::{
     api::*,
     app::{App, AppMessage, NewRegistration, Registration},
+    command::*,
+    file::*,
     frame::ServerFrame,
     lobby::{Joined, Keepalive, LobbyPage, LobbyQuery, LobbySummary, ReconcileReport, Viewer},
     overview::Overview,
+    preview::{NewPreview, Preview, PreviewList},
     sandbox::*,
+    setup::{METADATA_PREFIX, NewMetadata, NewSecret, TemplateList},
     task::{Artifact, NewTask, Task, TaskPage, TaskQuery},
 };
 
@@ -43,7 +47,11 @@ pub struct Route {
     pub path: &'static str,
     pub summary: &'static str,
     pub query: Option<SchemaOf>,
+    /// It also takes every parameter whose name begins so.
+    pub query_prefix: Option<&'static str>,
     pub body: Option<SchemaOf>,
+    /// Its body is bytes of any kind.
+    pub takes_file: bool,
     pub answer: Answer,
     pub takes_idempotency_key: bool,
 }
@@ -58,7 +66,17 @@ impl Route {
 
     const fn new(method: Method, path: &'static str, summary: &'static str) -> Self {
         let answer = Answer::Nothing;
-        Self { method, path, summary, query: None, body: None, answer, takes_idempotency_key: false }
+        Self {
+            method,
+            path,
+            summary,
+            query: None,
+            query_prefix: None,
+            body: None,
+            takes_file: false,
+            answer,
+            takes_idempotency_key: false,
+        }
     }
 
     const fn query<T: JsonSchema>(self) -> Self {
@@ -67,6 +85,14 @@ impl Route {
 
     const fn body<T: JsonSchema>(self) -> Self {
         Self { body: Some(SchemaGenerator::subschema_for::<T>), ..self }
+    }
+
+    const fn also_by(self, prefix: &'static str) -> Self {
+        Self { query_prefix: Some(prefix), ..self }
+    }
+
+    const fn file(self) -> Self {
+        Self { takes_file: true, ..self }
     }
 
     /// Acts once for each `Idempotency-Key`.
@@ -119,11 +145,18 @@ operations! {
         .json::<Overview>(200),
     CreateSession => Route::new(Post, "/sessions", "Create a session")
         .creates::<NewSession>().json::<Session>(201),
-    ListSessions => Route::new(Get, "/sessions", "List the sessions that the caller may reach")
-        .query::<SessionQuery>().json::<SessionPage>(200),
+    ListSessions => Route::new(Get, "/sessions", "List the sessions that the caller may reach; `metadata.KEY=VALUE` filters too")
+        .query::<SessionQuery>().also_by(METADATA_PREFIX).json::<SessionPage>(200),
     GetSession => Route::new(Get, "/sessions/{session}", "Read a session")
         .json::<Session>(200),
     DeleteSession => Route::new(Delete, "/sessions/{session}", "End a session and hide it"),
+    PutMetadata => Route::new(Put, "/sessions/{session}/metadata", "Replace its metadata")
+        .body::<NewMetadata>().json::<Session>(200),
+    PutSecret => Route::new(Put, "/sessions/{session}/secrets/{name}", "Add or replace a secret")
+        .body::<NewSecret>(),
+    DeleteSecret => Route::new(Delete, "/sessions/{session}/secrets/{name}", "Remove a secret"),
+    ListTemplates => Route::new(Get, "/templates", "List the sandbox templates")
+        .json::<TemplateList>(200),
     Publish => Route::new(Post, "/sessions/{session}/events", "Store an event")
         .creates::<NewEvent>().json::<Published>(200),
     OpenEventStream => Route::new(Get, "/sessions/{session}/events", "Open a link as server-sent events")
@@ -149,6 +182,44 @@ operations! {
         .json::<Sandbox>(200),
     CreateProxyTicket => Route::new(Post, "/sessions/{session}/sandbox/ports/{port}/tickets", "Make a path for a browser")
         .json::<ProxyTicket>(200),
+    ReadSandboxLogs => Route::new(Get, "/sessions/{session}/sandbox/logs", "Read the output of the template's command")
+        .query::<LogsQuery>().json::<SandboxLogs>(200),
+    CreateCommand => Route::new(Post, "/sessions/{session}/commands", "Run a command, or open a terminal")
+        .creates::<NewCommand>().json::<Command>(200),
+    ListCommands => Route::new(Get, "/sessions/{session}/commands", "List a session's commands")
+        .query::<CommandQuery>().json::<CommandPage>(200),
+    GetCommand => Route::new(Get, "/sessions/{session}/commands/{command}", "Read a command and its output")
+        .query::<OutputQuery>().json::<Command>(200),
+    AttachCommand => Route::new(Get, "/sessions/{session}/commands/{command}/ws", "Follow its output, and give it input")
+        .query::<AttachQuery>().answer(Answer::WebSocket),
+    CreateCommandTicket => Route::new(Post, "/sessions/{session}/commands/{command}/tickets", "Make a ticket for a browser to attach with")
+        .json::<Ticket>(200),
+    SignalCommand => Route::new(Post, "/sessions/{session}/commands/{command}/signal", "Signal its process group")
+        .body::<NewSignal>(),
+    ListFiles => Route::new(Get, "/sessions/{session}/files", "List a folder")
+        .query::<FolderQuery>().json::<FilePage>(200),
+    ReadFile => Route::new(Get, "/sessions/{session}/files/{path}", "Download a file, or a `Range` of it; a folder is listed")
+        .answer(Answer::File),
+    WriteFile => Route::new(Put, "/sessions/{session}/files/{path}", "Write a file, whole or not at all")
+        .query::<WriteQuery>().file().json::<FileEntry>(200),
+    DeleteFile => Route::new(Delete, "/sessions/{session}/files/{path}", "Remove a file, or a folder with all that is in it"),
+    StatFile => Route::new(Get, "/sessions/{session}/workspace/stat", "Describe a file, a folder or a link")
+        .query::<PathQuery>().json::<FileEntry>(200),
+    CreateFolder => Route::new(Post, "/sessions/{session}/workspace/folders", "Make a folder, with its parents")
+        .body::<NewFolder>().json::<FileEntry>(200),
+    MoveFile => Route::new(Post, "/sessions/{session}/workspace/move", "Move a file or a folder")
+        .body::<FileMove>().json::<FileEntry>(200),
+    ReadTar => Route::new(Get, "/sessions/{session}/workspace/tar", "Download a folder's contents as a tar")
+        .query::<PathQuery>().answer(Answer::File),
+    WriteTar => Route::new(Put, "/sessions/{session}/workspace/tar", "Unpack a tar into a folder")
+        .query::<PathQuery>().file(),
+    WatchFiles => Route::new(Get, "/sessions/{session}/workspace/watch", "Follow the changes below a folder")
+        .query::<PathQuery>().answer(Answer::EventStream(SchemaGenerator::subschema_for::<FileChange>)),
+    CreatePreview => Route::new(Post, "/sessions/{session}/previews", "Make a link to a port, for a browser")
+        .body::<NewPreview>().json::<Preview>(200),
+    ListPreviews => Route::new(Get, "/sessions/{session}/previews", "List the links that are still good")
+        .json::<PreviewList>(200),
+    RevokePreview => Route::new(Delete, "/sessions/{session}/previews/{preview}", "Revoke a link, and close what is open through it"),
     Heartbeat => Route::new(Post, "/sessions/{session}/heartbeat", "Count as activity; 404 unless it is running")
         .json::<Sandbox>(200),
     PutHold => Route::new(Put, "/sessions/{session}/holds/{hold}", "Wake the sandbox, and hold it awake for a time")

@@ -1,6 +1,6 @@
 //! What clients see of a sandbox, and what they can ask of it.
 
-use std::time::Duration;
+use std::{fmt, time::Duration};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -32,7 +32,7 @@ named_enum! {
         Requested = "requested",
         /// The sweeper found it with no controller.
         Orphaned = "orphaned",
-        /// It stopped running by itself, and could not be brought back yet.
+        /// It stopped running by itself, and could not be brought back yet. If `stopped`, it kept doing so.
         Interrupted = "interrupted",
         /// Too many tries at sleeping failed. Its files and its last good snapshot are kept.
         SnapshotFailed = "snapshot_failed",
@@ -73,7 +73,131 @@ named_enum! {
     }
 }
 
-/// The `data` of every `sandbox.*` event.
+named_enum! {
+    /// What set off a change of a sandbox. Later releases may add more.
+    ChangeCause {
+        /// Its session was made.
+        Created = "created",
+        /// Someone asked to pause, resume, snapshot, restart or delete it.
+        Requested = "requested",
+        Proxy = "proxy",
+        Preview = "preview",
+        Command = "command",
+        Files = "files",
+        Link = "link",
+        Message = "message",
+        Hold = "hold",
+        Task = "task",
+        /// The sandbox called a tool.
+        Tool = "tool",
+        Idle = "idle",
+        /// It was about to sleep, and turned out to be in use.
+        InUse = "in_use",
+        Expiry = "expiry",
+        Orphaned = "orphaned",
+        /// Its processes died.
+        Exit = "exit",
+        /// Its provider had it in another state than Holdfast did.
+        Check = "check",
+        SessionEnded = "session_ended",
+        /// Never sent: what a client reads for a cause that is newer than itself.
+        #[serde(other)]
+        Other = "other",
+    }
+}
+
+named_enum! {
+    /// What a sandbox was running when it died.
+    ExitStep {
+        Repo = "repo",
+        Setup = "setup",
+        OnStart = "on_start",
+        Command = "command",
+    }
+}
+
+/// The variable that tells a sandbox where to listen: `PORT_DEV_SERVER` for `dev-server`.
+pub fn port_variable(name: &str) -> String {
+    format!("PORT_{}", name.to_ascii_uppercase().replace('-', "_"))
+}
+
+/// One death of a sandbox.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize, JsonSchema)]
+pub struct SandboxExit {
+    pub step: ExitStep,
+    /// Absent if the provider cannot say. A fatal signal gives 128 and its number.
+    pub exit_code: Option<i32>,
+    pub out_of_memory: bool,
+    /// The end of what it wrote, without secrets.
+    pub output: String,
+}
+
+impl Default for SandboxExit {
+    fn default() -> Self {
+        Self { step: ExitStep::Command, exit_code: None, out_of_memory: false, output: String::new() }
+    }
+}
+
+impl SandboxExit {
+    /// With at most the last `bytes` of its output.
+    pub fn cut_to(&self, bytes: usize) -> Self {
+        let from = self.output.ceil_char_boundary(self.output.len().saturating_sub(bytes));
+        Self { output: self.output[from..].into(), ..*self }
+    }
+}
+
+impl fmt::Display for SandboxExit {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self.step {
+            ExitStep::Repo => "cloning the repository",
+            ExitStep::Setup => "the template's `setup`",
+            ExitStep::OnStart => "the template's `on_start`",
+            ExitStep::Command => "the sandbox's command",
+        })?;
+        match self.exit_code {
+            _ if self.out_of_memory => f.write_str(" ran out of memory")?,
+            Some(code) => write!(f, " ended with exit code {code}")?,
+            None => f.write_str(" has ended")?,
+        }
+        match self.output.trim() {
+            "" => Ok(()),
+            output => write!(f, ": {output}"),
+        }
+    }
+}
+
+/// How far the pull of a sandbox's image has come.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct ImagePull {
+    pub image: String,
+    pub downloaded_bytes: u64,
+    /// Of the layers that have begun, so it may grow.
+    pub total_bytes: u64,
+    pub done: bool,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+pub struct LogsQuery {
+    /// Give the output of its last death, even if it runs now.
+    #[serde(default)]
+    pub previous: bool,
+    /// The `next` of the answer before, to get only what is new.
+    pub after: Option<Name>,
+}
+
+/// The output of the template's command, without secrets.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+pub struct SandboxLogs {
+    pub output: String,
+    /// Set if the output is from before its last death. Its own `output` is then empty.
+    pub exit: Option<SandboxExit>,
+    /// How many bytes before `output` have fallen out of the buffer.
+    pub dropped_bytes: u64,
+    /// Absent unless the output is of the command that runs now.
+    pub next: Option<Name>,
+}
+
+/// The `data` of each event `sandbox.STATUS`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct SandboxState {
     pub status: SandboxStatus,
@@ -88,6 +212,10 @@ pub struct SandboxState {
     pub snapshot_id: Option<String>,
     /// The last failure, until the next sleep or wake that works.
     pub error: Option<String>,
+    /// What set off the change that led to this status.
+    pub cause: Option<ChangeCause>,
+    /// The user who did, if it was one.
+    pub by: Option<Name>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]

@@ -2,15 +2,20 @@
 
 use std::time::Duration;
 
-use holdfast_machines::sandbox::{self, Call, Edge, FailureKind, Outcome, Serial};
+use holdfast_guest_client::{Guest, commands::record_ends};
+use holdfast_machines::sandbox::{Call, FailureKind, Outcome, Serial};
 use holdfast_protocol::sandbox::ResumeQuestion;
-use holdfast_sandbox::{Endpoint, Endpoints, Error, Observed, Provider, Result, SandboxName, SnapshotName};
+use holdfast_sandbox::{Error, Observed, Result, SandboxName, SnapshotName};
 use holdfast_store::SandboxRow;
 use serde::Deserialize;
 
-use super::Driver;
+use super::{
+    Driver,
+    start::{running, stored},
+};
 
 const GATE_TIMEOUT: Duration = Duration::from_secs(5);
+const LAST_ENDS_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(super) fn name(call: Call) -> &'static str {
     match call {
@@ -50,6 +55,16 @@ impl Driver {
         })
     }
 
+    /// So that a command which has exited is not taken for lost with the rest. A frozen guest cannot say.
+    async fn record_last_ends(&self, row: &SandboxRow) {
+        let guest =
+            row.state.last_endpoints().and_then(|it| Guest::at(&self.backends.settings, it, &row.guest_key));
+        if let Some(guest) = guest.filter(|_| !row.commands.is_empty()) {
+            let _ =
+                tokio::time::timeout(LAST_ENDS_TIMEOUT, record_ends(&self.backends, &guest, row, None)).await;
+        }
+    }
+
     async fn try_call(&self, row: &SandboxRow, call: Call) -> Result<Outcome> {
         let configured = self.providers.get_or_place(row).await?;
         let provider = &*configured.provider;
@@ -60,14 +75,24 @@ impl Driver {
             Call::AskGate => Ok(self.ask_gate(row).await),
             Call::Create { instance, from } => {
                 let from = from.map(snapshot).transpose()?;
-                let (name, spec) = (sandbox(instance)?, self.providers.spec(row, configured)?);
-                self.providers.note_own_password(row, configured, &name).await?;
-                running(provider, &name, provider.create(&name, &spec, from.as_ref()).await?).await
+                let start = self.start_of(row, provider, sandbox(instance)?).await?;
+                let spec = self.providers.spec(row, configured, start.awaits_setup())?;
+                self.providers.note_own_password(row, configured, &start.name).await?;
+                if from.is_none() {
+                    start.pull(&spec).await?;
+                }
+                start.finish(provider.create(&start.name, &spec, from.as_ref()).await).await
             }
             Call::Inspect(instance) => match provider.inspect(&sandbox(instance)?).await? {
-                Observed::Running(endpoints) => running(provider, &sandbox(instance)?, endpoints).await,
+                Observed::Running(endpoints) if row.state.running().is_some() => {
+                    running(provider, &sandbox(instance)?, endpoints).await
+                }
+                // The start that seemed to fail has worked.
+                Observed::Running(endpoints) => {
+                    self.start_of(row, provider, sandbox(instance)?).await?.finish(Ok(endpoints)).await
+                }
                 Observed::Frozen | Observed::Checkpointed => Ok(Outcome::Asleep),
-                Observed::Exited => Ok(Outcome::Exited),
+                Observed::Exited => self.start_of(row, provider, sandbox(instance)?).await?.exited().await,
                 Observed::Reverted => Ok(Outcome::Reverted),
                 Observed::Missing => Err(Error::NotFound(format!("sandbox {}", sandbox(instance)?))),
             },
@@ -76,12 +101,12 @@ impl Driver {
                 running(provider, &name, provider.resume(&name).await?).await
             }
             Call::Restart(instance) => {
-                let name = sandbox(instance)?;
-                let endpoints = match self.providers.spec_of_existing(row, configured) {
-                    Some(spec) => provider.restart_with(&name, &spec).await?,
-                    None => provider.restart(&name).await?,
+                let start = self.start_of(row, provider, sandbox(instance)?).await?;
+                let started = match self.providers.spec_of_existing(row, configured, start.awaits_setup()) {
+                    Some(spec) => provider.restart_with(&start.name, &spec).await,
+                    None => provider.restart(&start.name).await,
                 };
-                running(provider, &name, endpoints).await
+                start.finish(started).await
             }
             Call::Checkpoint(instance) => {
                 let name = sandbox(instance)?;
@@ -93,6 +118,7 @@ impl Driver {
             }
             Call::Freeze(instance) => provider.freeze(&sandbox(instance)?).await.map(done),
             Call::Snapshot { instance, snapshot: serial } => {
+                self.record_last_ends(row).await;
                 if provider.capabilities().freezes_for_snapshots {
                     provider.freeze(&sandbox(instance)?).await?;
                 }
@@ -129,17 +155,4 @@ impl Driver {
             Err(error) => Outcome::Failed(FailureKind::Temporary, format!("{error:#}")),
         }
     }
-}
-
-async fn running(provider: &dyn Provider, name: &SandboxName, endpoints: Endpoints) -> Result<Outcome> {
-    Ok(Outcome::Running(stored(endpoints), provider.deadline(name).await?.map(Into::into)))
-}
-
-fn stored(endpoints: Endpoints) -> sandbox::Endpoints {
-    let convert = |endpoint: Endpoint| match endpoint.to_string() {
-        address if endpoint.tls => sandbox::Endpoint::Edge(Edge { address, pass: endpoint.pass }),
-        relay if endpoint.relayed => sandbox::Endpoint::Relayed { relay },
-        address => sandbox::Endpoint::Direct(address),
-    };
-    endpoints.into_iter().map(|(name, endpoint)| (name, convert(endpoint))).collect()
 }

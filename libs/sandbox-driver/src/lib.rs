@@ -8,22 +8,27 @@ mod configured;
 pub mod leases;
 mod ledger;
 mod providers;
+mod start;
 
 use std::time::Duration;
 
 use holdfast_fencing::{Lease, count_fenced};
+use holdfast_guest_client::commands;
 use holdfast_machines::{
     holds::HoldsReading,
     sandbox::{Facts, Outcome, Policy, Request, Step, Transition, idle::Usage},
 };
 use holdfast_protocol::{
     SessionId, Timestamp,
-    sandbox::{SandboxStatus, SleepMethod},
+    sandbox::{ChangeCause, SandboxStatus, SleepMethod},
 };
 use holdfast_service::{Backends, callback::Callbacks};
 use holdfast_store::{Epoch, LeaseKey, SandboxKey, SandboxRow, Write};
 use holdfast_telemetry::{self as telemetry, trace};
-use opentelemetry::{KeyValue, metrics::Histogram};
+use opentelemetry::{
+    KeyValue,
+    metrics::{Counter, Histogram},
+};
 use tokio::time::Instant;
 
 pub use self::{configured::ConfiguredProvider, providers::Providers};
@@ -37,6 +42,7 @@ pub struct Driver {
     callbacks: Callbacks,
     call_seconds: Histogram<f64>,
     transition_seconds: Histogram<f64>,
+    exits: Counter<u64>,
 }
 
 /// Whether the caller has found that no controller owns the sandbox.
@@ -68,6 +74,7 @@ impl Driver {
                 "holdfast.sandbox.transition.duration",
                 "Sleeps and wakes",
             ),
+            exits: telemetry::counter("holdfast.sandbox.exits", "Deaths of sandboxes, by what was running"),
             backends: backends.clone(),
         })
     }
@@ -161,6 +168,10 @@ impl Driver {
         if let Some(name) = finished {
             self.transition_seconds.record(took.as_secs_f64(), &[KeyValue::new("transition", name)]);
         }
+        if let (Write::Done, Some(exit)) = (written, &transition.exit) {
+            self.exits.add(1, &[KeyValue::new("step", exit.step.as_str())]);
+            tracing::warn!("{}", exit.cut_to(0));
+        }
         if written == Write::Done && state.status != row.state.status() {
             let (reason, method) =
                 (state.pause_reason.map(|it| it.as_str()), state.method.map(|it| it.as_str()));
@@ -174,21 +185,22 @@ impl Driver {
     async fn check_after_lost_lease(&self, session: SessionId) -> anyhow::Result<()> {
         tracing::warn!(%session, "lost the lock on a sandbox, and left it to its next holder");
         tokio::time::sleep(LATE_CALL).await;
-        self.backends.ask_sandbox(session, Request::Check).await?;
+        self.backends.ask_sandbox(session, Request::Check, ChangeCause::Check).await?;
         Ok(())
     }
 
     /// The holds are read after the row, as the second idle check needs.
     pub async fn plan(&self, row: SandboxRow, ownership: Ownership) -> Plan {
-        let holds = if row.state.needs_usage() {
-            self.backends.fencing.read_holds(row.session).await
+        let usage = if row.state.needs_usage() {
+            commands::usage(&self.backends, &row).await
         } else {
-            HoldsReading::Unsure
+            Usage { holds_reading: HoldsReading::Unsure, stored: row.holds.clone() }
         };
         let facts = Facts {
             now: row.now,
             request: row.request.map(|(_, request)| request),
-            usage: Usage { holds_reading: holds, stored: row.holds.clone() },
+            origin: row.origin.clone(),
+            usage,
             orphaned: ownership == Ownership::Orphaned,
         };
         let policy = self.policy(&row);
@@ -218,6 +230,7 @@ impl Driver {
             snapshot_freezes: capabilities.as_ref().is_some_and(|offered| offered.freezes_for_snapshots),
             drain: all.drain,
             max_failures: all.max_failures.get(),
+            max_restarts: all.max_restarts,
             retry_after: all.retry_after,
             gated: all.resume_gate.is_some(),
         }

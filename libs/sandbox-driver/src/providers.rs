@@ -3,6 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
+use holdfast_machines::egress::Target;
 use holdfast_sandbox::{
     DeploymentId, Error, Observed, Result, SandboxName, Spec, cloud::Ledger, timeouts::within,
 };
@@ -106,7 +107,12 @@ impl Providers {
     }
 
     /// The template as it is today, with what the sandbox needs to call back.
-    pub(super) fn spec(&self, row: &SandboxRow, configured: &ConfiguredProvider) -> Result<Spec> {
+    pub(super) fn spec(
+        &self,
+        row: &SandboxRow,
+        configured: &ConfiguredProvider,
+        awaits_setup: bool,
+    ) -> Result<Spec> {
         let all = &self.settings.sandboxes;
         let template =
             all.templates.get(row.template.as_str()).filter(|it| it.provider.as_str() == row.provider);
@@ -116,13 +122,15 @@ impl Providers {
         let template = template.ok_or_else(gone)?;
 
         let mut spec = Spec::from(template);
-        spec.env.extend(
-            configured
-                .gateway_url
-                .as_ref()
-                .or(all.gateway_url.as_ref())
-                .map(|url| ("HOLDFAST_URL".into(), url.clone())),
-        );
+        if template.has_guest() {
+            spec = spec.with_guest(&row.guest_key, awaits_setup);
+        }
+        let gateway_url = configured.gateway_url.as_ref().or(all.gateway_url.as_ref());
+        if let Some(egress) = &mut spec.egress {
+            egress.gateway = gateway_url.and_then(|url| Target::of_url(url, 80));
+            egress.servers = self.servers();
+        }
+        spec.env.extend(gateway_url.map(|url| ("HOLDFAST_URL".into(), url.clone())));
         spec.env.insert("HOLDFAST_SESSION".into(), row.session.to_string());
         spec.env.insert("HOLDFAST_TOKEN".into(), row.token.clone());
         if template.agent.is_some() {
@@ -132,9 +140,24 @@ impl Providers {
         Ok(spec)
     }
 
+    fn servers(&self) -> Vec<Target> {
+        let Settings { nats, redis, postgres, .. } = &*self.settings;
+        let mut servers = Vec::new();
+        for (urls, default_port) in [(&nats.url, 4222), (&redis.url, 6379), (&postgres.url, 5432)] {
+            let urls = urls.iter().flat_map(|urls| urls.expose().split(','));
+            servers.extend(urls.filter_map(|url| Target::of_url(url.trim(), default_port)));
+        }
+        servers
+    }
+
     /// As [`Self::spec`], with the password that the instance has now. `None` if its template is gone.
-    pub(super) fn spec_of_existing(&self, row: &SandboxRow, configured: &ConfiguredProvider) -> Option<Spec> {
-        let mut spec = self.spec(row, configured).ok()?;
+    pub(super) fn spec_of_existing(
+        &self,
+        row: &SandboxRow,
+        configured: &ConfiguredProvider,
+        awaits_setup: bool,
+    ) -> Option<Spec> {
+        let mut spec = self.spec(row, configured, awaits_setup).ok()?;
         let template = self.settings.sandboxes.templates.get(row.template.as_str())?;
         let password = template.agent_password(&row.token, row.has_own_password);
         spec.env.extend(password.map(|password| (OPENCODE_PASSWORD.into(), password.into())));

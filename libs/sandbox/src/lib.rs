@@ -16,7 +16,7 @@ pub mod timeouts;
 
 pub use error::{Error, Result};
 pub use holdfast_machines::sandbox::EdgeToken;
-pub use holdfast_protocol::sandbox::SleepMethod as Method;
+pub use holdfast_protocol::sandbox::{ImagePull, SandboxExit, SleepMethod as Method};
 pub use inventory::{Inventory, Listed};
 pub use name::{DeploymentId, SandboxName, SnapshotName};
 pub use ports::PortRange;

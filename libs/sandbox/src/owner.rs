@@ -57,6 +57,11 @@ impl Owner {
         }
     }
 
+    /// The error of a call that needs its processes, or has just started them, and finds them gone.
+    pub fn exited(&self) -> Error {
+        Error::Failed(format!("{self} has exited"))
+    }
+
     pub fn not_found(&self) -> Error {
         Error::NotFound(self.to_string())
     }

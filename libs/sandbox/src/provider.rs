@@ -8,7 +8,9 @@ use reqwest::{Client, RequestBuilder};
 use serde::{Deserialize, Serialize};
 
 use crate::owner::Owner;
-use crate::{EdgeToken, Error, Inventory, Method, Result, SandboxName, SnapshotName, Spec};
+use crate::{
+    EdgeToken, Error, ImagePull, Inventory, Method, Result, SandboxExit, SandboxName, SnapshotName, Spec,
+};
 
 /// Runs the sandboxes of one deployment.
 ///
@@ -26,6 +28,11 @@ pub trait Provider: fmt::Debug + Send + Sync {
     /// What is on offer now. A method is withdrawn once it has proved unsupported.
     fn capabilities(&self) -> Capabilities;
 
+    /// Fetches the spec's image if it is missing, and reports as that goes.
+    async fn pull(&self, _spec: &Spec, _progress: &(dyn Fn(ImagePull) + Sync)) -> Result<()> {
+        Ok(())
+    }
+
     /// Starts a new sandbox, blank or with the files of `from`. A missing snapshot is `NotFound`.
     ///
     /// If the sandbox exists, it is not made again and `from` is not needed. It is started if it has
@@ -35,6 +42,11 @@ pub trait Provider: fmt::Debug + Send + Sync {
 
     /// Reports a sandbox's state without changing it. A half-made sandbox is `Missing`.
     async fn inspect(&self, name: &SandboxName) -> Result<Observed>;
+
+    /// How an exited sandbox ended, as far as the provider knows. Its output may have secrets.
+    async fn last_exit(&self, _name: &SandboxName) -> Result<SandboxExit> {
+        Ok(SandboxExit::default())
+    }
 
     /// When the provider will by itself end the present run, or drop the present memory snapshot.
     async fn deadline(&self, _name: &SandboxName) -> Result<Option<SystemTime>> {
@@ -135,6 +147,7 @@ impl Observed {
         match self {
             Self::Running(endpoints) => Ok(endpoints),
             Self::Missing => Err(owner.not_found()),
+            Self::Exited => Err(owner.exited()),
             other => Err(Error::Failed(format!("{owner} is {other}"))),
         }
     }

@@ -3,6 +3,9 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 use bytesize::ByteSize;
+use holdfast_guest_wire as guest;
+use holdfast_machines::egress::Egress;
+pub use holdfast_protocol::sandbox::port_variable;
 use holdfast_settings::Template;
 use serde::{Deserialize, Serialize};
 
@@ -12,10 +15,14 @@ use crate::{Error, Result};
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Spec {
-    /// A container image that is already on the engine, an E2B template, or the id of a Modal image.
+    /// A container image, an E2B template, or the id of a Modal image.
     pub image: Option<String>,
     /// The program and its arguments. If empty, a container runs what its image says.
     pub command: Vec<String>,
+    /// Run the command under the guest. See [`Spec::with_guest`].
+    pub guest: bool,
+    /// With no command, run the guest alone, and not what the image says.
+    pub ignores_image_command: bool,
     /// The values are treated as secrets.
     pub env: BTreeMap<String, String>,
     /// TCP ports by name. The port to listen on is passed in `PORT_<NAME>`.
@@ -23,6 +30,8 @@ pub struct Spec {
     /// A folder whose contents a blank process sandbox starts with in its workspace.
     pub files: Option<PathBuf>,
     pub limits: Limits,
+    /// `None` leaves its network as the provider makes it.
+    pub egress: Option<Egress>,
     /// Where a container mounts its workspace, which is also its working directory.
     pub workspace: String,
     /// Where a container mounts its `HOME`.
@@ -38,6 +47,8 @@ pub struct Limits {
     pub memory: Option<ByteSize>,
     /// Processes and threads together.
     pub pids: Option<u32>,
+    /// Of each of the root filesystem, the workspace and the home.
+    pub disk: Option<ByteSize>,
 }
 
 impl Default for Spec {
@@ -45,10 +56,13 @@ impl Default for Spec {
         Self {
             image: None,
             command: Vec::new(),
+            guest: false,
+            ignores_image_command: false,
             env: BTreeMap::new(),
             ports: BTreeMap::new(),
             files: None,
             limits: Limits::default(),
+            egress: None,
             workspace: "/workspace".into(),
             home: "/home/sandbox".into(),
         }
@@ -57,7 +71,7 @@ impl Default for Spec {
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { cpus: Some(1.0), memory: Some(ByteSize::gib(2)), pids: Some(1024) }
+        Self { cpus: Some(1.0), memory: Some(ByteSize::gib(2)), pids: Some(1024), disk: None }
     }
 }
 
@@ -67,6 +81,9 @@ impl From<&Template> for Spec {
         Self {
             image: template.image,
             command: template.command,
+            guest: false,
+            // A base image's command is a shell, which would end at once.
+            ignores_image_command: !template.allow.is_empty() && template.ports.is_empty(),
             env: template.env.into_iter().map(|(name, value)| (name, value.expose().to_owned())).collect(),
             ports: template.ports,
             files: template.files,
@@ -74,7 +91,13 @@ impl From<&Template> for Spec {
                 cpus: template.cpus.or(defaults.limits.cpus),
                 memory: template.memory.map(ByteSize).or(defaults.limits.memory),
                 pids: template.pids.or(defaults.limits.pids),
+                disk: template.disk.map(ByteSize),
             },
+            egress: (template.network).map(|network| Egress {
+                public: network.public,
+                listed: network.listed,
+                ..Egress::default()
+            }),
             workspace: template.workspace.unwrap_or(defaults.workspace),
             home: template.home.unwrap_or(defaults.home),
         }
@@ -82,6 +105,15 @@ impl From<&Template> for Spec {
 }
 
 impl Spec {
+    /// If it `awaits_setup`, the command starts only once the guest has been given that.
+    pub fn with_guest(mut self, key: &str, awaits_setup: bool) -> Self {
+        self.ports.insert(guest::PORT_NAME.into(), guest::PORT);
+        self.env.insert(guest::variables::KEY.into(), key.into());
+        // Set either way, since a cloud's snapshot has the variables of its source.
+        self.env.insert(guest::variables::AWAITS_SETUP.into(), if awaits_setup { "1" } else { "" }.into());
+        Self { guest: true, ..self }
+    }
+
     /// `env`, and each port's variable, for a sandbox that has its ports to itself.
     pub fn variables(&self) -> BTreeMap<String, String> {
         let ports = self.ports.iter().map(|(name, port)| (port_variable(name), port.to_string()));
@@ -122,7 +154,8 @@ impl Spec {
         })?;
 
         // Engines read zero as "no limit".
-        let Limits { cpus, memory, pids } = self.limits;
+        let Limits { cpus, memory, pids, disk } = self.limits;
+        require(disk.is_none_or(|size| size >= ByteSize::mib(16)), || "disk must be 16 MiB or more".into())?;
         require(cpus.is_none_or(|cpus| cpus.is_finite() && cpus >= 0.01), || {
             "cpus must be 0.01 or more".into()
         })?;
@@ -138,19 +171,16 @@ impl fmt::Debug for Spec {
         f.debug_struct("Spec")
             .field("image", &self.image)
             .field("command", &self.command)
+            .field("guest", &self.guest)
             .field("env", &self.env.keys())
             .field("ports", &self.ports)
             .field("files", &self.files)
             .field("limits", &self.limits)
+            .field("egress", &self.egress)
             .field("workspace", &self.workspace)
             .field("home", &self.home)
             .finish()
     }
-}
-
-/// The variable that tells a sandbox where to listen: `PORT_DEV_SERVER` for `dev-server`.
-pub fn port_variable(name: &str) -> String {
-    format!("PORT_{}", name.to_ascii_uppercase().replace('-', "_"))
 }
 
 fn require(holds: bool, problem: impl FnOnce() -> String) -> Result<()> {

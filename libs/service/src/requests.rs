@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use holdfast_machines::sandbox::Request;
+use holdfast_machines::sandbox::{Origin, Request};
 use holdfast_protocol::{
     ErrorCode, Refusal, SessionId,
     messages::{Job, SandboxNudge},
@@ -17,9 +17,15 @@ const ANSWER_BACKSTOP: Duration = Duration::from_millis(250);
 
 impl Backends {
     /// Stores the request, and does not wait for its answer.
-    pub async fn ask_sandbox(&self, session: SessionId, request: Request) -> Result<Asked> {
+    pub async fn ask_sandbox(
+        &self,
+        session: SessionId,
+        request: Request,
+        origin: impl Into<Origin>,
+    ) -> Result<Asked> {
+        let origin = origin.into();
         let mut tx = self.begin().await?;
-        let asked = tx.request_insert(session, request).await?;
+        let asked = tx.request_insert(session, request, origin).await?;
         tx.commit().await?;
         if matches!(asked, Asked::Queued(_)) {
             self.nudge(SandboxNudge { session });
@@ -32,8 +38,9 @@ impl Backends {
         &self,
         session: SessionId,
         request: Request,
+        origin: Origin,
     ) -> Result<std::result::Result<(), Refusal>> {
-        match self.ask_sandbox(session, request).await? {
+        match self.ask_sandbox(session, request, origin).await? {
             Asked::Queued(id) => {
                 let answer =
                     tokio::time::timeout(self.settings.sandboxes.wake_timeout, self.answer_to(id)).await;

@@ -3,6 +3,7 @@
 mod apps;
 mod load;
 mod lobbies;
+mod previews;
 mod sandboxes;
 mod show;
 mod tasks;
@@ -23,7 +24,8 @@ use serde::Deserialize;
 use self::values::{period, size};
 pub use self::{
     lobbies::{Lobbies, LobbyTemplate, Moonlight, MoonlightKind, Quality},
-    sandboxes::{AGENT_PORT, OPENCODE_PASSWORD, ProviderKind, Sandboxes, Sweeper, Template},
+    previews::Previews,
+    sandboxes::{AGENT_PORT, Network, OPENCODE_PASSWORD, ProviderKind, Sandboxes, Sweeper, Template},
     show::Show,
     tasks::{AgentKind, LaneSize, is_sandbox_lane, sandbox_lane},
     values::Secret,
@@ -81,6 +83,7 @@ section!(Settings {
     heartbeat: Heartbeat = Default::default(),
     apps: apps::Apps = Default::default(),
     sandboxes: Sandboxes = Default::default(),
+    previews: Previews = Default::default(),
     sweeper: Sweeper = Default::default(),
     tasks: tasks::Tasks = Default::default(),
     agents: BTreeMap<String, tasks::Agent> = Default::default(),
@@ -215,6 +218,7 @@ impl Settings {
     /// The rules that a type cannot state.
     fn check(&self) -> Result<(), Error> {
         self.sandboxes.check()?;
+        self.previews.check()?;
         self.check_agents()?;
         self.check_lobbies()?;
         let Self { nats, redis, auth, log, gateway, .. } = self;

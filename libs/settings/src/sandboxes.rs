@@ -1,18 +1,20 @@
 //! `[sandboxes]` and `[sweeper]`.
 
 mod cloud;
+mod network;
 
 use std::{collections::BTreeMap, net::SocketAddr, num::NonZeroU32, path::PathBuf, time::Duration};
 
 use holdfast_machines::sandbox::idle;
-use holdfast_protocol::{Name, sandbox::SleepMethod};
+use holdfast_protocol::{Name, sandbox::SleepMethod, setup::Permission};
 use serde::Deserialize;
 use url::Url;
 
+pub use self::network::Network;
 use super::{
-    Error, Secret, Settings, count, loopback, section,
+    Error, GIB, Secret, Settings, count, loopback, section,
     tasks::SandboxAgent,
-    values::{optional_period, optional_size, period},
+    values::{optional_period, optional_size, period, size},
 };
 use crate::tls::Tls;
 
@@ -44,6 +46,7 @@ section!(Sandboxes {
     #[serde(deserialize_with = "period")]
     drain: Duration = Duration::from_secs(30),
     max_failures: NonZeroU32 = count(3),
+    max_restarts: u32 = 5,
     #[serde(deserialize_with = "period")]
     retry_after: Duration = Duration::from_secs(30),
     #[serde(deserialize_with = "period")]
@@ -54,6 +57,9 @@ section!(Sandboxes {
     ready_timeout: Duration = Duration::from_secs(30),
     #[serde(deserialize_with = "period")]
     answer_timeout: Duration = Duration::from_mins(5),
+    max_commands: NonZeroU32 = count(64),
+    #[serde(deserialize_with = "size")]
+    max_upload_size: u64 = 16 * GIB,
     gateway_url: Option<String> = None,
     resume_gate: Option<Url> = None,
     tools: BTreeMap<String, Url> = BTreeMap::new(),
@@ -64,6 +70,12 @@ section!(Template {
     provider: ProviderKind = ProviderKind::Process,
     image: Option<String> = None,
     command: Vec<String> = Vec::new(),
+    allow: Vec<Permission> = Vec::new(),
+    guest: Option<bool> = None,
+    setup: Option<String> = None,
+    on_start: Option<String> = None,
+    #[serde(deserialize_with = "period")]
+    setup_timeout: Duration = Duration::from_mins(10),
     env: BTreeMap<String, Secret> = BTreeMap::new(),
     ports: BTreeMap<String, u16> = BTreeMap::new(),
     files: Option<PathBuf> = None,
@@ -71,6 +83,9 @@ section!(Template {
     #[serde(deserialize_with = "optional_size")]
     memory: Option<u64> = None,
     pids: Option<u32> = None,
+    #[serde(deserialize_with = "optional_size")]
+    disk: Option<u64> = None,
+    network: Option<Network> = None,
     workspace: Option<String> = None,
     home: Option<String> = None,
     methods: Vec<SleepMethod> = vec![SleepMethod::Memory, SleepMethod::Pause, SleepMethod::Filesystem],
@@ -159,6 +174,25 @@ impl ContainerProvider {
 super::show::show_variants!(ProviderKind);
 
 impl Template {
+    pub fn allows(&self, permission: Permission) -> bool {
+        self.allow.contains(&permission)
+            || (permission == Permission::Ports && self.allows(Permission::Commands))
+    }
+
+    /// In a cloud the guest costs an upload at each start, so there it comes only when it is of use.
+    pub fn has_guest(&self) -> bool {
+        let is_local = matches!(self.provider, ProviderKind::Process | ProviderKind::Container);
+        self.guest.unwrap_or(is_local || self.needs_guest())
+    }
+
+    fn needs_guest(&self) -> bool {
+        !self.allow.is_empty() || self.has_setup()
+    }
+
+    pub fn has_setup(&self) -> bool {
+        self.setup.is_some() || self.on_start.is_some()
+    }
+
     /// Keeps other sandboxes off this one's agent. `None` if it has no agent.
     pub fn agent_password<'a>(&'a self, token: &'a str, has_own_password: bool) -> Option<&'a str> {
         let shared = self.shared_agent_password().filter(|_| !has_own_password);
@@ -216,9 +250,21 @@ impl Sandboxes {
                 ProviderKind::ALL.map(|kind| template.provider == kind);
             let (is_cloud, provider) = (is_e2b || is_modal, template.provider.as_str());
             let needs_one = format!("the {provider} provider needs one");
+            let cannot_enforce = format!("the {provider} provider cannot enforce it");
             let has_limits = template.cpus.is_some() || template.memory.is_some() || template.pids.is_some();
             let problems = [
-                ("command", !is_container && template.command.is_empty(), &*needs_one),
+                (
+                    "command",
+                    !is_container && template.command.is_empty() && !template.needs_guest(),
+                    "a template with no `allow` needs one",
+                ),
+                (
+                    "guest",
+                    template.needs_guest() && !template.has_guest(),
+                    "`allow`, `setup` and `on_start` need it",
+                ),
+                ("disk", !is_container && template.disk.is_some(), &*cannot_enforce),
+                ("network", !is_container && template.network.is_some(), &*cannot_enforce),
                 ("image", !is_process && template.image.is_none(), &*needs_one),
                 ("provider", is_e2b && has_limits, "at E2B, limits are part of its template"),
                 ("pids", is_modal && template.pids.is_some(), "Modal has no such limit"),

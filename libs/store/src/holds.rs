@@ -29,6 +29,11 @@ impl Tx {
         Ok(())
     }
 
+    /// Starts the idle grace again: a hold that ends as it begins.
+    pub async fn hold_touch(&mut self, session: SessionId) -> Result<()> {
+        self.hold_put(session, ACTIVITY, self.now).await
+    }
+
     /// Releasing one that is not held is not activity, so an agent may say "idle" as often as it likes.
     pub async fn hold_release(&mut self, session: SessionId, name: &str) -> Result<()> {
         let update = query!(
@@ -49,7 +54,6 @@ impl Store {
         tx.commit().await
     }
 
-    /// Starts the idle grace again: a hold that ends as it begins.
     pub async fn hold_touch(&self, session: SessionId) -> Result<()> {
         self.hold_put(session, ACTIVITY, Duration::ZERO).await
     }

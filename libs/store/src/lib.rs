@@ -9,6 +9,7 @@
 
 mod admission;
 mod apps;
+mod commands;
 mod gateways;
 mod health;
 mod holds;
@@ -19,11 +20,13 @@ mod lobbies;
 mod notifications;
 mod outbox;
 mod overview;
+mod previews;
 mod registrations;
 mod revocations;
 mod sandbox_requests;
 mod sandboxes;
 mod sessions;
+mod setups;
 mod streams;
 mod tasks;
 mod tool_calls;
@@ -45,6 +48,7 @@ use tokio::sync::Notify;
 pub use crate::{
     admission::{NewTaskRow, Settled},
     apps::{AppKey, AppRow, DueApp},
+    commands::{CommandExit, NewCommandRow, RunningCommand},
     idempotency::{Claim, IdempotencyKey},
     leases::{LeaseKey, LobbyKey, SandboxKey, TaskKey, ToolCallKey, WolfDuty, WolfKey},
     links::LinkRow,
@@ -56,6 +60,7 @@ pub use crate::{
     sandbox_requests::{Asked, RequestId},
     sandboxes::SandboxRow,
     sessions::{SessionRow, list::SessionFilter},
+    setups::SetupRow,
     streams::StreamLock,
     tasks::{Labels, TaskBody, TaskRow},
     trims::SessionTrim,

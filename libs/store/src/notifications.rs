@@ -19,7 +19,7 @@
 //! a backstop with which the waiter is still correct, only slower.
 //!
 //! The first subscription opens the process's one listening connection, which is not from the pool. The triggers
-//! of migration 0011 send the notifications, and a new [`Topic`] needs a new one.
+//! of migrations 0011 and 0012 send the notifications, and a new [`Topic`] needs a new one.
 
 use std::{
     collections::HashMap,
@@ -63,6 +63,10 @@ pub enum Topic<'a> {
     Revocations,
     /// Some sandbox has entered or left `running`.
     RunningSandboxes,
+    /// The session's sandbox has another status.
+    SandboxStatus(SessionId),
+    /// One of the session's previews was revoked.
+    PreviewRevoked(SessionId),
     /// Some lobby is new, was released by its driver, or has a new request for its driver.
     LobbyDue,
     /// Some lobby's driver has answered its requests, or the lobby has begun to end.
@@ -81,6 +85,8 @@ impl Topic<'_> {
             Self::ToolCallEnded(session) => format!("tool_call_ended {}", uuid(session)),
             Self::Revocations => "revocations".into(),
             Self::RunningSandboxes => "running_sandboxes".into(),
+            Self::SandboxStatus(session) => format!("sandbox_status {}", uuid(session)),
+            Self::PreviewRevoked(session) => format!("preview_revoked {}", uuid(session)),
             Self::LobbyDue => "lobby_due".into(),
             Self::LobbyAnswered => "lobby_answered".into(),
             Self::WolfStartReleased(host) => format!("wolf_start_released {host}"),

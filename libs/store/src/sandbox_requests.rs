@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use holdfast_machines::sandbox::Request;
+use holdfast_machines::sandbox::{Origin, Request};
 use holdfast_protocol::{Refusal, SessionId, to_json};
 use sqlx::{query, query_scalar, types::Json};
 
@@ -21,10 +21,15 @@ pub enum Asked {
 }
 
 impl Tx {
-    pub async fn request_insert(&mut self, session: SessionId, request: Request) -> Result<Asked> {
+    pub async fn request_insert(
+        &mut self,
+        session: SessionId,
+        request: Request,
+        origin: impl Into<Origin>,
+    ) -> Result<Asked> {
+        let origin = origin.into();
         // Under the row's lock, requests commit in the order of their ids, so the oldest stays the oldest.
-        let lock = query!("SELECT FROM sandboxes WHERE session_id = $1 FOR NO KEY UPDATE", session as _);
-        if lock.fetch_optional(&mut *self.inner).await?.is_none() {
+        if !self.sandbox_lock(session).await? {
             return Ok(Asked::NoSandbox);
         }
         let waiting = query!(
@@ -43,11 +48,12 @@ impl Tx {
             }
             _ => {
                 let insert = query_scalar!(
-                    "INSERT INTO sandbox_requests (session_id, request, traceparent)
-                     VALUES ($1, $2, $3) RETURNING id",
+                    "INSERT INTO sandbox_requests (session_id, request, traceparent, origin)
+                     VALUES ($1, $2, $3, $4) RETURNING id",
                     session as _,
                     Json(request) as _,
                     self.traceparent,
+                    Json(origin) as _,
                 );
                 Ok(Asked::Queued(RequestId(insert.fetch_one(&mut *self.inner).await?)))
             }

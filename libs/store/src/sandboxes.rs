@@ -3,11 +3,18 @@
 mod ledger;
 mod placement;
 
-use holdfast_machines::sandbox::{Request, Sandbox, Transition};
-use holdfast_protocol::{Name, SessionId, Timestamp, sandbox::Completion, to_json};
+use holdfast_machines::sandbox::{Origin, Request, Sandbox, Transition};
+use holdfast_protocol::{
+    Change, Name, SessionId, Timestamp,
+    sandbox::{Completion, SandboxExit},
+    to_json,
+};
 use sqlx::{query, query_scalar, types::Json};
 
-use crate::{Epoch, RequestId, Result, Store, Tx, Write};
+use crate::{Epoch, RequestId, Result, RunningCommand, Store, Tx, Write};
+
+/// How much of a dead sandbox's output its event has.
+const EXIT_EVENT_BYTES: usize = 2048;
 
 /// The row, with all that Postgres knows for its next step, as of one moment.
 #[derive(Clone)]
@@ -21,6 +28,7 @@ pub struct SandboxRow {
     /// Its container engine, once it has been placed.
     pub engine: Option<String>,
     pub token: String,
+    pub guest_key: String,
     /// Its present instance was made without the password that its template sets for the agent.
     pub has_own_password: bool,
     pub epoch: Epoch,
@@ -31,6 +39,10 @@ pub struct SandboxRow {
     pub request: Option<(RequestId, Request)>,
     /// Of that request.
     pub traceparent: Option<String>,
+    /// Of that request too.
+    pub origin: Option<Origin>,
+    /// Oldest first.
+    pub commands: Vec<RunningCommand>,
     pub status_since: Timestamp,
     pub holds: Vec<(String, Timestamp)>,
     pub completion: Option<Completion>,
@@ -47,9 +59,14 @@ macro_rules! select_sandboxes {
                    b.status_since, b.completion, now() AS "now!",
                    EXISTS (SELECT FROM own_agent_passwords
                            WHERE session_id = b.session_id AND instance = b.instance) AS "has_own_password!",
-                   (SELECT jsonb_build_array(id, request, traceparent) FROM sandbox_requests
+                   (SELECT jsonb_build_array(id, request, traceparent, origin) FROM sandbox_requests
                     WHERE session_id = b.session_id AND answer IS NULL ORDER BY id LIMIT 1)
-                       AS "request: Json<(i64, Request, Option<String>)>",
+                       AS "request: Json<(i64, Request, Option<String>, Option<Origin>)>",
+                   (SELECT encode(sha256(convert_to(guest_secret || b.session_id, 'UTF8')), 'hex') FROM deployment)
+                       AS "guest_key!",
+                   (SELECT coalesce(jsonb_agg(jsonb_build_array(id, boot, tty, hold, started_at) ORDER BY id), '[]')
+                    FROM commands WHERE session_id = b.session_id AND status = 'running')
+                       AS "commands!: Json<Vec<RunningCommand>>",
                    (SELECT coalesce(jsonb_agg(jsonb_build_array(name, until) ORDER BY name), '[]') FROM holds
                     WHERE session_id = b.session_id) AS "holds!: Json<Vec<(String, Timestamp)>>"
                FROM sandboxes b JOIN sessions s ON s.id = b.session_id "# + $rest
@@ -66,13 +83,16 @@ macro_rules! select_sandboxes {
                 provider: row.provider,
                 engine: row.engine,
                 token: row.token,
+                guest_key: row.guest_key,
                 has_own_password: row.has_own_password,
                 epoch: Epoch(row.epoch),
                 is_leased: row.is_leased,
                 state: row.state.0,
                 due_at: row.due_at,
-                request: row.request.as_ref().map(|Json((id, request, _))| (RequestId(*id), *request)),
-                traceparent: row.request.and_then(|Json((.., traceparent))| traceparent),
+                request: row.request.as_ref().map(|Json((id, request, ..))| (RequestId(*id), *request)),
+                traceparent: row.request.as_ref().and_then(|Json((.., traceparent, _))| traceparent.clone()),
+                origin: row.request.and_then(|Json((.., origin))| origin),
+                commands: row.commands.0,
                 status_since: row.status_since,
                 holds: row.holds.0,
                 completion: completion.map_err(|error| sqlx::Error::Decode(error.into()))?,
@@ -133,6 +153,11 @@ impl Store {
         Ok(select.fetch_all(&self.pool).await?)
     }
 
+    pub async fn sandbox_get_exit(&self, session: SessionId) -> Result<Option<SandboxExit>> {
+        let select = query_scalar!("SELECT exit FROM sandbox_exits WHERE session_id = $1", session as _);
+        Ok(select.fetch_optional(&self.pool).await?.as_deref().map(serde_json::from_str).transpose()?)
+    }
+
     /// Sets [`SandboxRow::has_own_password`], unless `instance` is no longer the sandbox's.
     pub async fn sandbox_note_own_password(&self, session: SessionId, instance: &str) -> Result<()> {
         let upsert = query!(
@@ -147,13 +172,20 @@ impl Store {
 }
 
 impl Tx {
+    /// Holds the row until the transaction ends. False if there is none.
+    pub async fn sandbox_lock(&mut self, session: SessionId) -> Result<bool> {
+        let lock = query!("SELECT FROM sandboxes WHERE session_id = $1 FOR NO KEY UPDATE", session as _);
+        Ok(lock.fetch_optional(&mut *self.inner).await?.is_some())
+    }
+
     pub async fn sandbox_insert(
         &mut self,
         session: SessionId,
         template: &Name,
         provider: &str,
+        by: &Name,
     ) -> Result<()> {
-        let state = Sandbox::new();
+        let state = Sandbox::created_by(by);
         let described = state.describe(session);
         let insert = query!(
             "INSERT INTO sandboxes (session_id, template, provider, state, status, instance, due_at)
@@ -172,7 +204,7 @@ impl Tx {
 
     /// Writes what follows from `row`, if it still has the epoch and the instance that it was read with.
     pub async fn sandbox_advance(&mut self, row: &SandboxRow, transition: &Transition) -> Result<Write> {
-        let Transition { sandbox, answer } = transition;
+        let Transition { sandbox, answer, exit } = transition;
         let instance = |state: &Sandbox| state.instance().map(|serial| serial.name(row.session));
         let update = query!(
             "UPDATE sandboxes SET status_since = CASE WHEN status = $5 THEN status_since ELSE now() END,
@@ -190,6 +222,18 @@ impl Tx {
         }
         if let (Some(answer), Some((id, _))) = (answer, row.request) {
             self.request_answer(id, answer).await?;
+        }
+        if let Some(exit) = exit {
+            let upsert = query!(
+                "INSERT INTO sandbox_exits VALUES ($1, $2) ON CONFLICT (session_id) DO UPDATE SET exit = $2",
+                row.session as _,
+                to_json(exit),
+            );
+            upsert.execute(&mut *self.inner).await?;
+            self.emit(row.session, Change::SandboxExited(exit.cut_to(EXIT_EVENT_BYTES)));
+        }
+        if transition.ends_commands(&row.state) {
+            self.command_lose_all(row.session).await?;
         }
         if let Some(change) = transition.change(&row.state, row.session) {
             self.emit(row.session, change);

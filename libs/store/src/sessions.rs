@@ -7,11 +7,14 @@ use holdfast_machines::{
     session::{Input, Policy, State},
 };
 use holdfast_protocol::{
-    EndReason, Name, SessionId, SessionStatus, Timestamp, api::Session, lobby::Keepalive, sandbox::Sandbox,
+    EndReason, Name, SessionId, SessionStatus, Timestamp,
+    api::Session,
+    lobby::Keepalive,
+    sandbox::{ChangeCause, Sandbox},
 };
 use sqlx::{query, query_as, query_scalar};
 
-use crate::{Epoch, PRUNE_BATCH, Result, Store, Tx, Write};
+use crate::{Epoch, PRUNE_BATCH, Result, SetupRow, Store, Tx, Write};
 
 #[derive(Clone, Debug)]
 pub struct SessionRow {
@@ -106,7 +109,7 @@ macro_rules! query_sessions {
 }
 
 impl SessionRow {
-    pub fn describe(self, sandbox: Option<Sandbox>, lobby: Option<Keepalive>) -> Session {
+    pub fn describe(self, sandbox: Option<Sandbox>, lobby: Option<Keepalive>, setup: SetupRow) -> Session {
         let SessionRow {
             id,
             tenant,
@@ -133,6 +136,10 @@ impl SessionRow {
             end_reason,
             sandbox,
             lobby,
+            metadata: setup.metadata,
+            env: setup.env,
+            secret_names: setup.secrets.into_keys().collect(),
+            repo: setup.repo,
         }
     }
 }
@@ -283,7 +290,8 @@ impl Tx {
             if row.has_lobby {
                 self.lobby_end(row.id).await?;
             }
-            self.request_insert(row.id, Request::End).await?;
+            self.request_insert(row.id, Request::End, ChangeCause::SessionEnded).await?;
+            self.secret_delete_all(row.id).await?;
         }
         Ok(Write::Done)
     }

@@ -27,3 +27,15 @@ pub fn code_for(error: &anyhow::Error) -> u8 {
         _ => 1,
     }
 }
+
+/// Ends the program with this code, and no message.
+#[derive(Debug)]
+pub struct Code(pub u8);
+
+impl std::fmt::Display for Code {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "exit code {}", self.0)
+    }
+}
+
+impl std::error::Error for Code {}

@@ -11,8 +11,8 @@ use clap::{CommandFactory, Parser, Subcommand, builder::PossibleValue};
 use holdfast_service::Service;
 
 use crate::commands::{
-    apps, config, doctor, lobbies, log, migrate, revoke, run, sandbox, send, sessions, sweep, tail, tasks,
-    token,
+    apps, config, cp, doctor, exec, lobbies, log, logs, migrate, preview, revoke, run, sandbox, secrets,
+    send, sessions, sweep, tail, tasks, templates, token,
 };
 
 /// The services that have no HTTP but their health routes, each with the section that has its `listen`.
@@ -63,6 +63,29 @@ enum Command {
     Run(run::Args),
     /// List, inspect and cancel tasks, and download their artifacts
     Tasks(tasks::Args),
+    /// Run a command in a session's sandbox, and exit with its code
+    #[command(after_help = exec::EXIT_HELP)]
+    Exec(exec::Args),
+    /// Open a terminal in a session's sandbox; Ctrl-P Ctrl-Q leaves it running
+    #[command(after_help = exec::EXIT_HELP)]
+    Shell(exec::ShellArgs),
+    /// Return to a terminal or a command
+    #[command(after_help = exec::EXIT_HELP)]
+    Attach(exec::AttachArgs),
+    /// List a session's commands and terminals
+    Ps(exec::ListArgs),
+    /// Send a command a signal
+    Kill(exec::KillArgs),
+    /// Print the output of a sandbox's own command, or of one that was run in it
+    Logs(logs::Args),
+    /// Copy a file or a folder to or from a sandbox
+    Cp(cp::Args),
+    /// Print a link to a sandbox's port, or list and revoke those that there are
+    Preview(preview::Args),
+    /// Set and remove a session's secrets
+    Secrets(secrets::Args),
+    /// List the sandbox templates, and what each allows
+    Templates(templates::Args),
     /// Say what keeps a session's sandbox awake, and when it will sleep
     Why(sandbox::WhyArgs),
     /// Pause, resume, snapshot, restart or delete a session's sandbox
@@ -97,6 +120,16 @@ pub fn main() -> ExitCode {
         Command::Apps(args) => run(apps::run(args)),
         Command::Run(args) => run(run::run(args)),
         Command::Tasks(args) => run(tasks::run(args)),
+        Command::Exec(args) => run(exec::run(args)),
+        Command::Shell(args) => run(exec::shell(args)),
+        Command::Attach(args) => run(exec::attach(args)),
+        Command::Ps(args) => run(exec::list(args)),
+        Command::Kill(args) => run(exec::kill(args)),
+        Command::Logs(args) => run(logs::run(args)),
+        Command::Cp(args) => run(cp::run(args)),
+        Command::Preview(args) => run(preview::run(args)),
+        Command::Secrets(args) => run(secrets::run(args)),
+        Command::Templates(args) => run(templates::run(args)),
         Command::Why(args) => run(sandbox::why(args)),
         Command::Sandbox(args) => run(sandbox::run(args)),
         Command::Lobbies(args) => run(lobbies::run(args)),
@@ -127,6 +160,7 @@ fn run(command: impl Future<Output = anyhow::Result<()>>) -> ExitCode {
     });
     match outcome.unwrap_or_else(|error| Err(error.into())) {
         Ok(()) => ExitCode::SUCCESS,
+        Err(ref error) if let Some(exit::Code(code)) = error.downcast_ref() => (*code).into(),
         // As in `holdfast tail | head`.
         Err(error)
             if error

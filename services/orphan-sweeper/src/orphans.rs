@@ -5,7 +5,7 @@ use holdfast_fencing::Presence;
 use holdfast_machines::sandbox::{Request, Step};
 use holdfast_protocol::{
     SessionId,
-    sandbox::{SandboxStatus, SweepAction},
+    sandbox::{ChangeCause, SandboxStatus, SweepAction},
 };
 use holdfast_sandbox_driver::{Driver, Ownership, leases};
 use holdfast_store::SandboxRow;
@@ -55,7 +55,7 @@ async fn settle_one(driver: &Driver, row: SandboxRow, report: &mut Report) -> an
         (Presence::Alive, _) => {}
         (Presence::Unsure, _) | (_, Presence::Unsure) => bail!("Redis cannot yet say who is alive"),
         (Presence::Gone, Presence::Alive) => {
-            let ask = async { Ok(backends.ask_sandbox(session, Request::Check).await?) };
+            let ask = async { Ok(backends.ask_sandbox(session, Request::Check, ChangeCause::Check).await?) };
             report.act(SweepAction::AskOwner, session, ask).await;
         }
         (Presence::Gone, Presence::Gone) if status != SandboxStatus::Running => {

@@ -4,6 +4,7 @@
 //! service decides only when to run the driver: at a deadline, on a request, or when a probe fails.
 
 mod owner;
+mod watch;
 
 use std::{convert::Infallible, future::ready, sync::Arc, time::Duration};
 
@@ -74,8 +75,9 @@ async fn start_due(
     Ok(Pass::Done)
 }
 
-async fn prune(Backends { store, .. }: &Backends) -> anyhow::Result<Pass> {
+async fn prune(Backends { store, settings, .. }: &Backends) -> anyhow::Result<Pass> {
     let more = store.request_prune(Duration::from_hours(1)).await?
-        | store.tool_call_prune(Duration::from_hours(24)).await?;
+        | store.tool_call_prune(Duration::from_hours(24)).await?
+        | store.command_prune(settings.heartbeat.keep_records).await?;
     Ok(Pass::more_if(more))
 }

@@ -1,20 +1,23 @@
 //! Each sandbox that is awake has one controller as its owner, which notices if it dies.
 //!
-//! Ownership confers no right to write: any driver with the lease in Postgres may. It shares out the probes, and it
-//! tells the sweeper that someone is watching.
+//! Ownership confers no right to write: any driver with the lease in Postgres may. It shares out the probes and the
+//! watches of guests, and it tells the sweeper that someone is watching.
 
 use std::{
-    collections::{BTreeSet, HashSet},
+    collections::{BTreeSet, HashMap, HashSet},
     convert::Infallible,
     sync::Arc,
 };
 
 use futures_util::{StreamExt, stream};
 use holdfast_machines::sandbox::Request;
-use holdfast_protocol::SessionId;
+use holdfast_protocol::{SessionId, sandbox::ChangeCause};
 use holdfast_sandbox_driver::{Driver, leases};
 use holdfast_service::reconcile::{Pass, every};
 use parking_lot::Mutex;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::watch::watch_guest;
 
 const PAGE: u32 = 1000;
 const CONCURRENT_PROBES: usize = 4;
@@ -22,7 +25,8 @@ const CONCURRENT_PROBES: usize = 4;
 pub struct Owner {
     driver: Arc<Driver>,
     awake: Mutex<Vec<SessionId>>,
-    owned: Mutex<BTreeSet<SessionId>>,
+    /// Each with the watch of its guest.
+    owned: Mutex<HashMap<SessionId, AbortOnDropHandle<Infallible>>>,
     /// Those whose last probe found them not as their row says.
     mismatched: Mutex<HashSet<SessionId>>,
 }
@@ -41,7 +45,7 @@ impl Owner {
             let taken = claimant.take(&Vec::from_iter(awake.iter().copied().map(leases::owner))).await?;
             let mut owned: BTreeSet<_> =
                 awake.into_iter().zip(taken).filter_map(|(id, ours)| ours.then_some(id)).collect();
-            self.owned.lock().clone_from(&owned);
+            self.own(&owned);
             self.mismatched.lock().retain(|session| owned.remove(session));
             claimant.take(&Vec::from_iter(owned.into_iter().map(leases::runtime))).await?;
             Ok(Pass::Done)
@@ -49,7 +53,7 @@ impl Owner {
         let probe_all = async {
             loop {
                 tokio::time::sleep(backends.settings.sandboxes.probe_interval).await;
-                let owned = self.owned.lock().clone();
+                let owned = Vec::from_iter(self.owned.lock().keys().copied());
                 stream::iter(owned)
                     .for_each_concurrent(CONCURRENT_PROBES, |session| self.probe(session))
                     .await;
@@ -59,6 +63,15 @@ impl Owner {
             never = every("listing sandboxes", period / 2, || self.list()) => never,
             never = every("the leases on sandboxes", period, renew) => never,
             never = probe_all => never,
+        }
+    }
+
+    fn own(&self, sessions: &BTreeSet<SessionId>) {
+        let mut owned = self.owned.lock();
+        owned.retain(|session, _| sessions.contains(session));
+        for &session in sessions {
+            let watch = || AbortOnDropHandle::new(tokio::spawn(watch_guest(self.driver.clone(), session)));
+            owned.entry(session).or_insert_with(watch);
         }
     }
 
@@ -80,7 +93,7 @@ impl Owner {
         let Ok(Some(row)) = backends.store.sandbox_get(session).await else { return };
         if row.state.running().is_some() && self.driver.probe(&row).await == Some(false) {
             self.mismatched.lock().insert(session);
-            let _ = backends.ask_sandbox(session, Request::Check).await;
+            let _ = backends.ask_sandbox(session, Request::Check, ChangeCause::Check).await;
         } else {
             self.mismatched.lock().remove(&session);
         }

@@ -6,7 +6,7 @@ use holdfast_agent::{Agent, Error};
 use holdfast_machines::sandbox::{Edge, Endpoint, Request};
 use holdfast_openclaw::OpenClaw;
 use holdfast_opencode::OpenCode;
-use holdfast_protocol::{SessionId, task::TaskCode};
+use holdfast_protocol::{sandbox::ChangeCause, task::TaskCode};
 use holdfast_service::{Backends, reconcile::until_it_works};
 use holdfast_settings::{AGENT_PORT, AgentKind, Secret, Settings, is_sandbox_lane};
 use holdfast_store::{SandboxRow, TaskRow};
@@ -74,7 +74,7 @@ impl Agents {
             return self.by_name.get(&task.lane).cloned().ok_or_else(gone);
         }
         if is_retry {
-            self.ask(task.session, Request::Check)
+            self.ask(task, Request::Check)
                 .await
                 .or_else(|error| if let AttemptError::Fatal(..) = error { Ok(()) } else { Err(error) })?;
         }
@@ -84,18 +84,20 @@ impl Agents {
             if sandbox.state.running().is_some() {
                 return Ok(Arc::new(opencode(&self.backends.settings, &sandbox).ok_or_else(gone)?));
             }
-            self.ask(task.session, Request::Wake).await?;
+            self.ask(task, Request::Wake).await?;
         }
     }
 
-    async fn ask(&self, session: SessionId, request: Request) -> Result<(), AttemptError> {
-        self.backends.ask_sandbox_and_wait(session, request).await?.map_err(|refusal| {
-            if refusal.code.is_retryable() {
-                AttemptError::Unreachable(refusal.message)
-            } else {
-                AttemptError::Fatal(TaskCode::AgentUnavailable, refusal.message)
-            }
-        })
+    async fn ask(&self, task: &TaskRow, request: Request) -> Result<(), AttemptError> {
+        self.backends.ask_sandbox_and_wait(task.session, request, ChangeCause::Task.into()).await?.map_err(
+            |refusal| {
+                if refusal.code.is_retryable() {
+                    AttemptError::Unreachable(refusal.message)
+                } else {
+                    AttemptError::Fatal(TaskCode::AgentUnavailable, refusal.message)
+                }
+            },
+        )
     }
 
     /// What an agent's error message must not be allowed to repeat.

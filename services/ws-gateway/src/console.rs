@@ -55,10 +55,12 @@ const CONSOLE: &[(&str, &str)] = embed!["../console/":
 
 const CLIENT: &[(&str, &str)] = embed!["../../../libs/client-js/src/":
     "answer.js",
+    "attachment.js",
     "backoff.js",
     "client.js",
     "connection.js",
     "error.js",
+    "files.js",
     "follower.js",
     "http.js",
     "id.js",

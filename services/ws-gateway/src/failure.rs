@@ -75,6 +75,35 @@ impl From<holdfast_bus::Error> for Failure {
     }
 }
 
+impl From<holdfast_guest_client::Error> for Failure {
+    fn from(error: holdfast_guest_client::Error) -> Self {
+        use holdfast_guest_client::{Error, wire::RefusalKind};
+        let code = match &error {
+            Error::NoAnswer(_) => ErrorCode::Unavailable,
+            Error::Refused(refusal) => match refusal.kind {
+                RefusalKind::NotFound => ErrorCode::NotFound,
+                RefusalKind::Invalid => ErrorCode::InvalidRequest,
+                RefusalKind::Forbidden => ErrorCode::Forbidden,
+                RefusalKind::Conflict => ErrorCode::FileConflict,
+                RefusalKind::DiskFull => ErrorCode::DiskFull,
+                RefusalKind::Rebooted => ErrorCode::Unavailable,
+                RefusalKind::Failed => ErrorCode::BadGateway,
+            },
+        };
+        Self::new(code, error.to_string())
+    }
+}
+
+impl From<holdfast_guest_client::commands::Error> for Failure {
+    fn from(error: holdfast_guest_client::commands::Error) -> Self {
+        use holdfast_guest_client::commands::Error;
+        match error {
+            Error::Guest(error) => error.into(),
+            Error::Store(error) => error.into(),
+        }
+    }
+}
+
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
         let code = self.0.code;

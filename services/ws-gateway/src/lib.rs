@@ -13,6 +13,7 @@
 
 mod api;
 pub mod auth;
+mod body;
 mod console;
 mod control;
 mod dialects;
@@ -74,7 +75,7 @@ struct Gateway {
     metrics: Metrics,
     waits: Waits,
     callbacks: Callbacks,
-    /// One for each link, proxied request and tool call.
+    /// One for each link, proxied request, tool call, transfer of files and socket to a command.
     connections: TaskTracker,
     /// Cancelled `gateway.drain_after` later than `Backends::stopping`.
     draining: CancellationToken,

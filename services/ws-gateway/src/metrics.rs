@@ -14,6 +14,9 @@ pub struct Metrics {
     pub consumer_restarts: Counter<u64>,
     pub catch_up_failures: Counter<u64>,
     pub wake_failures: Counter<u64>,
+    pub commands: Counter<u64>,
+    pub file_bytes: Counter<u64>,
+    pub preview_requests: Counter<u64>,
     pub delivery_lag: Gauge<f64>,
     links: UpDownCounter<i64>,
     resets: Counter<u64>,
@@ -38,6 +41,9 @@ impl Metrics {
                 "holdfast.wake_failures",
                 "Wakes that a message or link could not ask for",
             ),
+            commands: counter("holdfast.commands", "Commands and terminals started"),
+            file_bytes: counter("holdfast.file_bytes", "Bytes of files, by direction"),
+            preview_requests: counter("holdfast.preview_requests", "Requests to previews' hosts"),
             delivery_lag: meter()
                 .f64_gauge("holdfast.delivery_lag")
                 .with_unit("s")

@@ -29,7 +29,8 @@ fn limit(pid: &str, controller: &str, v1: &str, v2: &str) -> String {
 #[tokio::test]
 async fn limits_and_lack_of_privilege_hold_before_and_after_a_restore() {
     let (mut fixture, name) = (Fixture::container(), sandbox("a"));
-    fixture.spec.limits = Limits { cpus: Some(0.5), memory: Some(ByteSize::mib(64)), pids: Some(40) };
+    fixture.spec.limits =
+        Limits { cpus: Some(0.5), memory: Some(ByteSize::mib(64)), pids: Some(40), disk: None };
     fixture.start(&name, None).await;
 
     for _ in 0..2 {

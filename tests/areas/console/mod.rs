@@ -4,9 +4,9 @@ mod script;
 
 use std::{fs, path::Path};
 
-use holdfast_tests::{Api, Stack};
+use holdfast_tests::{Api, Engine, Stack, cached};
 
-use self::script::run;
+use self::script::{run, run_with};
 
 #[tokio::test]
 async fn a_sandbox_sleeps_and_wakes_with_no_reload() {
@@ -56,6 +56,18 @@ async fn the_client_handles_a_reset_a_dead_link_and_a_rate_limit() {
 }
 
 #[tokio::test]
+async fn the_client_runs_commands_and_moves_files() {
+    run_with("client/workspace.js", 1, |top| Engine::Process.workspace(top, "")).await;
+}
+
+#[tokio::test]
+async fn one_preview_reads_neither_anothers_cookies_nor_the_consoles_token() {
+    let site =
+        "command = ['sh', '-c', 'exec python3 -m http.server --bind 127.0.0.1 $PORT_WEB']\nports.web = 8080";
+    run_with("browser/previews.js", 1, |top| Engine::Process.workspace(top, site)).await;
+}
+
+#[tokio::test]
 async fn the_binary_serves_every_file_of_the_console_under_its_policy() {
     let stack = Stack::start(1, "").await;
     let get = async |path: &str| Api::probe(&format!("{}/console{path}", stack.info.url)).await.unwrap();
@@ -88,6 +100,33 @@ mod long {
     async fn the_overview_and_a_long_list_work_by_keyboard() {
         run("browser/views.js", 2, "heartbeat.sample_interval = '1s'\nheartbeat.ping_interval = '300ms'")
             .await;
+    }
+
+    #[tokio::test]
+    async fn vite_in_a_container_hot_reloads_before_and_after_a_memory_snapshot() {
+        let (engine, modules) = (Engine::container(), cached("dev-servers/vite/node_modules"));
+        let settings = |top: &str| {
+            let settings = engine.workspace(top, "");
+            // It is no program, but this brings the libraries that it needs.
+            let platform = if cfg!(target_arch = "aarch64") { "linux-arm64-gnu" } else { "linux-x64-gnu" };
+            let native =
+                modules.join(format!("@rolldown/binding-{platform}/rolldown-binding.{platform}.node"));
+            engine.import_shell(
+                &[("node", cached("dev-servers/bin/node")), ("rolldown", native)],
+                &[("node_modules", modules)],
+            );
+            settings
+        };
+        run_with("browser/vite.js", 1, settings).await;
+    }
+
+    #[tokio::test]
+    async fn jupyterlab_signs_in_and_runs_a_cell() {
+        let path = format!(
+            "env.PATH = '{}:/usr/bin:/bin'\nports.lab = 8888",
+            cached("dev-servers/jupyter/bin").display()
+        );
+        run_with("browser/jupyter.js", 1, |top| Engine::Process.workspace(top, &path)).await;
     }
 
     #[tokio::test]

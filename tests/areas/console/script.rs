@@ -9,6 +9,14 @@ use sqlx::AssertSqlSafe;
 use tokio::{net::TcpListener, time::Instant};
 
 pub async fn run(script: &str, gateways: u16, settings: &str) {
+    run_with(script, gateways, |top| {
+        Engine::Process.settings(&format!("{top}\n{settings}"), "idle_after = '1s'")
+    })
+    .await;
+}
+
+/// `settings` is given what must be at their top.
+pub async fn run_with(script: &str, gateways: u16, settings: impl FnOnce(&str) -> String) {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap();
     assert!(
         root.join("node_modules/.installed").exists(),
@@ -17,8 +25,7 @@ pub async fn run(script: &str, gateways: u16, settings: &str) {
 
     let double = Double::start().await;
     let agent = format!("agents.claw = {{ url = '{}', token = '{}' }}", double.url(), double.token());
-    let top = format!("redis.lease = '2s'\n{agent}\n{settings}");
-    let stack = Stack::start(gateways, &Engine::Process.settings(&top, "idle_after = '1s'")).await;
+    let stack = Stack::start(gateways, &settings(&format!("redis.lease = '2s'\n{agent}"))).await;
 
     let mut command = Process::command(program("node"));
     command.arg(root.join("tests/areas/console").join(script)).current_dir(stack.scratch(""));

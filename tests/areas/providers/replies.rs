@@ -47,6 +47,8 @@ async fn a_lost_reply_at_each_call_loses_and_doubles_nothing(rig: Rig) {
     let made = || Vec::from_iter(makers.iter().map(|call| rig.doubles.count(call)));
     let mut served = rig.doubles.ask("served")[rig.cloud].take();
     served.as_array_mut().unwrap().retain(|call| rig.is_modal_v1 || call != "SandboxSnapshotWait");
+    // These are for the guest, which the counter does not have.
+    served.as_array_mut().unwrap().retain(|call| !call.as_str().unwrap().starts_with("Mount"));
     let names = Vec::from_iter(served.as_array().unwrap().iter().map(|call| call.as_str().unwrap()));
     // Three at a time, since a call of the provider is tried only five times.
     for (lives, calls) in (1..).zip(names.chunks(3)) {

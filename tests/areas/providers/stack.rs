@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures_util::{SinkExt, StreamExt, future::join};
 use holdfast_sandbox::cloud::{Ledger, MemoryLedger};
-use holdfast_tests::{Answer, Engine, Socket, Stack, binary, peers::Clouds, until, within};
+use holdfast_tests::{Answer, Engine, Socket, Stack, Workspace, binary, peers::Clouds, until, within};
 use reqwest::Method;
 use serde_json::json;
 use tokio_tungstenite::tungstenite::Message;
@@ -173,5 +173,30 @@ mod long {
             assert_eq!(task["output"], holdfast_doubles::model::UNSCRIPTED);
             assert_eq!(ann.ask(&session, "pause").await.ok()["method"], "pause");
         }
+    }
+}
+
+#[tokio::test]
+async fn a_clouds_guest_serves_commands_and_files_through_a_sleep_and_a_restart() {
+    let doubles = Doubles::start();
+    let stack = Stack::start(1, &doubles.settings("", "allow = ['commands', 'files', 'env']")).await;
+    for cloud in ["e2b", "modal"] {
+        let request = json!({ "sandbox": cloud, "secrets": { "KEY": "hunter2" } });
+        let work = Workspace::create_with(&stack.user("ann").await, request).await;
+        work.write("note", "kept ").await.ok();
+        assert_eq!(work.sh("cat note; echo $KEY").await, "kept hunter2\n");
+        let cat = work.start(json!({ "run": "cat" })).await;
+        let mut attached = work.attach(&cat, "").await;
+        work.ask("pause").await;
+        attached.frame("asleep").await;
+        attached.type_in("still here").await;
+        attached.sees("still here").await;
+
+        work.ask("restart").await;
+        assert_eq!(attached.frame("ended").await["command"]["status"], "lost");
+        assert_eq!(
+            (work.get("files/note").await.ok(), work.api.proxy_get(&work.session, "next").await.ok()),
+            (json!("kept "), json!(1))
+        );
     }
 }

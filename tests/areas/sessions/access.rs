@@ -1,13 +1,13 @@
 //! Who may do what.
 
 use holdfast_client::protocol::routes::Operation;
-use holdfast_tests::{Answer, Api, Stack, binary, eventually, text, until};
+use holdfast_tests::{Answer, Api, Stack, Workspace, binary, eventually, text, until};
 use reqwest::Method;
 use serde_json::json;
 
 #[tokio::test]
 async fn every_route_refuses_strangers_and_leaves_the_session_alone() {
-    let settings = "sandboxes.templates.idle = { command = ['sleep', '600'], ports = { port = 1 } }
+    let settings = "sandboxes.templates.idle = { command = ['sleep', '600'], ports = { port = 1 }, allow = ['commands', 'files'] }
                     agents.absent.url = 'ws://127.0.0.1:1'
                     tasks.reconnect_after = '1h'";
     let stack = Stack::start(1, settings).await;
@@ -30,6 +30,14 @@ async fn every_route_refuses_strangers_and_leaves_the_session_alone() {
         &ann.post(&format!("/sessions/{session}/sandbox/ports/port/tickets"), json!({})).await.ok()["path"],
     );
     let proxy_ticket = proxy_path.split('/').nth(2).unwrap().to_owned();
+    let work = Workspace { api: ann.clone(), session: session.clone() };
+    let command = work.start(json!({ "run": "sleep 600" })).await;
+    let command_ticket =
+        text(&work.post(&format!("commands/{command}/tickets"), json!({})).await.ok()["ticket"]);
+    let preview = work.post("previews", json!({ "port": "port" })).await.ok();
+    let preview_ticket =
+        text(&preview["url"]).split_once(&format!("{}.", text(&preview["id"]))).unwrap().1.to_owned();
+    work.write("path", "kept").await.ok();
     let strangers = [
         stack.user("bob").await,
         stack.user("Ann").await,
@@ -44,11 +52,22 @@ async fn every_route_refuses_strangers_and_leaves_the_session_alone() {
             .replace("{session}", &session)
             .replace("{task}", &task)
             .replace("{link}", &socket.link)
+            .replace("{command}", &command)
+            .replace("{preview}", &text(&preview["id"]))
             .replace(['{', '}'], "");
         let call = async |api: &Api| {
             Answer::to(api.request(method.clone(), &path).json(&json!({ "data": 1 }))).await
         };
-        for token in ["", "garbage", signed_elsewhere.trim(), &unsigned, &ticket, &proxy_ticket] {
+        for token in [
+            "",
+            "garbage",
+            signed_elsewhere.trim(),
+            &unsigned,
+            &ticket,
+            &proxy_ticket,
+            &command_ticket,
+            &preview_ticket,
+        ] {
             assert_eq!(
                 call(&ann.with_token(token)).await.refusal(),
                 (401, "unauthorized"),
@@ -60,8 +79,13 @@ async fn every_route_refuses_strangers_and_leaves_the_session_alone() {
         }
     }
     assert_eq!(ann.task(&task).await["status"], "running");
+    assert_eq!(work.get(&format!("commands/{command}")).await.ok()["status"], "running");
+    assert_eq!(
+        (work.get("files/path").await.ok(), &work.get("previews").await.ok()["previews"][0]["id"]),
+        (json!("kept"), &preview["id"])
+    );
     ann.publish(&session, json!("first")).await;
-    assert_eq!(socket.data().await, "first");
+    while socket.frame().await["data"] != "first" {}
 }
 
 #[tokio::test]

@@ -1,7 +1,7 @@
 //! No route ignores input. The cases come from the OpenAPI document, so they cover a new route by themselves.
 
 use holdfast_client::protocol::schemas;
-use holdfast_tests::{Answer, Api, Counter, Engine, Stack, text};
+use holdfast_tests::{Answer, Api, Counter, Engine, Stack, Workspace, text};
 use reqwest::Method;
 use serde_json::{Value, json};
 
@@ -27,11 +27,11 @@ fn resolve<'a>(document: &'a Value, schema: &'a Value) -> &'a Value {
 
 /// Each a query string, a body, and what the refusal must name.
 fn bad_inputs(document: &Value, operation: &Value) -> Vec<(String, String, String)> {
-    let mut cases = vec![
-        ("bogus=1".to_owned(), String::new(), "`bogus`".to_owned()),
-        (String::new(), json!({ "bogus": 1 }).to_string(), "`bogus`".to_owned()),
-        (String::new(), "[1]".to_owned(), "object".to_owned()),
-    ];
+    let mut cases = vec![("bogus=1".to_owned(), String::new(), "`bogus`".to_owned())];
+    if operation["requestBody"]["content"]["application/octet-stream"].is_null() {
+        cases.push((String::new(), json!({ "bogus": 1 }).to_string(), "`bogus`".to_owned()));
+        cases.push((String::new(), "[1]".to_owned(), "object".to_owned()));
+    }
     for parameter in operation["parameters"].as_array().unwrap().iter().filter(|it| it["in"] == "query") {
         let name = text(&parameter["name"]);
         // These have refusals of their own: `invalid_cursor` and `unauthorized`.
@@ -57,18 +57,20 @@ fn bad_inputs(document: &Value, operation: &Value) -> Vec<(String, String, Strin
 #[tokio::test]
 async fn every_route_refuses_what_it_does_not_know_and_names_it() {
     let top = "agents.absent.url = 'ws://127.0.0.1:1'\ntasks.reconnect_after = '1h'";
-    let stack = Stack::start(1, &Engine::Process.settings(top, "")).await;
+    let stack = Stack::start(1, &Engine::Process.settings(top, "allow = ['commands', 'files']")).await;
     let admin = stack.admin();
     let counter = Counter::create(&admin).await;
     let session = &counter.session;
     let sandbox = admin.with_token(&text(&counter.get("env/HOLDFAST_TOKEN").await.ok()));
     let (task, link) = (admin.submit(&admin.new_session().await, "job").await, admin.connect(session).await);
+    let command =
+        Workspace { api: admin.clone(), session: session.clone() }.start(json!({ "run": "true" })).await;
     let (_, document) = schemas::documents().into_iter().find(|(name, _)| *name == "openapi.json").unwrap();
 
     let (mut faults, mut tried) = (Vec::new(), 0);
     for (route, methods) in document["paths"].as_object().unwrap() {
         let path = route.replace("{session}", session).replace("{task}", &task).replace("{link}", &link.link);
-        let path = path.replace("{port}", "web").replace(['{', '}'], "");
+        let path = path.replace("{port}", "web").replace("{command}", &command).replace(['{', '}'], "");
         let caller = if route.contains("/tools/") { &sandbox } else { &admin };
         for (method, operation) in methods.as_object().unwrap() {
             let method: Method = method.to_uppercase().parse().unwrap();

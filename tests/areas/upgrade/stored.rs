@@ -3,7 +3,7 @@
 use std::{fs::File, path::Path};
 
 use holdfast_doubles::openclaw::Double;
-use holdfast_tests::{Answer, Api, Counter, Signal, text};
+use holdfast_tests::{Answer, Api, Counter, Signal, text, until};
 use reqwest::Method;
 use serde_json::{Value, json};
 
@@ -112,6 +112,19 @@ async fn check_sandboxes(ann: &Api, facts: &Value) {
         inside.post(&format!("/sessions/{}/heartbeat", counter.session), json!({})).await.ok();
         counter.ask("pause").await.ok();
     }
+    let logs = async |name: &str| {
+        ann.with_token(&text(&facts["admin_token"]))
+            .get(&format!("/sessions/{}/sandbox/logs", text(&facts[name])))
+            .await
+    };
+    ann.ask(&text(&facts["frozen"]), "resume").await.ok();
+    assert_eq!(logs("frozen").await.refusal(), (409, "no_guest"));
+    ann.ask(&text(&facts["frozen"]), "restart").await.ok();
+    until("its guest", async || logs("frozen").await.status == 200).await;
+    let refused =
+        ann.post(&format!("/sessions/{}/commands", text(&facts["frozen"])), json!({ "run": "true" })).await;
+    assert_eq!(refused.refusal(), (403, "forbidden"), "an upgrade opens nothing");
+
     let through_ticket = Api::probe(&format!("{}{}files/note", ann.url, text(&facts["proxy_path"]))).await;
     assert_eq!(through_ticket.unwrap().ok(), "the note of saved");
 }

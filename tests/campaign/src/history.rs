@@ -112,6 +112,18 @@ pub enum Fact {
         name: String,
         intact: bool,
     },
+    /// As its caller was told. Each adds its number to a file.
+    CommandEnded {
+        session: String,
+        id: String,
+        number: u32,
+        exit_code: Option<i32>,
+    },
+    /// That file, at the session's end.
+    CommandsRan {
+        session: String,
+        numbers: Vec<u32>,
+    },
     /// From a counter in the memory of a sandbox that only ever sleeps by freezing.
     Counted {
         session: String,

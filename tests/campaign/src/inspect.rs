@@ -90,6 +90,7 @@ pub async fn leftovers(cluster: &Cluster) -> anyhow::Result<Vec<String>> {
             FROM (TABLE sandbox_tally UNION ALL SELECT status, -1 FROM sandboxes) counts
             GROUP BY status HAVING sum(change) <> 0
         UNION ALL SELECT 'an unanswered request of ' || session_id FROM sandbox_requests WHERE answer IS NULL
+        UNION ALL SELECT 'the running command ' || id FROM commands WHERE status = 'running'
         UNION ALL SELECT 'the place of the task ' || id FROM tasks WHERE due_at IS NOT NULL
         UNION ALL SELECT 'the ' || status || ' app of ' || session_id FROM apps
             WHERE status <> 'disconnected' OR due_at IS NOT NULL

@@ -1,5 +1,8 @@
 use holdfast_machines::sandbox::{Request, Transition};
-use holdfast_protocol::{SessionId, sandbox::ToolResult};
+use holdfast_protocol::{
+    SessionId,
+    sandbox::{ChangeCause, ToolResult},
+};
 use holdfast_store::{Asked, LeaseKey, SandboxKey, SandboxRow, Store, ToolCallKey, Write};
 use holdfast_tests::servers::Postgres;
 use serde_json::json;
@@ -27,7 +30,7 @@ async fn take(store: &Store, session: SessionId) -> SandboxRow {
 fn stop(row: &SandboxRow) -> Transition {
     let mut state = json!(row.state);
     state["phase"] = json!({ "name": "resting", "rest": { "stopped": { "reason": "deleted" } } });
-    Transition { sandbox: serde_json::from_value(state).unwrap(), answer: Some(Ok(())) }
+    Transition { sandbox: serde_json::from_value(state).unwrap(), answer: Some(Ok(())), exit: None }
 }
 
 async fn advance(store: &Store, row: &SandboxRow, transition: &Transition) -> Write {
@@ -67,7 +70,7 @@ async fn a_write_under_an_old_epoch_does_not_bring_back_the_state_that_it_read()
     assert_eq!(advance(&store, &current, &stopped).await, Write::Done);
 
     // The instance is the same, so only the epoch can tell.
-    let as_it_was = Transition { sandbox: stale.state.clone(), answer: None };
+    let as_it_was = Transition { sandbox: stale.state.clone(), answer: None, exit: None };
     assert_eq!(advance(&store, &stale, &as_it_was).await, Write::Superseded);
     assert_eq!(read(&store, session).await.state, stopped.sandbox);
 }
@@ -123,7 +126,7 @@ async fn rival_callers_share_a_request_but_not_a_snapshot_and_the_oldest_comes_f
     let mut ids = Vec::new();
     for (request, is_shared) in [(Request::Wake, true), (Request::Snapshot, false), (Request::Wake, true)] {
         let mut first = begin(&store).await;
-        let asked = first.request_insert(session, request).await.unwrap();
+        let asked = first.request_insert(session, request, ChangeCause::Requested).await.unwrap();
         let rival = commit_ahead_of(&postgres, first, stage::request(&store, session, request)).await;
         assert_eq!(asked == Asked::Queued(rival), is_shared, "{request:?}");
         ids.push(rival);
@@ -135,8 +138,9 @@ async fn rival_callers_share_a_request_but_not_a_snapshot_and_the_oldest_comes_f
 #[tokio::test]
 async fn a_full_queue_of_requests_still_takes_the_end_of_the_sandbox() {
     let (_postgres, store, session) = start().await;
-    let ask =
-        async |session, request| commit(&store, async |tx| tx.request_insert(session, request).await).await;
+    let ask = async |session, request| {
+        commit(&store, async |tx| tx.request_insert(session, request, ChangeCause::Requested).await).await
+    };
     for _ in 0..32 {
         stage::request(&store, session, Request::Snapshot).await;
     }

@@ -1,7 +1,7 @@
 //! What the tests of the controller and of the sweeper share. Each sandbox runs the counter.
 
 use holdfast_machines::sandbox::Request;
-use holdfast_protocol::{Refusal, SessionId};
+use holdfast_protocol::{Refusal, SessionId, sandbox::ChangeCause};
 use holdfast_sandbox::{Observed, Provider, SandboxName, conformance::Counter};
 use holdfast_sandbox_driver::{Driver, Ownership};
 use holdfast_store::SandboxRow;
@@ -50,7 +50,12 @@ impl Sandbox<'_> {
 
     /// As a gateway asks.
     pub async fn ask(&self, request: Request) -> Result<(), Refusal> {
-        within("an answer", self.rig.backends.ask_sandbox_and_wait(self.session, request)).await.unwrap()
+        within(
+            "an answer",
+            self.rig.backends.ask_sandbox_and_wait(self.session, request, ChangeCause::Requested.into()),
+        )
+        .await
+        .unwrap()
     }
 
     pub fn provider(&self) -> &dyn Provider {

@@ -4,11 +4,13 @@ import ast
 import asyncio
 import base64
 import contextlib
+import email
 import json
 import struct
 from importlib.metadata import distribution
 from pathlib import Path
 from typing import Any
+from urllib.parse import parse_qs
 
 from google.protobuf import descriptor_pool, json_format, message_factory
 
@@ -42,6 +44,19 @@ def envelope(flags: int, fields: dict[str, Any]) -> bytes:
 
 def event(**fields: Any) -> bytes:
     return envelope(0, json_format.MessageToDict(message("StartResponse", {"event": fields})))
+
+
+def upload(sandbox: Sandbox, request: Request, body: bytes) -> Reply:
+    form = email.message_from_bytes(
+        f"content-type: {request.headers['content-type']}\r\n\r\n".encode() + body
+    )
+    part = next(it for it in form.walk() if it.get_param("name", header="content-disposition") == "file")
+    content = part.get_payload(decode=True)
+    assert isinstance(content, bytes)
+    path = sandbox.machine.root / "home" / parse_qs(request.target.partition("?")[2])["path"][0]
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_bytes(content)
+    return Reply(200, [{"name": path.name, "path": str(path), "type": "file"}])
 
 
 class Edge:
@@ -95,6 +110,8 @@ class Edge:
                 raise json_format.ParseError("the body of Start is not one message")
             await self._start(sandbox, message("StartRequest", json.loads(body[5:])), writer)
             return None
+        if request.method == "POST" and request.target.startswith("/files?"):
+            return upload(sandbox, request, body)
         raise json_format.ParseError(f"the daemon has no {call}")
 
     async def _start(self, sandbox: Sandbox, start: Any, writer: asyncio.StreamWriter) -> None:

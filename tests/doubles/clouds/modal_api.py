@@ -7,6 +7,7 @@ A memory snapshot is the sandbox's processes, stopped. So unlike Modal's it can 
 
 import asyncio
 import contextlib
+import hashlib
 import re
 import ssl
 import time
@@ -117,6 +118,8 @@ class Modal:
         self.memories: dict[tuple[str, str], Memory] = {}
         self.images: dict[tuple[str, str], Path] = {}
         self._secrets: dict[tuple[str, str], dict[str, str]] = {}
+        self._files: dict[tuple[str, str], bytes] = {}
+        self._mounts: dict[tuple[str, str], list[api.MountFile]] = {}
         self._apps: dict[tuple[str, str], str] = {}
         self._answered: dict[str, str] = {}
 
@@ -143,6 +146,28 @@ class Modal:
         find(self._secrets, caller, request.secret_id)
         del self._secrets[caller.team, request.secret_id]
         return {}
+
+    async def MountPutFile(self, request: api.MountPutFileRequest, caller: Caller) -> Fields:
+        need(len(request.data) < 4 << 20, Status.INVALID_ARGUMENT, "a large file goes through a blob")
+        if hashlib.sha256(request.data).hexdigest() == request.sha256_hex:
+            self._files[caller.team, request.sha256_hex] = request.data
+        return {"exists": (caller.team, request.sha256_hex) in self._files}
+
+    async def MountGetOrCreate(self, request: api.MountGetOrCreateRequest, caller: Caller) -> Fields:
+        need(request.app_id in self._apps.values(), Status.INVALID_ARGUMENT, "it needs an app")
+        mount = f"mo-{fresh_id()}"
+        self._mounts[caller.team, mount] = list(request.files)
+        return {"mount_id": mount}
+
+    def _mount(self, caller: Caller, definition: api.Sandbox, machine: Machine) -> list[str]:
+        """A machine has no root of its own, so this returns the entrypoint with the mounts' real paths."""
+        paths = {}
+        for file in (it for mount in definition.mount_ids for it in find(self._mounts, caller, mount)):
+            path = paths[file.filename] = machine.root / file.filename.lstrip("/")
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(find(self._files, caller, file.sha256_hex))
+            path.chmod(file.mode)
+        return [str(paths.get(word, word)) for word in definition.entrypoint_args]
 
     async def ImageFromId(self, request: api.ImageFromIdRequest, caller: Caller) -> Fields:
         self._image(caller, request.image_id)
@@ -173,7 +198,7 @@ class Modal:
         sandbox = await self._admit(
             caller, Sandbox(request.app_id, definition.name, definition, machine, caller.is_v2)
         )
-        entrypoint = await machine.run(list(definition.entrypoint_args), env, own_session=True)
+        entrypoint = await machine.run(self._mount(caller, definition, machine), env, own_session=True)
         in_background(self._end_with(entrypoint, machine))
         sandbox.ready.set()
         return {"sandbox_id": sandbox.id}

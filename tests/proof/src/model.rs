@@ -27,6 +27,7 @@ fn rules(methods: &[SleepMethod]) -> Rules {
         snapshot_freezes: true,
         drain: now,
         max_failures: 3,
+        max_restarts: 5,
         retry_after: now,
         gated: false,
     };

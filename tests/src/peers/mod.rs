@@ -5,6 +5,7 @@
 mod clouds;
 mod docker;
 mod engines;
+pub mod image;
 mod openclaw;
 pub mod opencode;
 mod podman;

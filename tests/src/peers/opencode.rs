@@ -1,11 +1,12 @@
 //! The real OpenCode, as a process or as an image, with settings that need no network but the model's.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-use std::{io, process::Command};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::json;
+
+use super::image;
 
 /// What `scripts/install-opencode` installs.
 pub const VERSION: &str = "1.19.5";
@@ -84,31 +85,8 @@ pub fn image_archive() -> Result<PathBuf> {
     }
     // Built aside and moved in, since other tests may be doing the same.
     let draft = tempfile::NamedTempFile::new_in(program.parent().context("OpenCode has no folder")?)?;
-    let mut archive = tar::Builder::new(draft.as_file());
-    for folder in ["tmp", "workspace", "home/sandbox"] {
-        let mut header = tar::Header::new_gnu();
-        header.set_entry_type(tar::EntryType::Directory);
-        header.set_mode(0o1777);
-        header.set_size(0);
-        archive.append_data(&mut header, folder, io::empty())?;
-    }
     let tools = IMAGE_TOOLS.map(|name| (name, Path::new("/bin").join(name)));
-    let mut libraries = BTreeSet::new();
-    for (name, source) in tools.into_iter().chain([("opencode", program)]) {
-        libraries.extend(libraries_of(&source)?);
-        archive.append_path_with_name(&source, Path::new("bin").join(name))?;
-    }
-    for library in libraries {
-        archive.append_path_with_name(&library, library.trim_start_matches('/'))?;
-    }
-    archive.into_inner()?.sync_all()?;
+    image::write(draft.as_file(), tools.into_iter().chain([("opencode", program)]), &[])?;
     draft.persist(&path)?;
     Ok(path)
-}
-
-fn libraries_of(program: &Path) -> Result<Vec<String>> {
-    let listing = Command::new("ldd").arg(program).output().context("running ldd")?;
-    ensure!(listing.status.success(), "ldd cannot read {}", program.display());
-    let listing = String::from_utf8(listing.stdout)?;
-    Ok(listing.split_whitespace().filter(|word| word.starts_with('/')).map(Into::into).collect())
 }

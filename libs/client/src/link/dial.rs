@@ -23,22 +23,23 @@ pub async fn dial(client: &Client, url: &Url) -> Result<(Socket, Hello), Error> 
     attempt.unwrap_or_else(|late| Err(Error::unreachable(url, &late)))
 }
 
-async fn handshake(client: &Client, url: &Url) -> Result<(Socket, Hello), Error> {
+pub async fn open_socket(client: &Client, url: &Url) -> Result<Socket, Error> {
     let address = url.as_str().replacen("http", "ws", 1);
     let mut request = address.into_client_request().map_err(|error| Error::Unusable(error.to_string()))?;
     request.headers_mut().insert(AUTHORIZATION, client.authorization()?);
 
     let config = WebSocketConfig::default().read_buffer_size(16 << 10);
-    let mut socket = match connect_async_with_config(request, Some(config), true).await {
-        Ok((socket, _)) => socket,
+    match connect_async_with_config(request, Some(config), true).await {
+        Ok((socket, _)) => Ok(socket),
         Err(tungstenite::Error::Http(answer)) => {
-            return Err(Error::from_answer(
-                answer.status().as_u16(),
-                answer.body().as_deref().unwrap_or_default(),
-            ));
+            Err(Error::from_answer(answer.status().as_u16(), answer.body().as_deref().unwrap_or_default()))
         }
-        Err(error) => return Err(Error::unreachable(url, &error)),
-    };
+        Err(error) => Err(Error::unreachable(url, &error)),
+    }
+}
+
+async fn handshake(client: &Client, url: &Url) -> Result<(Socket, Hello), Error> {
+    let mut socket = open_socket(client, url).await?;
     while let Some(message) = socket.next().await {
         if let Message::Text(text) = message.map_err(|error| Error::unreachable(url, &error))? {
             return match ServerFrame::parse(&text) {

@@ -1,6 +1,6 @@
 //! A link that outlives its connections.
 
-mod dial;
+pub(crate) mod dial;
 mod driver;
 mod pending;
 mod renewal;

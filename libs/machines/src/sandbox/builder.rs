@@ -4,16 +4,21 @@ use std::time::Duration;
 
 use holdfast_protocol::{
     ErrorCode, Refusal, Timestamp,
-    sandbox::{PauseReason, Restored, SleepMethod},
+    sandbox::{ChangeCause, PauseReason, Restored, SandboxExit, SandboxStatus, SleepMethod},
 };
 
 use super::{
-    Capture, Endpoints, Goal, Leftover, Phase, Policy, Request, Rest, Run, Sandbox, Serial, Step, Transition,
-    Wake, WakeStep,
+    Capture, Endpoints, Facts, Goal, Leftover, Origin, Phase, Policy, Request, Rest, Run, Sandbox, Serial,
+    Step, Transition, Wake, WakeStep,
 };
 
 /// A provider's deadline is on its own clock. One that seems to have passed must not make a busy loop.
 const MIN_RUN: Duration = Duration::from_secs(1);
+
+/// Deaths that are further apart than this are not in a row.
+const HEALTHY_AFTER: Duration = Duration::from_mins(1);
+/// With its other words, the error fits in a refusal.
+const QUOTED_BYTES: usize = 280;
 
 /// A transition in the making.
 pub(super) struct TransitionBuilder<'a> {
@@ -21,15 +26,55 @@ pub(super) struct TransitionBuilder<'a> {
     pub policy: &'a Policy,
     pub now: Timestamp,
     answer: Option<Result<(), Refusal>>,
+    exit: Option<SandboxExit>,
+    status_before: SandboxStatus,
+    asked_by: Option<Origin>,
 }
 
 impl<'a> TransitionBuilder<'a> {
-    pub fn new(sandbox: &Sandbox, policy: &'a Policy, now: Timestamp) -> Self {
-        Self { sandbox: sandbox.clone(), policy, now, answer: None }
+    pub fn new(sandbox: &Sandbox, policy: &'a Policy, facts: &Facts) -> Self {
+        let (status_before, asked_by) = (sandbox.status(), facts.origin.clone());
+        Self {
+            sandbox: sandbox.clone(),
+            policy,
+            now: facts.now,
+            answer: None,
+            exit: None,
+            status_before,
+            asked_by,
+        }
     }
 
-    pub fn finish(self) -> Transition {
-        Transition { sandbox: self.sandbox, answer: self.answer }
+    pub fn finish(mut self) -> Transition {
+        use SandboxStatus::{Paused, Running, Stopped};
+        let sets_out = matches!(self.status_before, Running | Paused | Stopped)
+            && self.sandbox.status() != self.status_before;
+        if sets_out && self.exit.is_none() && (self.sandbox.serving || self.answer.is_some()) {
+            self.sandbox.origin = self.asked_by;
+        }
+        Transition { sandbox: self.sandbox, answer: self.answer, exit: self.exit }
+    }
+
+    /// For a change that no request has asked for.
+    pub fn because(&mut self, cause: ChangeCause) -> &mut Self {
+        self.sandbox.origin = Some(cause.into());
+        self
+    }
+
+    pub fn note_exit(&mut self, exit: SandboxExit) {
+        self.note(&exit.cut_to(QUOTED_BYTES).to_string());
+        self.exit = Some(exit);
+    }
+
+    /// Returns how many there have now been in a row.
+    pub fn count_death(&mut self) -> u32 {
+        let deaths = self.recent_deaths() + 1;
+        self.sandbox.deaths = Some((deaths, self.now));
+        deaths
+    }
+
+    fn recent_deaths(&self) -> u32 {
+        self.sandbox.deaths.filter(|(_, last)| self.now < *last + HEALTHY_AFTER).map_or(0, |(count, _)| count)
     }
 
     pub fn step(mut self, build: impl FnOnce(&mut Self)) -> Step {
@@ -97,7 +142,7 @@ impl<'a> TransitionBuilder<'a> {
     pub fn leave(&mut self, back: Rest, request: Request) {
         self.serve().sandbox.leftovers.retain(|leftover| !matches!(leftover, Leftover::Processes(_)));
         if matches!(back, Rest::Stopped { .. }) {
-            self.sandbox.failures = 0;
+            (self.sandbox.failures, self.sandbox.deaths) = (0, None);
         }
         match self.sandbox.instance {
             Some(_) if request == Request::Restart => self.capture(Goal::Migrate, Some(back), None),
@@ -130,7 +175,11 @@ impl<'a> TransitionBuilder<'a> {
             // It never slept, so neither its idle time nor its lifetime starts again.
             Some(run) if back.is_none() => Some(Run { endpoints, restored, ..run }),
             _ => {
-                (self.sandbox.error, self.sandbox.sleep_not_before) = (None, None);
+                // One that has just died does not look well for having been started again.
+                if self.recent_deaths() == 0 {
+                    (self.sandbox.error, self.sandbox.deaths) = (None, None);
+                }
+                self.sandbox.sleep_not_before = None;
                 let ours = self.policy.lifetime.map(|lifetime| self.now + lifetime);
                 let expires_at = ours.into_iter().chain(ends_at.map(|at| at.max(self.now + MIN_RUN))).min();
                 Some(Run { endpoints, since: self.now, expires_at, restored })

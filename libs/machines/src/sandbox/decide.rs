@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use holdfast_protocol::{
     ErrorCode, Refusal, Timestamp,
-    sandbox::{PauseReason, SleepMethod},
+    sandbox::{ChangeCause, PauseReason, SleepMethod},
 };
 
 use super::{
@@ -51,7 +51,7 @@ struct View<'a> {
 
 impl View<'_> {
     fn transition(&self) -> TransitionBuilder<'_> {
-        TransitionBuilder::new(self.sandbox, self.policy, self.facts.now)
+        TransitionBuilder::new(self.sandbox, self.policy, self.facts)
     }
 
     fn serve(&self, build: impl FnOnce(&mut TransitionBuilder)) -> Step {
@@ -80,7 +80,7 @@ impl View<'_> {
     }
 
     fn running(&self, run: &Run, instance: Serial) -> Step {
-        let Facts { now, request, usage, orphaned } = self.facts;
+        let Facts { now, request, usage, orphaned, .. } = self.facts;
         let drain = |next: &mut TransitionBuilder, then| {
             next.sandbox.phase = Phase::Draining { then, until: *now + self.policy.drain }
         };
@@ -109,9 +109,10 @@ impl View<'_> {
             (false, false) => Cause::Idle,
         };
         if self.is_idle(cause, run) {
-            self.transition().step(|next| next.sandbox.phase = Phase::Confirming { cause })
+            self.transition()
+                .step(|next| next.because(cause.into()).sandbox.phase = Phase::Confirming { cause })
         } else if expiring {
-            self.transition().step(|next| drain(next, AfterDrain::Migrate))
+            self.transition().step(|next| drain(next.because(ChangeCause::Expiry), AfterDrain::Migrate))
         } else {
             let look_again = usage.look_again_at(self.policy.idle, run.since, *now);
             self.tidy_or_wait(Some(moves_at.map_or(look_again, |moment| moment.min(look_again))))
@@ -129,7 +130,9 @@ impl View<'_> {
 
     fn confirming(&self, cause: Cause, run: &Run) -> Step {
         if self.facts.request.is_some() || !self.is_idle(cause, run) {
-            return self.transition().step(|next| next.sandbox.phase = Phase::Running);
+            return self
+                .transition()
+                .step(|next| next.because(ChangeCause::InUse).sandbox.phase = Phase::Running);
         }
         let reason = if cause == Cause::Orphan { PauseReason::Orphaned } else { PauseReason::Inactivity };
         self.transition().step(|next| next.capture(Goal::Sleep(reason), None, None))
@@ -185,7 +188,11 @@ impl View<'_> {
             }
             _ => return None,
         };
-        Some(Refusal::new(ErrorCode::SandboxStopped, format!("the sandbox is stopped ({reason}): {remedy}")))
+        let message = match self.sandbox.error.as_ref().filter(|_| reason == PauseReason::Interrupted) {
+            Some(error) => format!("the sandbox is stopped, since it kept dying; {remedy}. Last, {error}"),
+            None => format!("the sandbox is stopped ({reason}): {remedy}"),
+        };
+        Some(Refusal::new(ErrorCode::SandboxStopped, message))
     }
 
     fn resting_alone(&self, rest: Rest) -> Step {
@@ -203,7 +210,8 @@ impl View<'_> {
         };
         let changes_at = due.and(due.max(self.sandbox.sleep_not_before));
         if changes_at.is_some() && self.is_past(changes_at) {
-            self.transition().step(|next| next.capture(Goal::Sleep(reason), Some(rest), after))
+            self.transition()
+                .step(|next| next.because(ChangeCause::Idle).capture(Goal::Sleep(reason), Some(rest), after))
         } else {
             self.tidy_or_wait(changes_at)
         }

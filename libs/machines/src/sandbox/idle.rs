@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use holdfast_protocol::{Timestamp, sandbox::AwakeBecause};
+use holdfast_protocol::{
+    Timestamp,
+    sandbox::{AwakeBecause, ChangeCause},
+};
 use serde::{Deserialize, Serialize};
 
 use crate::holds::{self, HoldsReading};
@@ -25,6 +28,16 @@ pub enum Cause {
     Idle,
     Orphan,
     Expiry,
+}
+
+impl From<Cause> for ChangeCause {
+    fn from(cause: Cause) -> Self {
+        match cause {
+            Cause::Idle => Self::Idle,
+            Cause::Orphan => Self::Orphaned,
+            Cause::Expiry => Self::Expiry,
+        }
+    }
 }
 
 #[derive(Clone, Debug)]

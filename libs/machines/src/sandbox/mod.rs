@@ -21,8 +21,8 @@ mod tests;
 use std::time::Duration;
 
 use holdfast_protocol::{
-    SessionId, Timestamp,
-    sandbox::{PauseReason, Restored, SandboxState, SandboxStatus, SleepMethod},
+    Name, SessionId, Timestamp,
+    sandbox::{ChangeCause, PauseReason, Restored, SandboxState, SandboxStatus, SleepMethod},
 };
 use serde::{Deserialize, Serialize};
 
@@ -67,6 +67,8 @@ pub struct Policy {
     /// The longest that a migration or a completion waits for work in progress.
     pub drain: Duration,
     pub max_failures: u32,
+    /// How often in a row it is started again after dying.
+    pub max_restarts: u32,
     pub retry_after: Duration,
     /// Whether a resume needs the operator's consent.
     pub gated: bool,
@@ -78,9 +80,30 @@ pub struct Facts {
     pub now: Timestamp,
     /// The oldest that has no answer yet.
     pub request: Option<Request>,
+    /// Of that request. One from an earlier release has none.
+    pub origin: Option<Origin>,
     pub usage: idle::Usage,
     /// The driver is the sweeper, and has found that no controller owns the sandbox.
     pub orphaned: bool,
+}
+
+/// What set off a change, and who.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Origin {
+    pub cause: ChangeCause,
+    pub by: Option<Name>,
+}
+
+impl Origin {
+    pub fn by(cause: ChangeCause, user: &Name) -> Self {
+        Self { cause, by: Some(user.clone()) }
+    }
+}
+
+impl From<ChangeCause> for Origin {
+    fn from(cause: ChangeCause) -> Self {
+        Self { cause, by: None }
+    }
 }
 
 /// Requests are stored, and answered in order.
@@ -125,6 +148,12 @@ pub struct Sandbox {
     /// The instance was lost after the snapshot was taken.
     snapshot_is_behind: bool,
     error: Option<String>,
+    /// Of the change that is under way, or of the last.
+    #[serde(default)]
+    origin: Option<Origin>,
+    /// How often it has died in a row, and when it last did.
+    #[serde(default)]
+    deaths: Option<(u32, Timestamp)>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -153,7 +182,13 @@ impl Sandbox {
             serving: false,
             snapshot_is_behind: false,
             error: None,
+            origin: None,
+            deaths: None,
         }
+    }
+
+    pub fn created_by(user: &Name) -> Self {
+        Self { origin: Some(Origin::by(ChangeCause::Created, user)), ..Self::new() }
     }
 
     pub fn status(&self) -> SandboxStatus {
@@ -181,9 +216,25 @@ impl Sandbox {
         self.run.as_ref().filter(|_| self.phase == Phase::Running)
     }
 
+    /// Where it was last reached, even if it is falling asleep or has.
+    pub fn last_endpoints(&self) -> Option<&Endpoints> {
+        self.run.as_ref().map(|run| &run.endpoints)
+    }
+
+    /// Whether connections to the run that began at `since` may still work. A sleep may yet be called off.
+    pub fn may_be_in_run(&self, since: Timestamp) -> bool {
+        !matches!(self.phase, Phase::Resting { .. })
+            && self.run.as_ref().is_some_and(|run| run.since == since)
+    }
+
     /// Its session is over, and so is it.
     pub fn has_ended(&self) -> bool {
         self.phase == Phase::Resting { rest: Rest::Stopped { reason: PauseReason::SessionEnded } }
+    }
+
+    /// Whether no process of it is left, not even asleep.
+    pub fn has_no_processes(&self) -> bool {
+        self.instance.is_none() || self.status() == SandboxStatus::Stopped
     }
 
     pub fn instance(&self) -> Option<Serial> {
@@ -221,6 +272,8 @@ impl Sandbox {
                 .map(|serial| serial.name(session)),
             snapshot_id: self.snapshot.map(|serial| serial.name(session)),
             error: self.error.clone(),
+            cause: self.origin.as_ref().map(|origin| origin.cause),
+            by: self.origin.as_ref().and_then(|origin| origin.by.clone()),
         }
     }
 }

@@ -4,22 +4,24 @@ use std::time::Duration;
 
 use holdfast_protocol::{
     ErrorCode, Refusal,
-    sandbox::{PauseReason, Restored, SleepMethod},
+    sandbox::{ChangeCause, PauseReason, Restored, SandboxExit, SleepMethod},
 };
 
 use super::{
     Call, Capture, Facts, FailureKind, Goal, Leftover, Outcome, Phase, Policy, Rest, Sandbox, Transition,
     Wake, WakeStep, builder::TransitionBuilder,
 };
+use crate::backoff::exponential;
 
 /// A wake gives up after this many, and leaves all as it found it.
 const MAX_FAILED_CALLS: u32 = 3;
 const WAKE_RETRY: Duration = Duration::from_secs(1);
+const LONGEST_RESTART_WAIT: Duration = Duration::from_secs(8);
 
 impl Sandbox {
     /// `facts` are those that led to the call, with `now` brought up to date.
     pub fn after(&self, call: Call, outcome: Outcome, facts: &Facts, policy: &Policy) -> Transition {
-        let mut next = TransitionBuilder::new(self, policy, facts.now);
+        let mut next = TransitionBuilder::new(self, policy, facts);
         match (self.phase, call) {
             (Phase::Waking(wake), Call::Terminate(_)) => {
                 if !next.after_tidying(call, &outcome) {
@@ -54,9 +56,19 @@ impl TransitionBuilder<'_> {
         match (wake.step, outcome) {
             (_, Outcome::Running(endpoints, ends_at)) => return self.run(endpoints, ends_at, wake),
             (_, Outcome::Asleep) => (wake.step, wake.back) = (WakeStep::Resume, Some(back)),
+            (WakeStep::Create, Outcome::Exited(exit)) => {
+                self.note_exit(exit);
+                wake.failed_calls = MAX_FAILED_CALLS;
+            }
+            // Otherwise it was at rest, and has no processes for some reason that is known already.
+            (step, Outcome::Exited(exit)) if step == WakeStep::Restart || wake.back.is_none() => {
+                return self.after_death(Wake { back: Some(back), ..wake }, exit);
+            }
             // Part of a restart on older files has happened.
-            (_, Outcome::Exited) if wake.restored == Restored::OlderSnapshot => wake.step = WakeStep::Restart,
-            (_, Outcome::Exited) => {
+            (_, Outcome::Exited(_)) if wake.restored == Restored::OlderSnapshot => {
+                wake.step = WakeStep::Restart
+            }
+            (_, Outcome::Exited(_)) => {
                 (wake.step, wake.back, wake.restored) = (WakeStep::Restart, Some(back), Restored::Files)
             }
             (_, Outcome::Reverted) => {
@@ -100,6 +112,23 @@ impl TransitionBuilder<'_> {
         }
         wake.not_before = (wake.failed_calls > 1).then(|| self.now + WAKE_RETRY);
         self.sandbox.phase = Phase::Waking(wake);
+    }
+
+    /// The first restart is at once, later ones wait longer and longer, and then it is stopped on its files.
+    fn after_death(&mut self, wake: Wake, exit: SandboxExit) {
+        self.because(ChangeCause::Exit).note_exit(exit);
+        let deaths = self.count_death();
+        if deaths > self.policy.max_restarts {
+            self.fail();
+            let then = Some(Rest::Stopped { reason: PauseReason::Interrupted });
+            self.sandbox.phase = Phase::Releasing { then, keep_files: true };
+            return;
+        }
+        let wait =
+            deaths.checked_sub(2).map(|doublings| exponential(WAKE_RETRY, doublings, LONGEST_RESTART_WAIT));
+        let restored = if wake.restored == Restored::OlderSnapshot { wake.restored } else { Restored::Files };
+        let not_before = wait.map(|wait| self.now + wait);
+        self.sandbox.phase = Phase::Waking(Wake { step: WakeStep::Restart, not_before, restored, ..wake });
     }
 
     fn abandon(&mut self, wake: Wake) {

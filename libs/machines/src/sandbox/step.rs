@@ -1,6 +1,6 @@
 //! What a driver is told to do next, and what it reports back.
 
-use holdfast_protocol::{Change, ErrorCode, Refusal, SessionId, Timestamp};
+use holdfast_protocol::{Change, ErrorCode, Refusal, SessionId, Timestamp, sandbox::SandboxExit};
 
 use super::{Endpoints, Sandbox, Serial};
 
@@ -18,9 +18,16 @@ pub enum Step {
 pub struct Transition {
     pub sandbox: Sandbox,
     pub answer: Option<Result<(), Refusal>>,
+    /// It has died.
+    pub exit: Option<SandboxExit>,
 }
 
 impl Transition {
+    /// Whether the commands that ran in `before` are gone.
+    pub fn ends_commands(&self, before: &Sandbox) -> bool {
+        self.exit.is_some() || self.sandbox.instance != before.instance || self.sandbox.has_no_processes()
+    }
+
     /// What the session's log should say of it, coming from `before`.
     pub fn change(&self, before: &Sandbox, session: SessionId) -> Option<Change> {
         let (before, after) = (before.describe(session), self.sandbox.describe(session));
@@ -70,7 +77,7 @@ pub enum Outcome {
     Running(Endpoints, Option<Timestamp>),
     /// Frozen or checkpointed.
     Asleep,
-    Exited,
+    Exited(SandboxExit),
     /// It has ended, and the provider has only older files of it to start it on.
     Reverted,
     Failed(FailureKind, String),

@@ -3,6 +3,7 @@ use serde_json::{Map, Value, json};
 
 use crate::{
     Event,
+    command::{CommandClientFrame, CommandServerFrame},
     frame::{ClientFrame, ServerFrame},
     messages::*,
     routes::{BASE_PATH, Operation},
@@ -21,6 +22,15 @@ pub fn document() -> Value {
     });
     let socket_path = format!("{BASE_PATH}{}", Operation::OpenWebSocket.route().path);
     channels.add("link", "A WebSocket to a gateway", &socket_path, link);
+
+    let command = json!({
+        "server": channels.message::<CommandServerFrame>(),
+        "client": channels.message::<CommandClientFrame>(),
+        "output": { "contentType": "application/octet-stream", "summary": "1 for stdout or 2 for stderr, and then output" },
+        "input": { "contentType": "application/octet-stream" },
+    });
+    let socket_path = format!("{BASE_PATH}{}", Operation::AttachCommand.route().path);
+    channels.add("command", "A WebSocket to a command or a terminal", &socket_path, command);
 
     let event = json!({ "event": channels.message::<Event>() });
     channels.add("log", "JetStream: the log", &format!("{LOG_PREFIX}.{{epoch}}.{{session}}"), event);

@@ -3,7 +3,8 @@ use serde_json::{Value, json};
 
 use crate::{
     api::ErrorBody,
-    routes::{Answer, BASE_PATH, Operation, Route},
+    command::{CommandClientFrame, CommandServerFrame},
+    routes::{Answer, BASE_PATH, Operation},
 };
 
 pub fn document() -> Value {
@@ -14,6 +15,9 @@ pub fn document() -> Value {
         let method = format!("{:?}", route.method).to_lowercase();
         paths[route.path][method] = describe(operation, &mut generator);
     }
+    // For the types of clients, which are made from this document.
+    let _ =
+        (generator.subschema_for::<CommandServerFrame>(), generator.subschema_for::<CommandClientFrame>());
     json!({
         "openapi": "3.1.0",
         "info": { "title": "Holdfast", "version": "1", "license": { "name": "Apache-2.0" } },
@@ -49,17 +53,19 @@ fn describe(operation: Operation, generator: &mut SchemaGenerator) -> Value {
     let mut described = json!({
         "operationId": format!("{operation:?}"),
         "summary": route.summary,
-        "parameters": parameters(&route, generator),
+        "parameters": parameters(operation, generator),
         "responses": { status.to_string(): answer, "default": { "description": "Refused", "content": refusal } },
     });
     if let Some(body) = route.body {
         described["requestBody"] = json!({ "content": content("application/json", body(generator)) });
+    } else if route.takes_file {
+        described["requestBody"] = json!({ "content": { "application/octet-stream": {} } });
     }
     described
 }
 
-fn parameters(route: &Route, generator: &mut SchemaGenerator) -> Vec<Value> {
-    let text = json!({ "type": "string" });
+fn parameters(operation: Operation, generator: &mut SchemaGenerator) -> Vec<Value> {
+    let (route, text) = (operation.route(), json!({ "type": "string" }));
     let in_path = route.path.split('/').filter_map(|part| part.strip_prefix('{')?.strip_suffix('}'));
     let mut all: Vec<Value> =
         in_path.map(|name| json!({ "name": name, "in": "path", "required": true, "schema": text })).collect();
@@ -71,7 +77,7 @@ fn parameters(route: &Route, generator: &mut SchemaGenerator) -> Vec<Value> {
     if route.takes_idempotency_key {
         all.push(json!({ "name": "Idempotency-Key", "in": "header", "schema": text }));
     }
-    if matches!(route.answer, Answer::EventStream(_)) {
+    if operation == Operation::OpenEventStream {
         all.push(json!({ "name": "Last-Event-ID", "in": "header", "schema": text }));
     }
     all

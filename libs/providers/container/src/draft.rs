@@ -71,8 +71,27 @@ impl ContainerProvider {
     ) -> Result<()> {
         let name = self.draft_name(owner, record.attempt);
         let mut binds = Vec::new();
+        let mut options = json!({});
+        if let Some(bytes) = record.disk {
+            let is_podman = self.engine.is_podman().await.map_err(classify)?;
+            options = if is_podman {
+                json!({"o": format!("size={bytes}")})
+            } else {
+                json!({"size": bytes.to_string()})
+            };
+            settings["HostConfig"]["StorageOpt"] = json!({"size": bytes.to_string()});
+        }
+        let classify = |error: engine::Error| match record.disk {
+            Some(_) if error.mentions(&["quota", "Quota", "storage-opt", "storage option"]) => {
+                Error::Invalid(format!(
+                    "this engine cannot enforce the template's `disk`, which takes XFS with project quotas: {error}"
+                ))
+            }
+            _ => classify(error),
+        };
         for (mount, path) in record.mounts() {
-            let volume = json!({"Name": format!("{name}.{mount}"), "Labels": self.labels()});
+            let volume =
+                json!({"Name": format!("{name}.{mount}"), "Labels": self.labels(), "DriverOpts": options});
             self.engine
                 .call(self.engine.docker(Method::POST, "volumes/create").json(&volume))
                 .await

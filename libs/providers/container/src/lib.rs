@@ -6,10 +6,13 @@
 
 mod archive;
 mod draft;
+mod egress;
 mod errors;
+mod guest;
 mod images;
 mod memory;
 mod objects;
+mod pull;
 mod record;
 mod sandbox;
 mod snapshot;
@@ -19,8 +22,8 @@ use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
 use holdfast_sandbox::{
-    Capabilities, DeploymentId, Endpoints, Error, Inventory, Method, Observed, PortRange, Provider, Result,
-    SandboxName, SnapshotName, Spec, Timeouts, timeouts::within,
+    Capabilities, DeploymentId, Endpoints, Error, ImagePull, Inventory, Method, Observed, PortRange,
+    Provider, Result, SandboxExit, SandboxName, SnapshotName, Spec, Timeouts, timeouts::within,
 };
 use serde::{Deserialize, Serialize};
 
@@ -87,6 +90,10 @@ impl Provider for ContainerProvider {
         Capabilities::local(memory.into_iter().chain([Method::Pause, Method::Filesystem]).collect())
     }
 
+    async fn pull(&self, spec: &Spec, progress: &(dyn Fn(ImagePull) + Sync)) -> Result<()> {
+        within(pull::TIMEOUT, self.pull_if_missing(spec, progress)).await
+    }
+
     async fn create(
         &self,
         name: &SandboxName,
@@ -99,6 +106,10 @@ impl Provider for ContainerProvider {
 
     async fn inspect(&self, name: &SandboxName) -> Result<Observed> {
         within(self.config.timeouts.control, self.observe(&name.into())).await
+    }
+
+    async fn last_exit(&self, name: &SandboxName) -> Result<SandboxExit> {
+        within(self.config.timeouts.control, self.exit_of(&name.into())).await
     }
 
     async fn checkpoint(&self, name: &SandboxName) -> Result<()> {

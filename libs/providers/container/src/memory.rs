@@ -16,7 +16,7 @@ use serde_json::json;
 use super::{
     ContainerProvider,
     errors::{classify, retry_port_in_use},
-    record::{Container, Record},
+    record::Container,
     snapshot::never_started,
 };
 
@@ -93,7 +93,7 @@ impl ContainerProvider {
     async fn dump_log(&self, owner: &Owner, sandbox: &Container) -> engine::Result<String> {
         let Some(folder) = &sandbox.static_dir else { return Ok(String::new()) };
         // Named and labelled as a draft, so that it goes with the sandbox if we die here.
-        let record = Record { attempt: Attempt::begin(), ports: [].into(), ..sandbox.record.clone() };
+        let record = sandbox.record.beside(Attempt::begin());
         let name = self.draft_name(owner, record.attempt);
         let mut settings = never_started(&sandbox.image);
         settings["HostConfig"]["Binds"] = json!([format!("{folder}:/holdfast:ro")]);

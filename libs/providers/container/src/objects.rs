@@ -10,8 +10,6 @@
 //! Tags count references. A snapshot and each sandbox made from it have their own tag on one image, so
 //! any of them can go first, and the engine drops the layers with the last.
 
-use std::collections::BTreeSet;
-
 use holdfast_engine::{self as engine, if_found};
 use holdfast_sandbox::{
     Inventory, Result,
@@ -122,14 +120,13 @@ impl ContainerProvider {
         retry_refusals(remove_all).await.map_err(classify)
     }
 
-    /// The loopback ports that other sandboxes have, awake or not, whatever their deployment.
-    pub(super) async fn ports_of_others(&self, attempt: Attempt) -> Result<BTreeSet<u16>> {
+    /// Of all other sandboxes, awake or not, whatever their deployment.
+    pub(super) async fn records_of_others(&self, attempt: Attempt) -> Result<Vec<Record>> {
         let containers = retry_refusals(|| self.list_containers(json!({"label": [RECORD_LABEL]})))
             .await
             .map_err(classify)?;
         Ok((containers.iter().filter_map(|container| Record::from_labels(&container.labels)))
-            .filter(|record| record.attempt != attempt && record.network.is_none())
-            .flat_map(|record| record.ports.into_values())
+            .filter(|record| record.attempt != attempt)
             .collect())
     }
 

@@ -3,8 +3,11 @@
 use std::collections::BTreeMap;
 
 use holdfast_engine::if_found;
+use holdfast_guest_wire::{OUT_OF_MEMORY_LINE, STARTED_LINE};
+use holdfast_machines::egress::Egress;
+use holdfast_protocol::Timestamp;
 use holdfast_sandbox::{
-    Endpoint, Endpoints, Error, Observed, Result,
+    Endpoint, Endpoints, Error, Observed, Result, SandboxExit,
     owner::{Attempt, Owner},
 };
 use reqwest::Method;
@@ -32,6 +35,11 @@ pub struct Record {
     pub defaults: ImageDefaults,
     /// How many layers commits have added since the image was the operator's or was flattened.
     pub layers: u8,
+    /// The most bytes in each volume.
+    #[serde(default)]
+    pub disk: Option<u64>,
+    #[serde(default)]
+    pub limited_network: Option<LimitedNetwork>,
 }
 
 /// The settings of the operator's image. A commit overwrites them and flattening drops them.
@@ -44,9 +52,27 @@ pub struct ImageDefaults {
     pub user: Option<String>,
 }
 
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct LimitedNetwork {
+    pub egress: Egress,
+    pub prefix: [u8; 3],
+    pub suffix: [u8; 3],
+}
+
+impl LimitedNetwork {
+    pub fn mac(&self) -> String {
+        Vec::from_iter(self.prefix.iter().chain(&self.suffix).map(|byte| format!("{byte:02x}"))).join(":")
+    }
+}
+
 impl Record {
     pub fn from_labels(labels: &Labels) -> Option<Self> {
         serde_json::from_str(labels.get(RECORD_LABEL)?).ok()
+    }
+
+    /// For a container that only goes with a sandbox, and so takes none of its ports or limits.
+    pub fn beside(&self, attempt: Attempt) -> Self {
+        Self { attempt, ports: [].into(), disk: None, limited_network: None, ..self.clone() }
     }
 
     /// Each volume's name and where it is mounted.
@@ -69,6 +95,9 @@ pub struct Container {
     /// Podman's folder for it, on the engine's machine.
     pub static_dir: Option<String>,
     pub image: String,
+    /// One for each network that it is on.
+    pub macs: Vec<String>,
+    state: State,
 }
 
 #[derive(Deserialize)]
@@ -82,12 +111,15 @@ struct Inspection {
     static_dir: Option<String>,
 }
 
-#[derive(Deserialize)]
-#[serde(rename_all = "PascalCase")]
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, rename_all = "PascalCase")]
 struct State {
     status: String,
-    #[serde(default)]
     checkpointed: bool,
+    exit_code: Option<i32>,
+    #[serde(rename = "OOMKilled")]
+    oom_killed: bool,
+    started_at: Timestamp,
 }
 
 #[derive(Deserialize)]
@@ -106,6 +138,8 @@ struct NetworkSettings {
 struct Attachment {
     #[serde(rename = "IPAddress")]
     address: String,
+    #[serde(default, rename = "MacAddress")]
+    mac: String,
 }
 
 impl ContainerProvider {
@@ -130,6 +164,7 @@ impl ContainerProvider {
         }
         let record = Record::from_labels(&labels)
             .ok_or_else(|| Error::Failed(format!("the record of {owner} is damaged")))?;
+        let macs = found.network_settings.networks.iter().flatten().map(|(_, it)| it.mac.clone()).collect();
         let observed = match found.state.status.as_str() {
             "running" => Observed::Running(endpoints(&record, found.network_settings, is_podman)?),
             "paused" => Observed::Frozen,
@@ -143,11 +178,28 @@ impl ContainerProvider {
             observed,
             static_dir: found.static_dir,
             image: found.image,
+            macs,
+            state: found.state,
         }))
     }
 
     pub(super) async fn require(&self, owner: &Owner) -> Result<Container> {
         self.find(owner).await?.ok_or_else(|| owner.not_found())
+    }
+
+    pub(super) async fn exit_of(&self, owner: &Owner) -> Result<SandboxExit> {
+        const KILLED: i32 = 128 + 9;
+        /// An engine notes the start only once the command runs, and by then that may have written its all.
+        const LOGGED_BEFORE_START: std::time::Duration = std::time::Duration::from_secs(30);
+
+        let Container { id, state: State { exit_code, oom_killed, started_at, .. }, .. } =
+            self.require(owner).await?;
+        let log = self.engine.log_since(&id, started_at - LOGGED_BEFORE_START).await.unwrap_or_default();
+        let log = log.rsplit(STARTED_LINE).next().unwrap_or_default();
+        // The engine's flag stays set if any of its processes was ever killed so.
+        let out_of_memory = (oom_killed || log.ends_with(OUT_OF_MEMORY_LINE)) && exit_code == Some(KILLED);
+        let output = log.trim_end_matches(OUT_OF_MEMORY_LINE).to_owned();
+        Ok(SandboxExit { exit_code, out_of_memory, output, ..SandboxExit::default() })
     }
 
     pub(super) async fn observe(&self, owner: &Owner) -> Result<Observed> {

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use holdfast_engine::{self as engine, if_found};
+use holdfast_guest_wire as guest;
 use holdfast_sandbox::{
     Endpoints, Error, Observed, Result, SnapshotName, Spec,
     owner::{Attempt, Owner},
@@ -15,7 +16,7 @@ use super::{
     ContainerProvider,
     draft::Seed,
     errors::{classify, retry_port_in_use},
-    record::{Container, ImageDefaults, Record},
+    record::{Container, ImageDefaults, LimitedNetwork, Record},
 };
 
 /// What runtimes say when the command cannot be run.
@@ -47,7 +48,7 @@ impl ContainerProvider {
         let sandbox = self.publish(owner, attempt, build).await?;
         match sandbox.observed {
             Observed::Exited => self.start(owner, &sandbox).await,
-            other => expect_running(owner, other),
+            other => other.expect_running(owner),
         }
     }
 
@@ -55,7 +56,7 @@ impl ContainerProvider {
         let sandbox = self.require(owner).await?;
         match sandbox.observed {
             Observed::Exited => self.start(owner, &sandbox).await,
-            other => expect_running(owner, other),
+            other => other.expect_running(owner),
         }
     }
 
@@ -76,7 +77,7 @@ impl ContainerProvider {
         let outcome = match sandbox.observed {
             Observed::Checkpointed => self.restore(&sandbox).await,
             Observed::Frozen => self.command(&sandbox, "unpause").await,
-            other => return expect_running(owner, other),
+            other => return other.expect_running(owner),
         };
         if outcome.is_ok() && sandbox.record.network.is_none() {
             return Ok(sandbox.record.loopback_endpoints(self.engine.is_podman().await.map_err(classify)?));
@@ -105,10 +106,12 @@ impl ContainerProvider {
     }
 
     async fn start(&self, owner: &Owner, sandbox: &Container) -> Result<Endpoints> {
-        match retry_port_in_use(|| self.command(sandbox, "start")).await {
-            Err(error) if error.mentions(&BAD_COMMAND) => Err(Error::Invalid(error.to_string())),
-            outcome => self.confirm_running(owner, outcome).await,
-        }
+        self.install_firewall(owner, &sandbox.record).await?;
+        let endpoints = match retry_port_in_use(|| self.command(sandbox, "start")).await {
+            Err(error) if error.mentions(&BAD_COMMAND) => return Err(Error::Invalid(error.to_string())),
+            outcome => self.confirm_running(owner, outcome).await?,
+        };
+        self.check_firewall_applies(owner, &sandbox.record).await.map(|()| endpoints)
     }
 
     async fn command(&self, container: &Container, verb: &str) -> engine::Result<()> {
@@ -122,7 +125,7 @@ impl ContainerProvider {
         match (self.require(owner).await?.observed, outcome) {
             (Observed::Running(endpoints), _) => Ok(endpoints),
             (_, Err(error)) => Err(classify(error)),
-            (other, Ok(())) => expect_running(owner, other),
+            (other, Ok(())) => other.expect_running(owner),
         }
     }
 
@@ -134,13 +137,7 @@ impl ContainerProvider {
             config: Option<ImageDefaults>,
         }
 
-        let name = spec
-            .image
-            .as_deref()
-            .ok_or_else(|| Error::Invalid("the container provider needs an image".into()))?;
-        if !is_image_name(name) {
-            return Err(Error::Invalid(format!("{name:?} is not the name of an image")));
-        }
+        let name = image_name(spec)?;
         let request = self.engine.docker(Method::GET, &format!("images/{name}/json"));
         let image: Image = if_found(self.engine.json(request).await).map_err(classify)?.ok_or_else(|| {
             Error::Invalid(format!("the image {name} is not on the engine; pull or build it there"))
@@ -175,7 +172,7 @@ impl ContainerProvider {
         built
     }
 
-    /// Makes a draft whose ports no other sandbox has.
+    /// Makes a draft whose ports and MAC address no other sandbox has.
     async fn build(&self, owner: &Owner, attempt: Attempt, spec: &Spec, base: Base) -> Result<Record> {
         let mut taken = BTreeSet::new();
         loop {
@@ -188,14 +185,28 @@ impl ContainerProvider {
                 variables: variables(spec).into_keys().collect(),
                 defaults: base.defaults.clone(),
                 layers: base.layers,
+                disk: spec.limits.disk.map(|size| size.as_u64()),
+                limited_network: spec.egress.as_ref().map(|egress| self.limit_network(egress)),
             };
-            self.create_draft(owner, &record, base.seed, settings(spec, &base.image, &record)?).await?;
-            if record.network.is_none() {
+            let mut settings = settings(spec, &base.image, &record)?;
+            self.ask_for_mac(&record, &mut settings).await?;
+            self.create_draft(owner, &record, base.seed, settings).await?;
+            let mut others = Vec::new();
+            if record.network.is_none() || record.limited_network.is_some() {
                 // Write, then read: of two rivals for a port, at least one sees the other and withdraws.
-                taken = self.ports_of_others(attempt).await?;
+                others = self.records_of_others(attempt).await?;
             }
-            if record.ports.values().all(|port| !taken.contains(port)) {
+            let on_loopback =
+                others.iter().filter(|other| other.network.is_none() && record.network.is_none());
+            taken = on_loopback.flat_map(|other| other.ports.values().copied()).collect();
+            let mac = |record: &Record| record.limited_network.as_ref().map(LimitedNetwork::mac);
+            let is_mac_taken =
+                mac(&record).is_some() && others.iter().any(|other| mac(other) == mac(&record));
+            if record.ports.values().all(|port| !taken.contains(port)) && !is_mac_taken {
                 self.hand_over_mounts(owner, &record).await?;
+                if spec.guest {
+                    self.install_guest(&self.draft_name(owner, attempt)).await?;
+                }
                 return Ok(record);
             }
             let draft = format!("containers/{}?v=true", self.draft_name(owner, attempt));
@@ -215,19 +226,15 @@ impl ContainerProvider {
     }
 }
 
-fn expect_running(owner: &Owner, observed: Observed) -> Result<Endpoints> {
-    match observed {
-        Observed::Exited => {
-            Err(Error::Failed(format!("{owner} has exited; the engine's logs have its output")))
-        }
-        other => other.expect_running(owner),
-    }
-}
-
-/// Whether it is safe in the path of a URL.
-fn is_image_name(name: &str) -> bool {
-    name.split('/').all(|part| part.starts_with(|c: char| c.is_ascii_alphanumeric()))
-        && name.chars().all(|c| c.is_ascii_alphanumeric() || "/._-:@".contains(c))
+/// It is safe in the path of a URL.
+pub fn image_name(spec: &Spec) -> Result<&str> {
+    let name = spec
+        .image
+        .as_deref()
+        .ok_or_else(|| Error::Invalid("the container provider needs an image".into()))?;
+    let is_plain = name.split('/').all(|part| part.starts_with(|c: char| c.is_ascii_alphanumeric()))
+        && name.chars().all(|c| c.is_ascii_alphanumeric() || "/._-:@".contains(c));
+    if is_plain { Ok(name) } else { Err(Error::Invalid(format!("{name:?} is not the name of an image"))) }
 }
 
 fn variables(spec: &Spec) -> BTreeMap<String, String> {
@@ -238,14 +245,16 @@ fn variables(spec: &Spec) -> BTreeMap<String, String> {
 
 /// The body of the engine's create call.
 ///
-/// It asks for no init process: Podman mounts one in a way that CRIU checkpoints but cannot restore.
+/// The guest is process 1. Podman's own init is mounted in a way that CRIU checkpoints but cannot restore.
 fn settings(spec: &Spec, image: &str, record: &Record) -> Result<Value> {
     let defaults = &record.defaults;
-    let command = match spec.command.as_slice() {
-        [] => defaults.entrypoint.iter().chain(&defaults.cmd).flatten().collect(),
-        command => Vec::from_iter(command),
-    };
-    if command.is_empty() {
+    let mut command = spec.command.clone();
+    if command.is_empty() && !spec.ignores_image_command {
+        command.extend(defaults.entrypoint.iter().chain(&defaults.cmd).flatten().cloned());
+    }
+    if spec.guest {
+        command = guest::command_line(guest::PATH, &command);
+    } else if command.is_empty() {
         return Err(Error::Invalid("neither the spec nor the image has a command".into()));
     }
 

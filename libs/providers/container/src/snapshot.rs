@@ -53,7 +53,7 @@ impl ContainerProvider {
             0
         };
 
-        let record = Record { attempt, layers, ports: [].into(), ..source.record.clone() };
+        let record = Record { layers, ..source.record.beside(attempt) };
         self.create_draft(snapshot, &record, Seed::Empty, never_started(&image)).await?;
         self.copy_volumes(source, snapshot, &record).await
     }

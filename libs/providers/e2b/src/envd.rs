@@ -5,7 +5,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use holdfast_sandbox::{Error, Result, cloud::quote, owner::Owner};
+use holdfast_sandbox::{Error, Result, Spec, cloud::quote, owner::Owner};
 use reqwest::{RequestBuilder, Response};
 use serde::{Deserialize, de::IgnoredAny};
 use serde_json::json;
@@ -30,8 +30,20 @@ echo started
 at=${TMPDIR:-/tmp}/holdfast-$0
 flock -n -o "$at.lock" "$@" >>"$at.log" 2>&1
 kill -s KILL 0"#;
-/// Waits a moment for the group to go, so that its ports are free.
-const KILL: &str = r#"kill -s KILL -- "-$0" "$0"
+/// An upload has no mode, and cannot replace the guest that a snapshot has left running.
+const RUN_GUEST: &str = r#"at=$HOME/.holdfast/guest
+chmod +x "$at.new" 2>/dev/null && mv -f "$at.new" "$at"
+exec "$at" run "$@""#;
+/// From the user's home.
+const GUEST_UPLOAD: &str = ".holdfast/guest.new";
+/// The guest's commands have groups of their own. It waits a moment for the group to go, so that its ports are free.
+const KILL: &str = r#"kill_below() {
+  kill -s STOP "$1"
+  for child in $(grep -ls "^PPid:.$1\$" /proc/[0-9]*/status | cut -d/ -f3); do kill_below "$child"; done
+  [ "$1" = "$0" ] || kill -s KILL "$1"
+}
+kill_below "$0"
+kill -s KILL -- "-$0" "$0"
 n=0; while [ $((n += 1)) -le 100 ] && kill -s 0 -- "-$0"; do sleep 0.02; done"#;
 
 pub struct Envd<'a> {
@@ -67,10 +79,18 @@ impl Envd<'_> {
 
     /// Starts the command unless it runs. A snapshot has memory too, so its source's command is ended first.
     /// `env` adds to the sandbox's own variables.
-    pub async fn start(&self, command: &[String], env: &BTreeMap<String, String>) -> Result<()> {
+    pub async fn start(
+        &self,
+        command: &[String],
+        has_guest: bool,
+        env: &BTreeMap<String, String>,
+    ) -> Result<()> {
         let tag = self.tag();
         if self.end_where(|process| process.tag != tag).await? {
             return Ok(());
+        }
+        if has_guest {
+            self.upload(GUEST_UPLOAD, holdfast_guest_binary::EXECUTABLE).await?;
         }
         let wrapper = ["-c", LEAD, "sh", "/bin/sh", "-c", RUN, self.owner.name()];
         let arguments = Vec::from_iter(wrapper.into_iter().chain(command.iter().map(String::as_str)));
@@ -82,6 +102,18 @@ impl Envd<'_> {
             ))),
             Some(code) => Err(Error::Failed(format!("the shell in {} exited with {code}", self.owner))),
         }
+    }
+
+    /// As a form, which every version of the daemon takes.
+    async fn upload(&self, path: &str, content: &[u8]) -> Result<()> {
+        let boundary = format!("{:032x}", rand::random::<u128>());
+        let head = format!(
+            "--{boundary}\r\nContent-Disposition: form-data; name=\"file\"; filename=\"{path}\"\r\n\r\n"
+        );
+        let form = [head.as_bytes(), content, format!("\r\n--{boundary}--\r\n").as_bytes()].concat();
+        let request = self.request("files").query(&[("path", path)]).body(form);
+        let request = request.header("content-type", format!("multipart/form-data; boundary={boundary}"));
+        self.send("upload the guest", request).await.map(drop)
     }
 
     pub async fn stop(&self) -> Result<()> {
@@ -111,7 +143,8 @@ impl Envd<'_> {
             processes: Vec<Process>,
         }
 
-        let response = self.send("list processes", self.request("List").json(&json!({}))).await?;
+        let response =
+            self.send("list processes", self.request("process.Process/List").json(&json!({}))).await?;
         let Listing { mut processes } = http::json("list processes", response).await?;
         processes.retain(|process| process.tag.starts_with(TAG_PREFIX) && process.pid > 1);
         Ok(processes)
@@ -136,7 +169,8 @@ impl Envd<'_> {
         let message = json!({ "process": process, "tag": tag, "stdin": false }).to_string().into_bytes();
         let length =
             u32::try_from(message.len()).map_err(|_| Error::Invalid("the command is too long".into()))?;
-        let request = self.request("Start").header("content-type", "application/connect+json");
+        let request =
+            self.request("process.Process/Start").header("content-type", "application/connect+json");
         let mut response =
             self.send(WHAT, request.body([&[0], &length.to_be_bytes()[..], &message].concat())).await?;
 
@@ -157,12 +191,9 @@ impl Envd<'_> {
         Err(Error::Unavailable("E2B's daemon broke off".into()))
     }
 
-    fn request(&self, method: &str) -> RequestBuilder {
-        let request = self.api.endpoint(self.access, PORT).request(
-            &self.api.http.client,
-            reqwest::Method::POST,
-            &format!("process.Process/{method}"),
-        );
+    fn request(&self, path: &str) -> RequestBuilder {
+        let request =
+            self.api.endpoint(self.access, PORT).request(&self.api.http.client, reqwest::Method::POST, path);
         let token = self.access.envd_access_token.as_deref().unwrap_or_default();
         request.header("x-access-token", token).header("connect-protocol-version", "1")
     }
@@ -177,6 +208,12 @@ impl Envd<'_> {
             ))),
         }
     }
+}
+
+/// What the daemon is to run for `spec`.
+pub fn command_line(spec: &Spec) -> Vec<String> {
+    let guest = ["/bin/sh", "-c", RUN_GUEST, "sh"].into_iter().filter(|_| spec.guest);
+    guest.map(String::from).chain(spec.command.clone()).collect()
 }
 
 /// Each message is a byte of flags, a length, and that much JSON.

@@ -14,7 +14,7 @@ use holdfast_sandbox::{
 use super::{
     E2bProvider,
     api::{Access, Detail},
-    envd::Envd,
+    envd::{Envd, command_line},
     record::Record,
 };
 
@@ -52,7 +52,7 @@ impl E2bProvider {
             let record = Record {
                 account: self.account.clone(),
                 access,
-                command: spec.command.clone(),
+                command: command_line(spec),
                 ports: spec.ports.clone(),
                 has_command: false,
                 base: from.map(|snapshot| self.template_name(&snapshot.into())),
@@ -96,7 +96,8 @@ impl E2bProvider {
                 return Err(Error::Invalid(format!("{owner} was rebooted, and needs its template to start")));
             }
         };
-        self.envd(owner, &record).start(&record.command, &env).await?;
+        let has_guest = record.ports.contains_key(holdfast_guest_wire::PORT_NAME);
+        self.envd(owner, &record).start(&record.command, has_guest, &env).await?;
         self.let_run(owner, &record, &detail).await
     }
 

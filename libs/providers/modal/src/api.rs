@@ -7,6 +7,7 @@ use std::{
 
 use holdfast_sandbox::{Endpoint, Endpoints, Error, Result};
 use prost::Message;
+use sha2::{Digest, Sha256};
 use tokio::{
     sync::{Mutex, OnceCell},
     time::{Instant, sleep},
@@ -35,6 +36,7 @@ pub struct Api {
     config: Config,
     app_name: String,
     app_id: OnceCell<String>,
+    guest_mount: OnceCell<String>,
     auth_token: Mutex<Option<(String, Instant)>>,
 }
 
@@ -46,8 +48,8 @@ impl std::fmt::Debug for Api {
 
 impl Api {
     pub fn new(config: Config, app_name: String) -> Result<Self> {
-        let (app_id, auth_token) = Default::default();
-        Ok(Self { control: Service::control(&config)?, config, app_name, app_id, auth_token })
+        let (app_id, guest_mount, auth_token) = Default::default();
+        Ok(Self { control: Service::control(&config)?, config, app_name, app_id, guest_mount, auth_token })
     }
 
     pub async fn create_secret(&self, variables: &BTreeMap<String, String>) -> Result<String> {
@@ -60,6 +62,26 @@ impl Api {
         let extras =
             Extras { secrets: variables.values().map(String::as_str).collect(), ..Extras::default() };
         id(self.control.call_with("SecretGetOrCreate", request, extras).await?)
+    }
+
+    /// Modal stores a file by its digest, and takes one of up to 4 MiB in the request itself.
+    async fn mount_guest(&self) -> Result<String> {
+        let data = holdfast_guest_binary::EXECUTABLE;
+        let sha256_hex: String = Sha256::digest(data).iter().map(|byte| format!("{byte:02x}")).collect();
+        let upload = wire::MountPutFile { sha256_hex: sha256_hex.clone(), data: Some(data.into()) };
+        if !self.control.call::<_, wire::MountFileState>("MountPutFile", upload).await?.exists {
+            return Err(Error::Unavailable("Modal has not stored the guest yet".into()));
+        }
+        let request = wire::MountGetOrCreate {
+            object_creation_type: wire::ANONYMOUS_OWNED_BY_APP,
+            files: vec![wire::MountFile {
+                filename: holdfast_guest_wire::PATH.into(),
+                sha256_hex,
+                mode: 0o755,
+            }],
+            app_id: self.app_id().await?,
+        };
+        id(self.control.call("MountGetOrCreate", request).await?)
     }
 
     pub async fn has_image(&self, image: &str) -> Result<bool> {
@@ -75,9 +97,14 @@ impl Api {
     ) -> Result<String> {
         let Definition { command, ports, secret, milli_cpu, memory_mb, .. } = definition;
         let supervisor = ["/bin/sh", "-c", SUPERVISE, "holdfast"].map(String::from);
+        let mut mount_ids = Vec::new();
+        if ports.contains_key(holdfast_guest_wire::PORT_NAME) {
+            mount_ids.push(self.guest_mount.get_or_try_init(|| self.mount_guest()).await?.clone());
+        }
         let ports = BTreeSet::from_iter(ports.values().map(|&port| u32::from(port)));
         let sandbox = wire::Sandbox {
             entrypoint_args: [&supervisor, &command[..]].concat(),
+            mount_ids,
             image_id: image.into(),
             secret_ids: vec![secret.clone()],
             resources: Some(wire::Resources {

@@ -5,6 +5,7 @@ use std::{
     time::{Duration, SystemTime},
 };
 
+use holdfast_guest_wire as guest;
 use holdfast_sandbox::{
     Endpoints, Error, Observed, Result, SnapshotName, Spec,
     cloud::Account,
@@ -42,7 +43,11 @@ impl ModalProvider {
             let secret = self.api.create_secret(&spec.variables()).await?;
             let definition = Definition {
                 image: image.into(),
-                command: spec.command.clone(),
+                command: if spec.guest {
+                    guest::command_line(guest::PATH, &spec.command)
+                } else {
+                    spec.command.clone()
+                },
                 ports: spec.ports.clone(),
                 secret: secret.clone(),
                 milli_cpu: spec.limits.cpus.map_or(0, |cpus| (cpus * 1000.0) as u32),

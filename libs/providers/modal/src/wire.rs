@@ -56,6 +56,23 @@ messages! {
         env_dict: BTreeMap<String, String> = (btree_map = "string, string", tag = "5"),
         app_id: String = (string, tag = "6"),
     }
+    MountPutFile {
+        sha256_hex: String = (string, tag = "2"),
+        data: Option<Vec<u8>> = (bytes = "vec", optional, tag = "3"),
+    }
+    MountFileState {
+        exists: bool = (bool, tag = "2"),
+    }
+    MountGetOrCreate {
+        object_creation_type: i32 = (int32, tag = "4"),
+        files: Vec<MountFile> = (message, repeated, tag = "5"),
+        app_id: String = (string, tag = "6"),
+    }
+    MountFile {
+        filename: String = (string, tag = "1"),
+        sha256_hex: String = (string, tag = "3"),
+        mode: u32 = (uint32, tag = "5"),
+    }
     SandboxCreate {
         app_id: String = (string, tag = "1"),
         definition: Option<Sandbox> = (message, optional, tag = "2"),
@@ -68,6 +85,7 @@ messages! {
     }
     Sandbox {
         entrypoint_args: Vec<String> = (string, repeated, tag = "1"),
+        mount_ids: Vec<String> = (string, repeated, tag = "2"),
         image_id: String = (string, tag = "3"),
         secret_ids: Vec<String> = (string, repeated, tag = "4"),
         resources: Option<Resources> = (message, optional, tag = "5"),

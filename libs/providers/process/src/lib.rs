@@ -4,6 +4,7 @@
 //! All state is on disk and in `/proc`, so any process that shares them can take over from another.
 
 mod folders;
+mod guest;
 mod ports;
 mod sandbox;
 mod session;
@@ -17,7 +18,7 @@ use std::time::{Duration, Instant};
 use async_trait::async_trait;
 use holdfast_sandbox::{
     Capabilities, DeploymentId, Endpoints, Error, Inventory, Method, Observed, PortRange, Provider, Result,
-    SandboxName, SnapshotName, Spec, Timeouts,
+    SandboxExit, SandboxName, SnapshotName, Spec, Timeouts,
     timeouts::{timed_out, within},
 };
 use serde::{Deserialize, Serialize};
@@ -108,7 +109,7 @@ impl Provider for ProcessProvider {
         from: Option<&SnapshotName>,
     ) -> Result<Endpoints> {
         spec.validate()?;
-        if spec.command.is_empty() {
+        if spec.command.is_empty() && !spec.guest {
             return Err(Error::Invalid("the process provider needs a command".into()));
         }
         let (spec, from) = (spec.clone(), from.cloned());
@@ -118,6 +119,10 @@ impl Provider for ProcessProvider {
 
     async fn inspect(&self, name: &SandboxName) -> Result<Observed> {
         self.with_sandbox(self.timeouts.control, name, |sandbox| sandbox.observe()).await
+    }
+
+    async fn last_exit(&self, name: &SandboxName) -> Result<SandboxExit> {
+        self.with_sandbox(self.timeouts.control, name, |sandbox| Ok(sandbox.last_exit())).await
     }
 
     async fn checkpoint(&self, _name: &SandboxName) -> Result<()> {

@@ -6,7 +6,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use holdfast_sandbox::{
-    Endpoint, Endpoints, Error, Observed, Result, SandboxName, SnapshotName, Spec,
+    Endpoint, Endpoints, Error, Observed, Result, SandboxExit, SandboxName, SnapshotName, Spec,
     owner::{Attempt, Owner},
     spec::port_variable,
 };
@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     Deadline, Doing,
     folders::{Folders, write_durably},
-    if_present, names_in,
+    guest, if_present, names_in,
     session::{Leader, Session},
     tree,
 };
@@ -77,6 +77,7 @@ impl<'a> Sandbox<'a> {
                 return self.expect_running();
             }
             session.kill(self.deadline)?;
+            guest::forget_exit(&self.folder)?;
         }
 
         let mut env = BTreeMap::from([("HOME".to_owned(), OsString::from(self.folder.join(HOME)))]);
@@ -86,6 +87,10 @@ impl<'a> Sandbox<'a> {
         let workspace = self.folder.join(WORKSPACE);
         Session::launch(&self.folder, latest.as_ref(), &record.command, &env, &workspace, self.deadline)?;
         self.expect_running()
+    }
+
+    pub fn last_exit(&self) -> SandboxExit {
+        guest::last_exit(&self.folder)
     }
 
     pub fn freeze(&self) -> Result<()> {
@@ -129,15 +134,7 @@ impl<'a> Sandbox<'a> {
     }
 
     fn expect_running(&self) -> Result<Endpoints> {
-        match self.observe()? {
-            Observed::Running(endpoints) => Ok(endpoints),
-            Observed::Missing => Err(self.owner.not_found()),
-            Observed::Exited => {
-                let log = Session::output(&self.folder);
-                Err(Error::Failed(format!("{} has exited; its output is in {}", self.owner, log.display())))
-            }
-            other => Err(Error::Failed(format!("{} is {other}", self.owner))),
-        }
+        self.observe()?.expect_running(&self.owner)
     }
 
     fn make_blank(&self, draft: &Path, spec: &Spec) -> Result<()> {
@@ -169,7 +166,10 @@ impl<'a> Sandbox<'a> {
     fn write_record(&self, draft: &Path, attempt: Attempt, spec: &Spec) -> Result<()> {
         let reserve = |name: &String| Ok((name.clone(), self.folders.ports.reserve(&self.owner, attempt)?));
         let ports = spec.ports.keys().map(reserve).collect::<Result<_>>()?;
-        let record = Record { command: spec.command.clone(), env: spec.env.clone(), ports };
+        let mut record = Record { command: spec.command.clone(), env: spec.env.clone(), ports };
+        if spec.guest {
+            guest::install(draft, &mut record.command, &mut record.env)?;
+        }
         write_durably(&draft.join(RECORD), &serde_json::to_vec(&record).doing("encoding the record")?)
     }
 

@@ -1,4 +1,4 @@
-//! A sandbox's processes: one Unix session, led by its command.
+//! A sandbox's processes: one Unix session, led by its guest or its command, and all that descends from that.
 //!
 //! A bare process group would not do. The kernel sends SIGHUP to a stopped group that loses its parent,
 //! so the caller's death would kill every frozen sandbox.
@@ -152,8 +152,12 @@ impl Session {
             }
             // The leader stops first and continues last, so work left half done reads as frozen. It may
             // be such a parent too, so the others wait until it has stopped.
-            let leader = members.iter().position(|stat| stat.pid == self.id);
-            for stat in leader.map_or(&members[..], |index| &members[index..=index]) {
+            // Likewise any parent before its children, or a shell would see its job stop and take the terminal.
+            let running = BTreeSet::from_iter(members.iter().map(|stat| stat.pid));
+            let is_next = |stat: &&Stat| {
+                if running.contains(&self.id) { stat.pid == self.id } else { !running.contains(&stat.ppid) }
+            };
+            for stat in members.iter().filter(is_next) {
                 signal(stat, Signal::STOP)?;
                 signalled.insert(stat.pid);
             }
@@ -163,6 +167,7 @@ impl Session {
 
     pub fn resume(&self) -> Result<()> {
         let mut members = self.members()?;
+        members.reverse();
         members.sort_by_key(|stat| stat.pid == self.id);
         members.iter().try_for_each(|stat| signal(stat, Signal::CONT))
     }
@@ -171,25 +176,32 @@ impl Session {
     pub fn kill(&self, deadline: Deadline) -> Result<()> {
         let mut members = self.members()?;
         while !members.is_empty() {
-            members.iter().try_for_each(|stat| signal(stat, Signal::KILL))?;
+            // The leader goes last, since those that have left its session are found through it.
+            let is_spared = |stat: &Stat| stat.pid == self.id && members.len() > 1;
+            for stat in &members {
+                signal(stat, if is_spared(stat) { Signal::STOP } else { Signal::KILL })?;
+            }
             deadline.pause()?;
             members = self.members()?;
         }
         Ok(())
     }
 
-    /// The living processes of this session, and never those of a later one that was given its id.
+    /// The living processes of this session, and never those of a later one that was given its id. Parents come
+    /// before their children.
     fn members(&self) -> Result<Vec<Stat>> {
         if !self.is_of_this_boot {
             return Ok(Vec::new());
         }
-        let mut members = Vec::new();
+        let (mut members, mut others) = (Vec::new(), Vec::new());
         let mut is_ours = false;
         for process in procfs::process::all_processes().map_err(unreadable)? {
             let Some(process) = if_visible(process)? else { continue };
-            let Some(stat) = if_visible(process.stat())?.filter(|stat| stat.session == self.id) else {
+            let Some(stat) = if_visible(process.stat())? else { continue };
+            if stat.session != self.id {
+                others.push(stat);
                 continue;
-            };
+            }
             // An id is not recycled while any member lives, so checking one member checks them all.
             if stat.pid != self.id {
                 is_ours = is_ours || self.works_in_folder(&process);
@@ -199,6 +211,13 @@ impl Session {
                 return Ok(Vec::new());
             }
             members.push(stat);
+        }
+        let in_session = BTreeSet::from_iter(members.iter().map(|stat| stat.pid));
+        others.extend(members.extract_if(.., |stat| in_session.contains(&stat.ppid)));
+        let mut visited = 0;
+        while let Some(parent) = members.get(visited).map(|stat| stat.pid) {
+            members.extend(others.extract_if(.., |stat| stat.ppid == parent));
+            visited += 1;
         }
         members.retain(|stat| is_ours && !is_dead(stat));
         Ok(members)

@@ -6,8 +6,6 @@ use sha2::{Digest, Sha256};
 use crate::Error;
 
 const MAX_QUOTE: usize = 400;
-/// Shorter values are everywhere in ordinary text, and no secret.
-const MIN_SECRET: usize = 4;
 
 /// A digest of the credentials that last saw a sandbox or snapshot.
 ///
@@ -35,11 +33,7 @@ impl Account {
 
 /// What a cloud said, without any secret of ours that it may have echoed.
 pub fn quote<'a>(message: &str, secrets: impl IntoIterator<Item = &'a str>) -> String {
-    let mut secrets = Vec::from_iter(secrets.into_iter().filter(|secret| secret.len() >= MIN_SECRET));
-    // One may contain another.
-    secrets.sort_by_key(|secret| std::cmp::Reverse(secret.len()));
-    let mut message =
-        secrets.iter().fold(message.to_owned(), |text, secret| text.replace(secret, "<secret>"));
+    let mut message = holdfast_machines::secrets::hide(message, secrets);
     message.truncate(message.floor_char_boundary(MAX_QUOTE));
     message
 }

@@ -12,11 +12,11 @@ pub use self::{
 };
 use crate::{Error, Result, Spec};
 
-/// Checks the spec, which in a cloud needs both an image and a command, and returns the image.
+/// Checks the spec, which in a cloud needs an image and something to run, and returns the image.
 pub fn validate_spec<'a>(provider: &str, spec: &'a Spec) -> Result<&'a str> {
     spec.validate()?;
-    match (spec.image.as_deref(), spec.command.as_slice()) {
-        (Some(image), [_, ..]) => Ok(image),
+    match spec.image.as_deref() {
+        Some(image) if spec.guest || !spec.command.is_empty() => Ok(image),
         _ => Err(Error::Invalid(format!("the {provider} provider needs an image and a command"))),
     }
 }

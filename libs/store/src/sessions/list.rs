@@ -1,6 +1,9 @@
 //! The one query that is built at run time, and so is not checked at compile time.
 
+use std::collections::BTreeMap;
+
 use holdfast_protocol::{Name, SessionId, SessionStatus};
+use sqlx::types::Json;
 
 use super::{Record, SessionRow};
 use crate::{Result, Store};
@@ -12,6 +15,8 @@ pub struct SessionFilter {
     pub user: Option<Name>,
     pub search: Option<Name>,
     pub status: Option<SessionStatus>,
+    /// It has all of these.
+    pub metadata: BTreeMap<String, String>,
 }
 
 impl Store {
@@ -41,6 +46,10 @@ impl Store {
                     .push_bind(text)
                     .push(")) > 0"),
             };
+        }
+        if !filter.metadata.is_empty() {
+            query.push(" AND id IN (SELECT session_id FROM session_setups WHERE metadata @> ");
+            query.push_bind(Json(&filter.metadata)).push(")");
         }
         if let Some(before) = before {
             query.push(" AND id < ").push_bind(before);

@@ -2,21 +2,29 @@
 
 pub mod apps;
 pub mod config;
+pub mod cp;
 pub mod doctor;
+pub mod exec;
 pub mod lobbies;
 pub mod log;
+pub mod logs;
 pub mod migrate;
+mod pairs;
+pub mod preview;
 mod progress;
 mod retry;
 pub mod revoke;
 pub mod run;
 pub mod sandbox;
+pub mod secrets;
 pub mod send;
 pub mod sessions;
 pub mod sweep;
 mod table;
 pub mod tail;
 pub mod tasks;
+pub mod templates;
+mod terminal;
 mod text;
 pub mod token;
 

@@ -66,6 +66,12 @@ fn show(sandbox: &Sandbox, json: bool) -> anyhow::Result<()> {
         print(format_args!("  awake because: {}{until}", hold.name))?;
     }
     let lines = [
+        (
+            "set off by",
+            state
+                .cause
+                .map(|cause| state.by.as_ref().map_or(cause.to_string(), |by| format!("{cause} ({by})"))),
+        ),
         ("sleeps in", sandbox.sleep_at.map(from_now)),
         ("expires in", sandbox.expires_at.map(from_now)),
         ("asleep by", state.method.map(|method| method.to_string())),

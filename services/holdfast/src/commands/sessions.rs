@@ -5,11 +5,14 @@ use holdfast_client::Client;
 use holdfast_protocol::{
     Name, SessionId,
     api::{Link, LinkListQuery, MAX_PAGE, NewSession, Session, SessionQuery},
+    setup::{Repo, SecretValue},
     to_json,
 };
 
 use super::{
-    Target, print,
+    Target,
+    pairs::{Pair, pair, variable},
+    print,
     table::{show, time},
 };
 
@@ -47,6 +50,8 @@ enum Verb {
         /// End it once it has had no link for heartbeat.session_grace
         #[arg(long)]
         end_when_gone: bool,
+        #[command(flatten)]
+        setup: Box<Setup>,
     },
     /// Show one session
     Show { session: SessionId },
@@ -54,6 +59,25 @@ enum Verb {
     Links { session: SessionId },
     /// End a session and hide it
     Delete { session: SessionId },
+}
+
+#[derive(clap::Args)]
+struct Setup {
+    /// Set a variable in its sandbox; a name alone takes its value from here
+    #[arg(short, long, value_name = "NAME[=VALUE]", value_parser = variable)]
+    env: Vec<Pair>,
+    /// The same, but encrypted and never shown
+    #[arg(long, value_name = "NAME[=VALUE]", value_parser = variable)]
+    secret: Vec<Pair>,
+    /// A label to find it by
+    #[arg(long, value_name = "KEY=VALUE", value_parser = pair)]
+    metadata: Vec<Pair>,
+    /// Clone this into its workspace, with the secret GIT_TOKEN if there is one
+    #[arg(long, value_name = "URL")]
+    repo: Option<String>,
+    /// A branch, a tag or a commit of that
+    #[arg(long = "ref", value_name = "REF", requires = "repo")]
+    reference: Option<String>,
 }
 
 #[derive(clap::Args, Default)]
@@ -65,6 +89,9 @@ struct List {
     /// Part of a user's or tenant's name
     #[arg(long, value_name = "TEXT")]
     search: Option<Name>,
+    /// Only those with this label
+    #[arg(long, value_name = "KEY=VALUE", value_parser = pair)]
+    metadata: Vec<Pair>,
     /// Every page, not just the newest 100
     #[arg(long)]
     all: bool,
@@ -74,7 +101,8 @@ pub async fn run(Args { verb, json, target }: Args) -> anyhow::Result<()> {
     let client = target.client()?;
     match verb.unwrap_or(Verb::List(List::default())) {
         Verb::List(list) => show_sessions(&fetch(&client, list).await?, json),
-        Verb::Create { sandbox, lobby, user, tenant, client_type, end_when_gone } => {
+        Verb::Create { sandbox, lobby, user, tenant, client_type, end_when_gone, setup } => {
+            let reference = setup.reference;
             let request = NewSession {
                 sandbox,
                 lobby,
@@ -82,6 +110,10 @@ pub async fn run(Args { verb, json, target }: Args) -> anyhow::Result<()> {
                 end_when_gone,
                 user,
                 tenant,
+                env: setup.env.into_iter().collect(),
+                secrets: setup.secret.into_iter().map(|(name, value)| (name, SecretValue(value))).collect(),
+                metadata: setup.metadata.into_iter().collect(),
+                repo: setup.repo.map(|url| Repo { url, reference, ..Repo::default() }),
                 ..NewSession::default()
             };
             let session = client.create_session(&request).await?;
@@ -95,12 +127,15 @@ pub async fn run(Args { verb, json, target }: Args) -> anyhow::Result<()> {
     }
 }
 
-async fn fetch(client: &Client, List { user, tenant, search, all }: List) -> anyhow::Result<Vec<Session>> {
+async fn fetch(
+    client: &Client,
+    List { user, tenant, search, metadata, all }: List,
+) -> anyhow::Result<Vec<Session>> {
     let mut query =
         SessionQuery { after: None, limit: all.then_some(MAX_PAGE), user, tenant, search, status: None };
-    let mut sessions = Vec::new();
+    let (mut sessions, metadata) = (Vec::new(), metadata.into_iter().collect());
     loop {
-        let page = client.sessions(&query).await?;
+        let page = client.sessions_with(&query, &metadata).await?;
         sessions.extend(page.sessions);
         match page.next {
             Some(next) if all => query.after = Some(next),

@@ -113,6 +113,11 @@ async fn start_and_watch(
         if let (None, Some(gateway)) = (&settings.sandboxes.gateway_url, gateway_ports.first()) {
             spec = spec.env("HOLDFAST_SANDBOXES__GATEWAY_URL", gateway.url());
         }
+        if let (None, Some(gateway)) = (&settings.previews.domain, gateway_ports.first()) {
+            // Browsers take every name under `localhost` for this machine.
+            spec = spec
+                .env("HOLDFAST_PREVIEWS__DOMAIN", format!("preview.localhost:{}", gateway.address().port()));
+        }
         if let (None, Some(gateway)) = (&settings.apps.gateway_url, gateway_ports.first()) {
             spec = spec.env("HOLDFAST_APPS__GATEWAY_URL", gateway.url());
         }

@@ -111,6 +111,28 @@ function tell(event) {
       return { ...moment("session", "session", "change_lost", event.data.kind ?? ""), isFault: true };
     case "sandbox.resume_refused":
       return { ...moment("sandbox", "sandbox", "resume_refused", event.data.message), isFault: true };
+    case "sandbox.exited":
+      return { ...moment("sandbox", "sandbox", "exited", exitReason(event.data)), isFault: true };
+    case "sandbox.pulling": {
+      const { image, downloaded_bytes: bytes, done } = event.data;
+      return moment(
+        "sandbox",
+        "image",
+        done ? "pulled" : "pulling",
+        `${image}, ${Math.round(bytes / 1e6)} MB`,
+      );
+    }
+    case "command.started":
+    case "command.exited":
+    case "command.lost": {
+      const { id, status, run, by, exit_code: code, timed_out } = event.data;
+      const reason = phrase(
+        `by ${by}: ${run.slice(0, 200) || "a shell"}`,
+        code != null && `exit code ${code}`,
+        timed_out && "timed out",
+      );
+      return { ...moment("sandbox", shortId(id), status, reason), isFault: status === "lost" };
+    }
     case "tool.finished":
       return moment("sandbox", event.data.tool, event.data.success ? "completed" : "failed", "tool call");
     case "automation.completed":
@@ -204,6 +226,36 @@ export function taskReason({ status, position, code, message, degraded }) {
   return phrase(code && words(code), message) || "the agent finished";
 }
 
+/** @param {P.SandboxExit} exit */
+const exitReason = ({ step, exit_code: code, out_of_memory, output }) =>
+  phrase(
+    words(step),
+    out_of_memory ? "out of memory" : code != null && `exit code ${code}`,
+    output.trim().slice(-200),
+  );
+
+/** @type {Record<string, string | undefined>} */
+const CAUSES = {
+  created: "for a new session",
+  requested: "on request",
+  proxy: "for a proxied request",
+  preview: "for a preview",
+  command: "for a command",
+  files: "for its files",
+  link: "for a link",
+  message: "for a message",
+  hold: "for a hold",
+  task: "for a task",
+  tool: "for a tool call",
+  idle: "as it was idle",
+  in_use: "as it was in use after all",
+  expiry: "as its lifetime ran out",
+  orphaned: "as no controller owned it",
+  exit: "as its processes died",
+  check: "as its provider had it otherwise",
+  session_ended: "as its session ended",
+};
+
 const RESTORED = {
   memory: "back with its memory",
   files: "back with its files, in new processes",
@@ -211,7 +263,7 @@ const RESTORED = {
   nothing: "started new",
 };
 
-/** What a status in between is on its way to. Its event names no cause. @type {Record<string, string | undefined>} */
+/** What a status in between is on its way to. @type {Record<string, string | undefined>} */
 const UNDER_WAY = {
   starting: "its first start",
   pausing: "going to sleep",
@@ -222,9 +274,10 @@ const UNDER_WAY = {
 };
 
 /** @param {P.SandboxState} state */
-export const sandboxReason = ({ status, pause_reason, method, restored, error }) =>
+export const sandboxReason = ({ status, pause_reason, method, restored, error, cause, by }) =>
   phrase(
-    UNDER_WAY[status],
+    UNDER_WAY[status] &&
+      [UNDER_WAY[status], cause && CAUSES[cause], by && `by ${by}`].filter(Boolean).join(" "),
     pause_reason && words(pause_reason),
     status === "paused" && method && `by ${method === "pause" ? "freezing" : `${method} snapshot`}`,
     status === "running" && restored && RESTORED[restored],

@@ -47,7 +47,7 @@ impl FromRequestParts<Arc<Gateway>> for Admin {
 /// The `{session}` of the path. It says nothing of who may reach it.
 pub struct SessionInPath(pub SessionId);
 pub struct LinkInPath(pub LinkId);
-/// The second parameter of the path: a port, a hold, a tool, an artifact or a package.
+/// The second parameter of the path: a port, a hold, a tool, an artifact, a package, a secret, a file or an id.
 pub struct NameInPath(pub String);
 
 impl<S: Send + Sync> FromRequestParts<S> for SessionInPath {

@@ -2,11 +2,14 @@
 //! OpenAPI document.
 
 mod apps;
+mod commands;
 mod events;
 mod extract;
+mod files;
 mod links;
 mod lobbies;
 mod overview;
+mod previews;
 mod registry;
 mod sandboxes;
 mod sessions;
@@ -38,7 +41,12 @@ pub fn routes(gateway: &Arc<Gateway>) -> Router<Arc<Gateway>> {
         let route = operation.route();
         let accepted = unknown_input::Accepted::by(route, gateway);
         let strict = middleware::from_fn_with_state(accepted, unknown_input::refuse);
-        router = router.route(&format!("{BASE_PATH}{}", route.path), handler(operation).route_layer(strict));
+        let (path, handler) = (format!("{BASE_PATH}{}", route.path), handler(operation).route_layer(strict));
+        if operation == Operation::ListFiles {
+            router = router.route(&format!("{path}/"), handler.clone());
+        }
+        // A file's path has slashes.
+        router = router.route(&path.replace("{path}", "{*path}"), handler);
     }
     router
         .method_not_allowed_fallback(async || {
@@ -79,6 +87,30 @@ fn handler(operation: Operation) -> MethodRouter<Arc<Gateway>> {
         Operation::RestartSandbox => ask(sandbox::Request::Restart),
         Operation::DeleteSandbox => ask(sandbox::Request::Delete),
         Operation::CreateProxyTicket => on(method, sandboxes::create_proxy_ticket),
+        Operation::PutMetadata => on(method, sessions::put_metadata),
+        Operation::PutSecret => on(method, sessions::put_secret),
+        Operation::DeleteSecret => on(method, sessions::delete_secret),
+        Operation::ListTemplates => on(method, sessions::list_templates),
+        Operation::ReadSandboxLogs => on(method, sandboxes::logs),
+        Operation::CreateCommand => on(method, commands::create),
+        Operation::ListCommands => on(method, commands::list),
+        Operation::GetCommand => on(method, commands::get),
+        Operation::AttachCommand => on(method, commands::attach),
+        Operation::CreateCommandTicket => on(method, commands::create_ticket),
+        Operation::SignalCommand => on(method, commands::signal),
+        Operation::ListFiles => on(method, files::list),
+        Operation::ReadFile => on(method, files::read),
+        Operation::WriteFile => on(method, files::write),
+        Operation::DeleteFile => on(method, files::delete),
+        Operation::StatFile => on(method, files::stat),
+        Operation::CreateFolder => on(method, files::make_folder),
+        Operation::MoveFile => on(method, files::rename),
+        Operation::ReadTar => on(method, files::read_tar),
+        Operation::WriteTar => on(method, files::write_tar),
+        Operation::WatchFiles => on(method, files::watch),
+        Operation::CreatePreview => on(method, previews::create),
+        Operation::ListPreviews => on(method, previews::list),
+        Operation::RevokePreview => on(method, previews::revoke),
         Operation::Heartbeat => on(method, sandboxes::heartbeat),
         Operation::PutHold => on(method, sandboxes::put_hold),
         Operation::DeleteHold => on(method, sandboxes::delete_hold),

@@ -6,17 +6,20 @@ use axum::{
     http::{StatusCode, request::Parts},
 };
 use holdfast_bus::Replica;
-use holdfast_machines::sandbox::Request;
+use holdfast_machines::sandbox::{Origin, Request};
 use holdfast_protocol::{
-    ErrorCode,
-    sandbox::{NewHold, ProxyTicket, Sandbox, Sweep, SweepReport, ToolCall, ToolResult},
+    ErrorCode, Name,
+    sandbox::{
+        ChangeCause, LogsQuery, NewHold, ProxyTicket, Sandbox, SandboxLogs, Sweep, SweepReport, ToolCall,
+        ToolResult,
+    },
 };
 use holdfast_store::SandboxRow;
 use sha2::{Digest, Sha256};
 
 use super::{
     App,
-    extract::{Admin, JsonBody, NameInPath, SessionInPath},
+    extract::{Admin, JsonBody, NameInPath, Query, SessionInPath},
 };
 use crate::{
     Gateway,
@@ -30,7 +33,8 @@ pub const SANDBOX_TOKEN_PREFIX: &str = "hfs_";
 /// A session's sandbox, reached by someone who may reach the session or by the sandbox itself.
 pub struct SandboxAccess {
     row: SandboxRow,
-    from_inside: bool,
+    /// `None` for the sandbox itself.
+    user: Option<Name>,
 }
 
 impl FromRequestParts<Arc<Gateway>> for SandboxAccess {
@@ -39,8 +43,11 @@ impl FromRequestParts<Arc<Gateway>> for SandboxAccess {
     async fn from_request_parts(parts: &mut Parts, gateway: &Arc<Gateway>) -> Result<Self> {
         let token = bearer_text(&parts.headers)?;
         if !token.starts_with(SANDBOX_TOKEN_PREFIX) {
-            let session = Access::from_request_parts(parts, gateway).await?.open()?.id;
-            return Ok(Self { row: gateway.sandbox(session).await?, from_inside: false });
+            let access = Access::from_request_parts(parts, gateway).await?;
+            return Ok(Self {
+                row: gateway.sandbox(access.open()?.id).await?,
+                user: Some(access.caller.user),
+            });
         }
         // Digests are compared, so that the time taken says nothing about the token.
         let offered = Sha256::digest(token);
@@ -51,15 +58,23 @@ impl FromRequestParts<Arc<Gateway>> for SandboxAccess {
             Failure::new(ErrorCode::Unauthorized, "this is not the token of this session's sandbox")
         })?;
         gateway.throttle.admit_sandbox(session)?;
-        Ok(Self { row, from_inside: true })
+        Ok(Self { row, user: None })
     }
 }
 
 /// Answers once the request has been carried out.
 pub async fn ask(State(gateway): App, access: Access, request: Request) -> Result<Json<Sandbox>> {
     let session = access.open()?.id;
-    gateway.ask_sandbox(session, request).await?;
+    gateway.ask_sandbox(session, request, Origin::by(ChangeCause::Requested, &access.caller.user)).await?;
     Ok(Json(gateway.describe_sandbox(gateway.sandbox(session).await?).await))
+}
+
+pub async fn logs(
+    State(gateway): App,
+    access: Access,
+    Query(query): Query<LogsQuery>,
+) -> Result<Json<SandboxLogs>> {
+    gateway.sandbox_logs(&access, query).await.map(Json)
 }
 
 pub async fn create_proxy_ticket(
@@ -82,11 +97,11 @@ pub async fn heartbeat(
 
 pub async fn put_hold(
     State(gateway): App,
-    SandboxAccess { row, .. }: SandboxAccess,
+    SandboxAccess { row, user }: SandboxAccess,
     NameInPath(name): NameInPath,
     JsonBody(NewHold { ttl }): JsonBody<NewHold>,
 ) -> Result<StatusCode> {
-    gateway.put_hold(&row, &name.parse()?, ttl).await.map(|()| StatusCode::NO_CONTENT)
+    gateway.put_hold(&row, &name.parse()?, ttl, user).await.map(|()| StatusCode::NO_CONTENT)
 }
 
 pub async fn delete_hold(
@@ -99,11 +114,11 @@ pub async fn delete_hold(
 
 pub async fn call_tool(
     State(gateway): App,
-    SandboxAccess { row, from_inside }: SandboxAccess,
+    SandboxAccess { row, user }: SandboxAccess,
     NameInPath(tool): NameInPath,
     JsonBody(call): JsonBody<ToolCall>,
 ) -> Result<Json<ToolResult>> {
-    if !from_inside {
+    if user.is_some() {
         return Err(Failure::new(ErrorCode::Forbidden, "only the sandbox's own token can call tools"));
     }
     gateway.call_tool(row, tool, call).await.map(Json)

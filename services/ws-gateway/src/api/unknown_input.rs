@@ -51,7 +51,11 @@ impl Accepted {
     }
 
     async fn check(&self, parts: &Parts, body: Body) -> Result<Body> {
-        if let Some(unknown) = parameters_of(parts).find(|name| !self.parameters.contains(name)) {
+        let is_known = |name: &String| {
+            self.parameters.contains(name)
+                || self.route.query_prefix.is_some_and(|prefix| name.starts_with(prefix))
+        };
+        if let Some(unknown) = parameters_of(parts).find(|name| !is_known(name)) {
             let known = match self.parameters.join("`, `") {
                 names if names.is_empty() => "none".into(),
                 names => format!("`{names}`"),
@@ -60,7 +64,7 @@ impl Accepted {
                 "unknown query parameter `{unknown:.64}`; this route takes {known}"
             )));
         }
-        if self.route.body.is_some() {
+        if self.route.body.is_some() || self.route.takes_file {
             return Ok(body);
         }
         check_says_nothing(body).await.map(|()| Body::empty())

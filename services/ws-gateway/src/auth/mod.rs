@@ -13,7 +13,7 @@ use std::{convert::Infallible, time::Duration};
 use aws_lc_rs::hmac;
 use chrono::{SubsecRound, Utc};
 use holdfast_protocol::{
-    ErrorCode, EventId, Name, Refusal, SessionId, Timestamp,
+    CommandId, ErrorCode, EventId, Name, PreviewId, Refusal, SessionId, Timestamp,
     api::{MAX_TOKEN_TTL, Role, Ticket, Token},
     routes::PROXY_PATH,
     sandbox::ProxyTicket,
@@ -29,6 +29,9 @@ const TOKEN_AUDIENCE: &str = "holdfast";
 const TICKET_AUDIENCE: &str = "holdfast-link";
 /// Followed by the name of a port.
 const PROXY_AUDIENCE: &str = "holdfast-proxy:";
+/// Each followed by an id. A link's ticket must not open a shell, nor one preview's another.
+const COMMAND_AUDIENCE: &str = "holdfast-command:";
+const PREVIEW_AUDIENCE: &str = "holdfast-preview:";
 
 /// Whoever a valid token speaks for.
 #[derive(Clone, Debug)]
@@ -156,9 +159,7 @@ impl Keys {
         session: SessionId,
         ttl: Duration,
     ) -> Result<Ticket, Refusal> {
-        let expires_at = whole_second_after(Utc::now() + ttl).min(caller.expires_at);
-        let scope = Scope { session, until: caller.expires_at };
-        Ok(Ticket { ticket: self.sign(TICKET_AUDIENCE, caller, expires_at, Some(scope))?, expires_at })
+        self.scoped(TICKET_AUDIENCE, caller, session, ttl)
     }
 
     pub(crate) fn proxy_ticket(
@@ -168,10 +169,41 @@ impl Keys {
         port: &str,
         ttl: Duration,
     ) -> Result<ProxyTicket, Refusal> {
+        let Ticket { ticket, expires_at } =
+            self.scoped(&format!("{PROXY_AUDIENCE}{port}"), caller, session, ttl)?;
+        Ok(ProxyTicket { path: format!("{PROXY_PATH}/{ticket}/{port}/"), expires_at })
+    }
+
+    pub(crate) fn command_ticket(
+        &self,
+        caller: &Caller,
+        (session, command): (SessionId, CommandId),
+        ttl: Duration,
+    ) -> Result<Ticket, Refusal> {
+        self.scoped(&format!("{COMMAND_AUDIENCE}{command}"), caller, session, ttl)
+    }
+
+    pub(crate) fn preview_ticket(
+        &self,
+        caller: &Caller,
+        (session, preview): (SessionId, PreviewId),
+        ttl: Duration,
+    ) -> Result<Ticket, Refusal> {
+        let Ticket { ticket, expires_at } =
+            self.scoped(&format!("{PREVIEW_AUDIENCE}{preview}"), caller, session, ttl)?;
+        Ok(Ticket { ticket: format!("{preview}.{ticket}"), expires_at })
+    }
+
+    fn scoped(
+        &self,
+        audience: &str,
+        caller: &Caller,
+        session: SessionId,
+        ttl: Duration,
+    ) -> Result<Ticket, Refusal> {
         let expires_at = whole_second_after(Utc::now() + ttl).min(caller.expires_at);
         let scope = Scope { session, until: caller.expires_at };
-        let ticket = self.sign(&format!("{PROXY_AUDIENCE}{port}"), caller, expires_at, Some(scope))?;
-        Ok(ProxyTicket { path: format!("{PROXY_PATH}/{ticket}/{port}/"), expires_at })
+        Ok(Ticket { ticket: self.sign(audience, caller, expires_at, Some(scope))?, expires_at })
     }
 
     pub(crate) fn verify_token(&self, token: &str) -> Result<Caller, Refusal> {
@@ -217,6 +249,17 @@ impl Keys {
         port: &str,
     ) -> Result<(Caller, SessionId), Refusal> {
         self.verify_scoped(&format!("{PROXY_AUDIENCE}{port}"), ticket, false)
+    }
+
+    pub(crate) fn verify_command_ticket(&self, ticket: &str, command: CommandId) -> Result<Caller, Refusal> {
+        Ok(self.verify_scoped(&format!("{COMMAND_AUDIENCE}{command}"), ticket, false)?.0)
+    }
+
+    pub(crate) fn verify_preview_ticket(&self, ticket: &str) -> Result<(Caller, PreviewId), Refusal> {
+        let parts =
+            ticket.split_once('.').and_then(|(id, signed)| Some((id.parse::<PreviewId>().ok()?, signed)));
+        let (preview, signed) = parts.ok_or_else(|| invalid("ticket"))?;
+        Ok((self.verify_scoped(&format!("{PREVIEW_AUDIENCE}{preview}"), signed, false)?.0, preview))
     }
 
     fn verify_scoped(

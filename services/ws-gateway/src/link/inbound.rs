@@ -7,10 +7,14 @@ use std::{sync::Arc, time::Duration};
 
 use chrono::Utc;
 use holdfast_bus::{Appended, Traffic, TrafficKind};
-use holdfast_machines::rate::{self, Allowance};
+use holdfast_machines::{
+    rate::{self, Allowance},
+    sandbox::Origin,
+};
 use holdfast_protocol::{
     Cursor, ErrorCode, Event, EventId, Peer, Refusal,
     frame::{Ack, ClientFrame, ErrorFrame, Publish, Renew, ServerFrame},
+    sandbox::ChangeCause,
 };
 use holdfast_telemetry as telemetry;
 use tokio_tungstenite::tungstenite::Message;
@@ -112,7 +116,8 @@ impl<'a> Inbound<'a> {
     fn wake_in_background(&mut self) {
         if self.link.has_sandbox && self.link.age() >= self.next_wake {
             self.next_wake = self.link.age() + WAKE_EVERY;
-            self.gateway.wake_in_background(self.link.opening.session);
+            let opening = &self.link.opening;
+            self.gateway.wake_in_background(opening.session, Origin::by(ChangeCause::Message, &opening.user));
         }
     }
 

@@ -4,6 +4,7 @@
 //! An idle link should cost a few kilobytes, so whatever is rare and large is boxed while it runs.
 
 mod catch_up;
+pub mod command;
 mod dialect;
 mod inbound;
 mod open;

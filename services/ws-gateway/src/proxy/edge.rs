@@ -2,21 +2,20 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, ensure};
 use axum::{
-    body::{Body, HttpBody},
+    body::HttpBody,
     extract::Request,
     http::{HeaderName, HeaderValue, StatusCode},
     response::Response,
 };
-use bytes::Bytes;
-use futures_util::{FutureExt, StreamExt, stream};
+use futures_util::{FutureExt, StreamExt};
 use holdfast_machines::sandbox::Edge;
 use holdfast_protocol::Timestamp;
 use tokio::sync::{mpsc, oneshot};
 
 use super::{exchange::Exchange, readiness::ReadinessProbe};
-use crate::Gateway;
+use crate::{Gateway, body};
 
 pub async fn check_ready(gateway: &Gateway, edge: &Edge, running_since: Timestamp) -> Result<()> {
     let ask = |request| async move {
@@ -68,7 +67,7 @@ pub fn exchange(gateway: Arc<Gateway>, edge: Edge, running_since: Timestamp, req
             whole => return drop(head.send(whole)),
         };
         let (chunks, received) = mpsc::channel(1);
-        let _ = head.send(Ok(Response::from_parts(parts, body_from(received))));
+        let _ = head.send(Ok(Response::from_parts(parts, body::from_chunks(received))));
         let mut body = body.into_data_stream();
         let copy = async {
             while let Ok(chunk) = body.next().await.transpose() {
@@ -85,13 +84,4 @@ pub fn exchange(gateway: Arc<Gateway>, edge: Edge, running_since: Timestamp, req
     };
     let answer = async { answer.await.context("the caller's token has expired or was revoked")? };
     Exchange { answer: answer.boxed(), connection: connection.boxed() }
-}
-
-/// `None` marks the end. Without it the body is an error, so that a cut is never taken for the end.
-fn body_from(mut chunks: mpsc::Receiver<Option<Bytes>>) -> Body {
-    Body::from_stream(stream::poll_fn(move |context| {
-        chunks
-            .poll_recv(context)
-            .map(|chunk| chunk.ok_or_else(|| anyhow!("the answer was cut short")).transpose())
-    }))
 }

@@ -22,6 +22,8 @@ const HOP_BY_HOP: [&str; 6] = [
 ];
 /// These hold, or may hold, the caller's token or ticket.
 const CREDENTIALS: [&str; 3] = ["authorization", "cookie", "referer"];
+/// With these, a proxy in front of us would fetch something else in the sandbox's name.
+pub const ORDERS_TO_THE_FRONT: [&str; 2] = ["x-accel-redirect", "x-sendfile"];
 /// A browser would apply these to the whole of the gateway's origin.
 const ORIGIN_WIDE: [&str; 10] = [
     "accept-ch",
@@ -40,15 +42,19 @@ pub fn for_sandbox(headers: &mut HeaderMap, address: &str, prefix: Option<&Strin
     let upgrading = headers.contains_key(UPGRADE);
     end_hop(headers, upgrading);
     remove(headers, CREDENTIALS);
-    // A proxy in front of us may have copied the URL, ticket and all, into one of these.
-    let from_the_front = headers.keys().filter(|name| {
-        ["x-forwarded-", "x-original-", "x-envoy-"].iter().any(|it| name.as_str().starts_with(it))
-    });
-    remove(headers, Vec::from_iter(from_the_front.cloned()));
+    remove_those_of_the_front(headers);
     set(headers, HOST, address);
     if let Some(prefix) = prefix {
         set(headers, HeaderName::from_static("x-forwarded-prefix"), prefix);
     }
+}
+
+/// A proxy in front of us may have copied the URL, ticket and all, into one of these.
+pub fn remove_those_of_the_front(headers: &mut HeaderMap) {
+    let from_the_front = headers.keys().filter(|name| {
+        ["x-forwarded-", "x-original-", "x-envoy-"].iter().any(|it| name.as_str().starts_with(it))
+    });
+    remove(headers, Vec::from_iter(from_the_front.cloned()));
 }
 
 pub fn sign_in(headers: &mut HeaderMap, user: &str, password: &str) {
@@ -58,8 +64,8 @@ pub fn sign_in(headers: &mut HeaderMap, user: &str, password: &str) {
 pub fn for_client(headers: &mut HeaderMap, upgraded: bool, prefix: &str) {
     end_hop(headers, upgraded);
     remove(headers, ORIGIN_WIDE);
-    // With these, a proxy in front of us would fetch something else in the sandbox's name.
-    remove(headers, ["x-accel-redirect", "x-sendfile", "access-control-allow-credentials"]);
+    remove(headers, ORDERS_TO_THE_FRONT);
+    remove(headers, [ACCESS_CONTROL_ALLOW_CREDENTIALS]);
     let location = headers.get(LOCATION).and_then(|value| value.to_str().ok());
     if let Some(path) =
         location.filter(|to| to.starts_with('/') && !to.starts_with("//") && !to.starts_with(prefix))
@@ -89,7 +95,7 @@ pub fn preflight(request: &Request) -> Option<Response> {
     Some((StatusCode::NO_CONTENT, allowed).into_response())
 }
 
-fn end_hop(headers: &mut HeaderMap, upgrade: bool) {
+pub fn end_hop(headers: &mut HeaderMap, upgrade: bool) {
     let listed = headers
         .get_all(CONNECTION)
         .iter()
@@ -106,13 +112,13 @@ fn end_hop(headers: &mut HeaderMap, upgrade: bool) {
     }
 }
 
-fn remove(headers: &mut HeaderMap, names: impl IntoIterator<Item: AsHeaderName>) {
+pub fn remove(headers: &mut HeaderMap, names: impl IntoIterator<Item: AsHeaderName>) {
     for name in names {
         headers.remove(name);
     }
 }
 
-fn set(headers: &mut HeaderMap, name: HeaderName, value: &str) {
+pub fn set(headers: &mut HeaderMap, name: HeaderName, value: &str) {
     if let Ok(value) = HeaderValue::from_str(value) {
         headers.insert(name, value);
     }

@@ -6,6 +6,7 @@
 mod edge;
 mod exchange;
 mod headers;
+pub mod preview;
 mod readiness;
 mod upstream;
 
@@ -18,8 +19,12 @@ use axum::{
 };
 use backon::{BackoffBuilder, ExponentialBuilder};
 use holdfast_fencing::Hold;
-use holdfast_machines::{holds, sandbox};
-use holdfast_protocol::{ErrorCode, SessionId, routes::PROXY_PATH};
+use holdfast_guest_client::wire;
+use holdfast_machines::{
+    holds,
+    sandbox::{self, Origin},
+};
+use holdfast_protocol::{ErrorCode, SessionId, routes::PROXY_PATH, sandbox::ChangeCause};
 use holdfast_service::requests::no_sandbox;
 use holdfast_settings::AGENT_PORT;
 use hyper::upgrade::OnUpgrade;
@@ -81,8 +86,9 @@ async fn forward(gateway: &Arc<Gateway>, request: Request) -> Result<Response> {
     let target = Target::parse(request.uri()).ok_or_else(malformed)?;
     let (caller, session) = authorise(gateway, &target, request.headers()).await?;
     let revocations = &gateway.keys.revocations;
-    let grant = revocations.grant(&caller);
-    let outcome = revocations.while_allowed(grant, send(gateway, grant, session, target, request)).await?;
+    let (grant, origin) = (revocations.grant(&caller), Origin::by(ChangeCause::Proxy, &caller.user));
+    let outcome =
+        revocations.while_allowed(grant, send(gateway, grant, (session, &origin), target, request)).await?;
     // The connection's own task may have noticed first, which would look like a failure of the sandbox.
     revocations.check(grant, "token")?;
     outcome
@@ -92,13 +98,13 @@ async fn forward(gateway: &Arc<Gateway>, request: Request) -> Result<Response> {
 async fn send(
     gateway: &Arc<Gateway>,
     grant: Grant,
-    session: SessionId,
+    (session, origin): (SessionId, &Origin),
     target: Target,
     mut request: Request,
 ) -> Result<Response> {
     gateway.check_room()?;
     let slot = gateway.connections.token();
-    let (hold, upstream) = connect(gateway, session, &target.port).await?;
+    let (hold, upstream) = connect(gateway, session, &target.port, origin).await?;
 
     let client_side = hyper::upgrade::on(&mut request);
     let prefix = format!("{PROXY_PATH}/{}/{}", target.key, target.port);
@@ -161,11 +167,17 @@ async fn sign_in_to_agent(gateway: &Gateway, session: SessionId, request: &mut R
 }
 
 /// A server that has just been started gets time to listen.
-async fn connect(gateway: &Arc<Gateway>, session: SessionId, port: &str) -> Result<(Hold, Upstream)> {
+async fn connect(
+    gateway: &Arc<Gateway>,
+    session: SessionId,
+    port: &str,
+    origin: &Origin,
+) -> Result<(Hold, Upstream)> {
     let mut checked = false;
     loop {
-        let (hold, run) = gateway.use_sandbox(session).await?;
-        let endpoint = run.endpoints.get(port).ok_or_else(|| no_such("port"))?;
+        let (hold, _, run) = gateway.use_sandbox(session, holds::PROXY, origin).await?;
+        let endpoint =
+            run.endpoints.get(port).filter(|_| port != wire::PORT_NAME).ok_or_else(|| no_such("port"))?;
         let (began, mut pauses) = (Instant::now(), CONNECT_PAUSES.build());
         let error = loop {
             match Upstream::open(gateway, endpoint, run.since).await {
@@ -182,7 +194,7 @@ async fn connect(gateway: &Arc<Gateway>, session: SessionId, port: &str) -> Resu
             ));
         }
         if !std::mem::replace(&mut checked, true) {
-            gateway.ask_sandbox_shared(session, sandbox::Request::Check).await?;
+            gateway.ask_sandbox_shared(session, sandbox::Request::Check, &ChangeCause::Check.into()).await?;
         }
     }
 }

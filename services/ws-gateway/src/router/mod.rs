@@ -32,6 +32,7 @@ pub fn router(gateway: &Arc<Gateway>) -> Router {
         .with_state(gateway.clone())
         .merge(console::routes())
         .merge(health::routes(gateway.backends.clone()))
+        .layer(from_fn_with_state(gateway.clone(), proxy::preview::intercept))
 }
 
 /// There are no cookies, so a page can do only what its own token allows.

@@ -17,6 +17,8 @@ use crate::{dialects::xworkmate, failure::Failure};
 
 /// The backstop for a server that vanishes in mid-query.
 const ANSWER_TIMEOUT: Duration = Duration::from_mins(1);
+/// For an upload, or a command in the foreground.
+const WORK_TIMEOUT: Duration = Duration::from_hours(24);
 /// A load balancer may send requests to a new gateway before its first check. They wait this long for the start.
 const START_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -41,12 +43,13 @@ pub async fn observe(State(gateway): App, request: Request, next: Next) -> Respo
     let span = trace::child_of(parent, span);
 
     let mut response = if is_answered {
-        let limit = ANSWER_TIMEOUT
-            + if waits_for_sandbox {
-                sandboxes.wake_timeout + sandboxes.answer_timeout
-            } else {
-                Duration::ZERO
-            };
+        let limit = if ["/commands", "/files", "/workspace/"].iter().any(|part| route.contains(part)) {
+            WORK_TIMEOUT
+        } else if waits_for_sandbox {
+            ANSWER_TIMEOUT + sandboxes.wake_timeout + sandboxes.answer_timeout
+        } else {
+            ANSWER_TIMEOUT
+        };
         let answer = tokio::time::timeout(limit, next.run(request).instrument(span.clone())).await;
         answer.unwrap_or_else(|_| {
             Failure::new(ErrorCode::Unavailable, "no answer in time; try again").into_response()

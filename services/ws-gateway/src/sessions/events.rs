@@ -4,11 +4,12 @@ use std::sync::Arc;
 
 use chrono::Utc;
 use holdfast_bus::{Appended, Traffic};
-use holdfast_machines::resume::Reader;
+use holdfast_machines::{resume::Reader, sandbox::Origin};
 use holdfast_protocol::{
     Cursor, Data, Event, EventId, LinkId, SessionId,
     api::{HistoryPage, HistoryQuery, NewEvent, Published, Start},
     frame::{EventFrame, Reset},
+    sandbox::ChangeCause,
 };
 use holdfast_store::SessionRow;
 
@@ -33,12 +34,12 @@ impl Gateway {
             Some(id) => id.parse()?,
             None => idempotency.as_event_id(&access.caller).unwrap_or_else(EventId::generate),
         };
-        let event = Event::message(id, access.caller.user, Utc::now(), Data::check(&request.data)?);
+        let event = Event::message(id, access.caller.user.clone(), Utc::now(), Data::check(&request.data)?);
         let Appended { position, repeat } =
             self.backends.log.append(session, &event, self.settings().gateway.publish_timeout).await?;
         self.metrics.publishes.add(1, &[]);
         if has_sandbox {
-            self.wake_in_background(session);
+            self.wake_in_background(session, Origin::by(ChangeCause::Message, &access.caller.user));
         }
         Ok(Published { cursor: Cursor::new(session, position), repeat: repeat && tells_repeats })
     }

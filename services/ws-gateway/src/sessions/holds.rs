@@ -2,7 +2,11 @@
 
 use std::time::Duration;
 
-use holdfast_protocol::{ErrorCode, EventId, sandbox::Sandbox};
+use holdfast_machines::sandbox::Origin;
+use holdfast_protocol::{
+    ErrorCode, EventId, Name,
+    sandbox::{ChangeCause, Sandbox},
+};
 use holdfast_store::SandboxRow;
 
 use crate::{
@@ -25,7 +29,13 @@ impl Gateway {
         Ok(self.describe_sandbox(self.sandbox(row.session).await?).await)
     }
 
-    pub async fn put_hold(&self, row: &SandboxRow, name: &EventId, ttl: Option<Duration>) -> Result<()> {
+    pub async fn put_hold(
+        &self,
+        row: &SandboxRow,
+        name: &EventId,
+        ttl: Option<Duration>,
+        by: Option<Name>,
+    ) -> Result<()> {
         let ttl = ttl.unwrap_or(DEFAULT_HOLD);
         if ttl > LONGEST_HOLD {
             return Err(invalid("a hold's `ttl` is at most 24h"));
@@ -35,7 +45,8 @@ impl Gateway {
             return Err(invalid(format!("a sandbox can have at most {MAX_HOLDS} holds")));
         }
         self.backends.store.hold_put(row.session, name.as_str(), ttl).await?;
-        self.wake_unless_running(&self.sandbox(row.session).await?).await
+        self.wake_unless_running(&self.sandbox(row.session).await?, Origin { cause: ChangeCause::Hold, by })
+            .await
     }
 
     pub async fn release_hold(&self, row: &SandboxRow, name: &EventId) -> Result<()> {

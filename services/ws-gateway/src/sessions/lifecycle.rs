@@ -1,16 +1,19 @@
 //! Making, describing, listing and deleting sessions.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use futures_util::future::join_all;
-use holdfast_machines::session::{Input, Policy};
+use holdfast_machines::{
+    session::{Input, Policy},
+    setup::check_metadata,
+};
 use holdfast_protocol::{
     ErrorCode, Name, SessionId,
     api::{NewSession, Role, Session, SessionPage, SessionQuery},
     messages::SandboxNudge,
 };
 use holdfast_settings::Template;
-use holdfast_store::{SessionFilter, SessionRow, Write};
+use holdfast_store::{SessionFilter, SessionRow, SetupRow, Write};
 
 use super::{
     access::Access,
@@ -20,7 +23,7 @@ use super::{
 use crate::{
     Gateway,
     auth::Caller,
-    failure::{Failure, Result, no_such},
+    failure::{Failure, Result, invalid, no_such},
 };
 
 impl Gateway {
@@ -41,10 +44,12 @@ impl Gateway {
         let template = request.sandbox.as_ref().map(|name| self.sandbox_template(name)).transpose()?;
 
         let id = SessionId::generate();
+        let setup = self.plan_setup(id, template, &request)?;
         let lobby = self.plan_lobby(&caller, id, &request).await?;
         let mut tx = self.backends.begin().await?;
-        // A digest of the request is stored, and a PIN is short enough to be found from one.
-        let digested = NewSession { lobby_pin: None, ..request.clone() };
+        // A digest of the request is stored, and a PIN or a secret may be short enough to be found from one.
+        let secrets = request.secrets.keys().map(|name| (name.clone(), Default::default())).collect();
+        let digested = NewSession { lobby_pin: None, secrets, ..request.clone() };
         if let Some(earlier) = idempotency.earlier(&mut tx, &caller, &digested, &id).await? {
             drop(tx);
             let access = Access::check(self, caller, earlier).await?;
@@ -56,7 +61,10 @@ impl Gateway {
             .session_insert(id, (tenant, user), request.client_type.as_ref(), policy, template.is_some())
             .await?;
         if let Some((name, template)) = request.sandbox.as_ref().zip(template) {
-            tx.sandbox_insert(id, name, template.provider.as_str()).await?;
+            tx.sandbox_insert(id, name, template.provider.as_str(), &caller.user).await?;
+        }
+        if setup != SetupRow::default() {
+            tx.setup_put(id, &setup).await?;
         }
         if let Some(lobby) = lobby {
             if tx.lobby_insert(lobby).await? == Write::Superseded {
@@ -93,19 +101,29 @@ impl Gateway {
         let views = sandboxes.into_iter().map(async |row| (row.session, self.describe_sandbox(row).await));
         let mut views: HashMap<_, _> = join_all(views).await.into_iter().collect();
         let mut lobbies = self.describe_lobbies(&rows).await?;
+        let mut setups =
+            self.backends.store.setup_get_many(&Vec::from_iter(rows.iter().map(|row| row.id))).await?;
         let with_parts = |row: SessionRow| {
             let (sandbox, lobby) = (views.remove(&row.id), lobbies.remove(&row.id));
-            row.describe(sandbox, lobby)
+            let setup = setups.remove(&row.id).unwrap_or_default();
+            row.describe(sandbox, lobby, setup)
         };
         Ok(rows.into_iter().map(with_parts).collect())
     }
 
-    pub async fn list_sessions(&self, caller: &Caller, query: SessionQuery) -> Result<SessionPage> {
+    pub async fn list_sessions(
+        &self,
+        caller: &Caller,
+        query: SessionQuery,
+        metadata: BTreeMap<String, String>,
+    ) -> Result<SessionPage> {
+        check_metadata(&metadata).map_err(invalid)?;
         let filter = SessionFilter {
             tenant: query.tenant.or_else(|| (caller.role != Role::Admin).then(|| caller.tenant.clone())),
             user: query.user.or_else(|| (caller.role == Role::User).then(|| caller.user.clone())),
             search: query.search,
             status: query.status,
+            metadata,
         };
         if !caller.may_reach(
             filter.tenant.as_ref().unwrap_or(&caller.tenant),

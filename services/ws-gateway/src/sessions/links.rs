@@ -9,11 +9,13 @@ use holdfast_fencing::Hold;
 use holdfast_machines::{
     holds,
     resume::{self, Reader},
+    sandbox::Origin,
 };
 use holdfast_protocol::{
     GatewayId, LinkId, LinkOpening, Name, Peer, SessionId, Transport,
     api::{Link, LinkListQuery, LinkPage, LinkQuery, Start},
     messages::{InspectLinks, StopLink},
+    sandbox::ChangeCause,
 };
 use holdfast_store::SessionRow;
 
@@ -86,7 +88,7 @@ impl Gateway {
         let hold = (!query.passive).then(|| self.holds.take(session, holds::LINK));
         // A person opens a link with no cursor. One with a cursor is a program reconnecting by itself.
         if has_sandbox && !query.passive && !resuming {
-            self.wake_in_background(session);
+            self.wake_in_background(session, Origin::by(ChangeCause::Link, &access.caller.user));
         }
         let grant = self.keys.revocations.grant(&access.caller);
         let peer = if query.passive { Peer::Watcher } else { Peer::Client };

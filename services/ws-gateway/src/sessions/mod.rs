@@ -5,22 +5,32 @@
 
 mod access;
 mod apps;
+mod commands;
 mod events;
+mod files;
+mod guest;
 mod holds;
 mod idempotency;
 mod lifecycle;
 mod links;
 mod lobbies;
 mod paging;
+mod previews;
 mod sandbox;
+mod sandbox_logs;
 mod sandbox_status;
+mod setup;
 mod tasks;
 mod tools;
 
 pub use self::{
     access::Access,
     apps::{no_such_app, to_apps},
+    commands::Attached,
+    files::Download,
+    guest::Visitor,
     idempotency::Idempotency,
     links::Admission,
+    previews::{PreviewHost, TICKET_PARAMETER, Viewer},
     sandbox::Waits,
 };

@@ -14,14 +14,14 @@ use futures_util::{
 use holdfast_fencing::Hold;
 use holdfast_machines::{
     holds,
-    sandbox::{Request, Run},
+    sandbox::{Origin, Request, Run},
 };
-use holdfast_protocol::{Refusal, SessionId, sandbox::SandboxStatus};
+use holdfast_protocol::{Refusal, SessionId, Timestamp, sandbox::SandboxStatus};
 use holdfast_service::{
     reconcile::{Pass, every},
     requests::{no_sandbox, sandbox_is_slow},
 };
-use holdfast_store::SandboxRow;
+use holdfast_store::{SandboxRow, Subscription};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use tracing::Instrument;
@@ -76,33 +76,48 @@ impl Gateway {
     }
 
     /// Waits until the sandbox runs, waking it if need be.
-    pub async fn use_sandbox(self: &Arc<Self>, session: SessionId) -> Result<(Hold, Run)> {
+    pub async fn use_sandbox(
+        self: &Arc<Self>,
+        session: SessionId,
+        hold: &str,
+        origin: &Origin,
+    ) -> Result<(Hold, SandboxRow, Run)> {
         let deadline = Instant::now() + self.settings().sandboxes.wake_timeout;
         loop {
-            let (hold, row) = self.hold_sandbox(session, holds::PROXY).await?;
-            if let Some(run) = row.state.running() {
-                return Ok((hold, run.clone()));
+            let (hold, row) = self.hold_sandbox(session, hold).await?;
+            if let Some(run) = row.state.running().cloned() {
+                return Ok((hold, row, run));
             }
             // A migration waits for holds to go, and we are waiting for it.
             drop(hold);
-            tokio::time::timeout_at(deadline, self.ask_sandbox_shared(session, Request::Wake))
+            tokio::time::timeout_at(deadline, self.ask_sandbox_shared(session, Request::Wake, origin))
                 .await
                 .map_err(|_| sandbox_is_slow())??;
         }
     }
 
+    /// Returns once the run that began at `since` is over. Subscribe to `changes` before reading that it runs.
+    pub async fn until_run_ends(&self, changes: &Subscription, session: SessionId, since: Timestamp) {
+        loop {
+            changes.changed_or_after(self.settings().sandboxes.probe_interval).await;
+            if self.sandbox(session).await.is_ok_and(|row| !row.state.may_be_in_run(since)) {
+                return;
+            }
+        }
+    }
+
     /// Counts as activity and wakes the sandbox, in the background. A wake that fails shows in the session's log.
-    pub fn wake_in_background(self: &Arc<Self>, session: SessionId) {
+    pub fn wake_in_background(self: &Arc<Self>, session: SessionId, origin: Origin) {
         let gateway = self.clone();
         let wake = async move {
-            let Err(Failure(refusal)) = gateway.touch_and_wake(session).await else { return };
+            let Err(Failure(refusal)) = gateway.touch_and_wake(session, &origin).await else { return };
             gateway.metrics.wake_failures.add(1, &[]);
             // Messages keep coming during an outage, and one retry for the session serves them all.
             if !gateway.waits.retrying.lock().insert(session) {
                 return;
             }
             tracing::warn!(%session, "cannot ask for a wake yet: {refusal}");
-            let outcome = gateway.retry_wake(session, refusal).await;
+            let outcome = gateway.retry_wake(session, &origin, refusal).await;
             gateway.waits.retrying.lock().remove(&session);
             if let Err(refusal) = outcome {
                 tracing::error!(%session, "gave up asking for a wake: {refusal}");
@@ -111,17 +126,22 @@ impl Gateway {
         tokio::spawn(wake.in_current_span());
     }
 
-    async fn touch_and_wake(&self, session: SessionId) -> Result<()> {
+    async fn touch_and_wake(&self, session: SessionId, origin: &Origin) -> Result<()> {
         let (_, row) = self.hold_sandbox(session, holds::MESSAGE).await?;
-        self.wake_unless_running(&row).await
+        self.wake_unless_running(&row, origin.clone()).await
     }
 
     /// The message was acknowledged, so its sender will not ask again.
-    async fn retry_wake(&self, session: SessionId, mut last: Refusal) -> std::result::Result<(), Refusal> {
+    async fn retry_wake(
+        &self,
+        session: SessionId,
+        origin: &Origin,
+        mut last: Refusal,
+    ) -> std::result::Result<(), Refusal> {
         let deadline = Instant::now() + self.settings().sandboxes.wake_timeout;
         while last.code.is_retryable() && Instant::now() < deadline {
             tokio::time::sleep(RETRY_WAKE_AFTER).await;
-            match self.touch_and_wake(session).await {
+            match self.touch_and_wake(session, origin).await {
                 Ok(()) => return Ok(()),
                 Err(Failure(refusal)) => last = refusal,
             }
@@ -130,19 +150,24 @@ impl Gateway {
     }
 
     /// Does not wait for the wake, and leaves a stopped sandbox alone.
-    pub async fn wake_unless_running(&self, row: &SandboxRow) -> Result<()> {
+    pub async fn wake_unless_running(&self, row: &SandboxRow, origin: Origin) -> Result<()> {
         if !matches!(row.state.status(), SandboxStatus::Running | SandboxStatus::Stopped) {
-            self.backends.ask_sandbox(row.session, Request::Wake).await?;
+            self.backends.ask_sandbox(row.session, Request::Wake, origin).await?;
         }
         Ok(())
     }
 
     /// Like [`Gateway::ask_sandbox`], for a request that many callers may make at once.
-    pub fn ask_sandbox_shared(self: &Arc<Self>, session: SessionId, request: Request) -> SharedWait {
+    pub fn ask_sandbox_shared(
+        self: &Arc<Self>,
+        session: SessionId,
+        request: Request,
+        origin: &Origin,
+    ) -> SharedWait {
         let start = || {
-            let gateway = self.clone();
+            let (gateway, origin) = (self.clone(), origin.clone());
             let wait = async move {
-                let answer = gateway.ask_sandbox(session, request).await;
+                let answer = gateway.ask_sandbox(session, request, origin).await;
                 gateway.waits.shared.lock().remove(&(session, request));
                 answer
             };
@@ -152,7 +177,7 @@ impl Gateway {
         self.waits.shared.lock().entry((session, request)).or_insert_with(start).clone()
     }
 
-    pub async fn ask_sandbox(&self, session: SessionId, request: Request) -> Result<()> {
-        Ok(self.backends.ask_sandbox_and_wait(session, request).await??)
+    pub async fn ask_sandbox(&self, session: SessionId, request: Request, origin: Origin) -> Result<()> {
+        Ok(self.backends.ask_sandbox_and_wait(session, request, origin).await??)
     }
 }

@@ -1,6 +1,7 @@
 //! A sandbox as clients see it. Looking neither wakes it nor keeps it awake.
 
-use holdfast_machines::sandbox::idle::{Cause, Usage};
+use holdfast_guest_client::commands;
+use holdfast_machines::sandbox::idle::Cause;
 use holdfast_protocol::sandbox::Sandbox;
 use holdfast_store::SandboxRow;
 
@@ -13,15 +14,12 @@ impl Gateway {
             awake_because: Vec::new(),
             sleep_at: None,
             expires_at: None,
-            completion: row.completion,
-            template: row.template,
+            completion: row.completion.clone(),
+            template: row.template.clone(),
         };
         if let Some(run) = row.state.running() {
             let policy = self.settings().idle_policy(&view.template, row.client_type.as_ref());
-            let usage = Usage {
-                holds_reading: self.backends.fencing.read_holds(row.session).await,
-                stored: row.holds,
-            };
+            let usage = commands::usage(&self.backends, &row).await;
             view.awake_because = usage.awake_because(policy, Cause::Idle, run.since, row.now);
             view.sleep_at = usage.sleep_at(policy, run.since, row.now);
             view.expires_at = run.expires_at;

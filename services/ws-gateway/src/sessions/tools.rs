@@ -8,7 +8,7 @@ use holdfast_machines::{holds, sandbox::Request};
 use holdfast_protocol::{
     Change, Data, ErrorCode, EventId,
     json::parse_lossy,
-    sandbox::{Completion, ForwardedToolCall, SandboxStatus, ToolCall, ToolResult},
+    sandbox::{ChangeCause, Completion, ForwardedToolCall, SandboxStatus, ToolCall, ToolResult},
 };
 use holdfast_store::{SandboxRow, ToolCallKey, Topic, Write};
 use tracing::Instrument;
@@ -62,7 +62,7 @@ async fn run_once(
         gateway.hold_sandbox(key.session, &format!("{}{}", holds::TOOL_PREFIX, key.tool)).await?;
     // It was running when it called, so if it is falling asleep now, it has been cut off in mid-call.
     if row.state.status() == SandboxStatus::Pausing && row.request.is_none() {
-        gateway.wake_unless_running(&row).await?;
+        gateway.wake_unless_running(&row, ChangeCause::Tool.into()).await?;
     }
     let ended = store.subscribe(Topic::ToolCallEnded(key.session));
     loop {
@@ -95,7 +95,7 @@ async fn run_and_store(
             }
         }
         SAVE_SNAPSHOT => {
-            gateway.ask_sandbox(key.session, Request::Snapshot).await?;
+            gateway.ask_sandbox(key.session, Request::Snapshot, ChangeCause::Tool.into()).await?;
             (plain(true, "The snapshot is saved."), None)
         }
         _ => (forward(gateway, sandbox, key, call).await?, None),
@@ -108,7 +108,7 @@ async fn run_and_store(
     {
         // One transaction, so the sandbox is never ended without its outcome. It then waits for our hold.
         tx.emit(key.session, Change::AutomationCompleted(completion));
-        tx.request_insert(key.session, Request::Complete).await?;
+        tx.request_insert(key.session, Request::Complete, ChangeCause::Tool).await?;
     }
     Ok(tx.commit().await?)
 }

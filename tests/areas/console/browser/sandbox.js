@@ -42,7 +42,7 @@ inBrowser("sign in, open a session, and watch its sandbox sleep and wake with no
   await until("the wake in the timeline", async () => (await lastThree())[2][1] === "running");
   assert.deepEqual(await lastThree(), [
     ["sandbox", "paused", "inactivity · by freezing"],
-    ["sandbox", "waking", "coming back"],
+    ["sandbox", "waking", "coming back for a hold by operator"],
     ["sandbox", "running", "back with its memory"],
   ]);
   await page.getByRole("group", { name: "sandbox lane" }).getByTitle("paused · inactivity").last().waitFor();

@@ -1,6 +1,7 @@
 //! Judges a history. It uses none of Holdfast's code, so it cannot share a mistake with it.
 
 mod apps;
+mod commands;
 mod events;
 mod health;
 mod lobbies;
@@ -46,6 +47,7 @@ pub fn judge(history: &[Entry]) -> Verdict {
     events::judge(history, &logs, &mut verdict);
     tasks::judge(history, &logs, &mut verdict);
     sandboxes::judge(history, &logs, &mut verdict);
+    commands::judge(history, &logs, &mut verdict);
     apps::judge(history, &mut verdict);
     lobbies::judge(history, &logs, &mut verdict);
     verdict

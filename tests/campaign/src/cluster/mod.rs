@@ -192,9 +192,9 @@ fn settings(disk: &Path, agent: &str) -> anyhow::Result<String> {
          idle_after = '{IDLE_AFTER:?}'
          retry_after = '1s'
          probe_interval = '2s'
-         templates.frozen = {{ {runs}, methods = ['pause'] }}
-         templates.filed = {{ {runs}, methods = ['filesystem'] }}
-         templates.both = {{ {runs}, free_after = '1s' }}",
+         templates.frozen = {{ {runs}, allow = ['commands', 'files'], methods = ['pause'] }}
+         templates.filed = {{ {runs}, allow = ['commands', 'files'], methods = ['filesystem'] }}
+         templates.both = {{ {runs}, allow = ['commands', 'files'], free_after = '1s' }}",
         GATEWAYS[0]
     ))
 }

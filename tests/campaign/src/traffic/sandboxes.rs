@@ -3,7 +3,10 @@
 use std::time::Duration;
 
 use anyhow::ensure;
-use holdfast_client::protocol::SessionId;
+use holdfast_client::protocol::{
+    ErrorCode, SessionId,
+    command::{Command, CommandState},
+};
 use holdfast_tests::Answer;
 use reqwest::Method;
 use serde_json::json;
@@ -31,6 +34,7 @@ pub async fn run(user: User, template: &'static str) -> anyhow::Result<()> {
         for &file in &visitor.files {
             visitor.read(file).await?;
         }
+        visitor.read_commands().await?;
         user.client.delete_session(session).await?;
     }
     Ok(())
@@ -62,6 +66,7 @@ impl Visitor<'_> {
             user.history.record(Fact::FileWritten { session, name: number.to_string() });
             self.files.push(number);
         }
+        self.run_command(number).await?;
         match user.pick(0..8) {
             0..3 => self.stay().await,
             3 => self.ask("pause").await,
@@ -69,6 +74,45 @@ impl Visitor<'_> {
             5 if !self.keeps_memory => self.ask("restart").await,
             _ => {}
         }
+        Ok(())
+    }
+
+    /// It lasts long enough for a fault to strike, and its caller tries it until it has an answer.
+    async fn run_command(&self, number: u32) -> anyhow::Result<()> {
+        let request = json!({ "run": format!("echo {number} >>ran && sleep 0.{}", self.user.pick(0..10)) });
+        let attempt = || async {
+            let call = self
+                .user
+                .any_gateway()
+                .request(Method::POST, &format!("/sessions/{}/commands", self.session));
+            let answer = Answer::try_to(
+                call.header("idempotency-key", number).json(&request).timeout(REQUEST_TIMEOUT),
+            )
+            .await?;
+            ensure!(answer.status == 200, "{}", answer.body);
+            Ok(serde_json::from_value::<Command>(answer.body)?.state)
+        };
+        let CommandState { id, exit_code, .. } =
+            retry(&format!("a command in {}", self.session), attempt).await?;
+        self.user.history.record(Fact::CommandEnded {
+            session: self.session.to_string(),
+            id: id.to_string(),
+            number,
+            exit_code,
+        });
+        Ok(())
+    }
+
+    async fn read_commands(&self) -> anyhow::Result<()> {
+        let attempt = || async {
+            match self.user.client.read_file(self.session, "ran").await {
+                Err(error) if error.code() == Some(ErrorCode::NotFound) => Ok(String::new()),
+                read => Ok(String::from_utf8_lossy(&read?).into_owned()),
+            }
+        };
+        let ran = retry(&format!("the files of {}", self.session), attempt).await?;
+        let numbers = ran.lines().map(str::parse).collect::<Result<_, _>>()?;
+        self.user.history.record(Fact::CommandsRan { session: self.session.to_string(), numbers });
         Ok(())
     }
 

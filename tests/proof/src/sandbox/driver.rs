@@ -31,7 +31,7 @@ pub enum Driver {
 }
 
 impl Driver {
-    fn storing(Transition { sandbox, answer }: Transition) -> Self {
+    fn storing(Transition { sandbox, answer, .. }: Transition) -> Self {
         Self::Storing { sandbox, answers: answer.is_some() }
     }
 }
@@ -47,7 +47,7 @@ impl Site<'_> {
             User::Holding | User::Working { .. } => HoldsReading::held(PROXY),
         };
         let usage = Usage { holds_reading, stored: Vec::new() };
-        Facts { now: self.now, request, usage, orphaned: who == Who::Sweeper }
+        Facts { now: self.now, request, origin: None, usage, orphaned: who == Who::Sweeper }
     }
 
     /// As the real one, it takes the lock only if a look without it finds something to do.

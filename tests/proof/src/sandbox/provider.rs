@@ -73,7 +73,7 @@ impl Provider {
             (Checkpoint(_) | Freeze(_) | Halt(_), _) => Outcome::Done,
             (_, Life::Running) => Outcome::Running(Endpoints::new(), None),
             (_, Life::Asleep) => Outcome::Asleep,
-            (_, Life::Exited) => Outcome::Exited,
+            (_, Life::Exited) => Outcome::Exited(Default::default()),
         }
     }
 }

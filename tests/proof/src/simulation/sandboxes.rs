@@ -24,6 +24,7 @@ pub fn play(sim: &mut Sim) -> Result<()> {
         snapshot_freezes: true,
         drain: secs(5),
         max_failures: 3,
+        max_restarts: 5,
         retry_after: secs(3),
         gated: sim.pick(&[false, true]),
     };

@@ -88,7 +88,7 @@ fn a_restart_on_older_files_that_is_cut_short_still_says_that_they_are_older() {
     world.requests.push_back(Request::Check);
     world.conclude(Call::Inspect(Serial(1)), Outcome::Reverted);
     world.conclude(Call::Restart(Serial(1)), failure(FailureKind::Temporary));
-    world.conclude(Call::Inspect(Serial(1)), Outcome::Exited);
+    world.conclude(Call::Inspect(Serial(1)), Outcome::Exited(Default::default()));
     world.run_for(1);
     assert_eq!(world.state().restored, Some(Restored::OlderSnapshot));
 }

@@ -1,4 +1,5 @@
 mod clouds;
+mod deaths;
 mod properties;
 mod scenarios;
 mod world;

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use holdfast_protocol::{
     Refusal, SessionId, Timestamp,
-    sandbox::{SandboxState, SleepMethod},
+    sandbox::{SandboxExit, SandboxState, SleepMethod},
 };
 
 use crate::{
@@ -36,6 +36,8 @@ pub struct World {
     pub instances: BTreeMap<Serial, Instance>,
     pub snapshots: BTreeMap<Serial, u32>,
     pub requests: VecDeque<Request>,
+    pub origin: Option<Origin>,
+    pub exits: Vec<(Timestamp, SandboxExit)>,
     pub answers: Vec<Result<(), Refusal>>,
     pub holds: BTreeSet<String>,
     pub stored: Vec<(String, Timestamp)>,
@@ -62,6 +64,7 @@ impl World {
             snapshot_freezes: true,
             drain: secs(30),
             max_failures: 3,
+            max_restarts: 5,
             retry_after: secs(30),
             gated: false,
         };
@@ -72,6 +75,8 @@ impl World {
             instances: BTreeMap::new(),
             snapshots: BTreeMap::new(),
             requests: VecDeque::new(),
+            origin: None,
+            exits: Vec::new(),
             answers: Vec::new(),
             holds: BTreeSet::new(),
             stored: Vec::new(),
@@ -100,7 +105,14 @@ impl World {
             HoldsReading::Unsure
         };
         let usage = Usage { holds_reading, stored: self.stored.clone() };
-        Facts { now: self.now, request: self.requests.front().copied(), usage, orphaned: self.orphaned }
+        let request = self.requests.front().copied();
+        Facts {
+            now: self.now,
+            request,
+            origin: request.and(self.origin.clone()),
+            usage,
+            orphaned: self.orphaned,
+        }
     }
 
     pub fn state(&self) -> SandboxState {
@@ -111,7 +123,8 @@ impl World {
         self.sandbox.next_step(&self.facts(), &self.policy)
     }
 
-    pub fn store(&mut self, Transition { sandbox, answer }: Transition) {
+    pub fn store(&mut self, Transition { sandbox, answer, exit }: Transition) {
+        self.exits.extend(exit.map(|exit| (self.now, exit)));
         self.sandbox = serde_json::from_str(&serde_json::to_string(&sandbox).unwrap()).unwrap();
         if let Some(answer) = answer {
             self.requests.pop_front().expect("an answer to no request");
@@ -232,7 +245,11 @@ impl World {
                 Endpoints::from([("web".into(), Endpoint::Direct(format!("{serial:?}")))]),
                 self.max_run.map(|limit| self.now + secs(limit)),
             ),
-            (_, Life::Exited) => Outcome::Exited,
+            (_, Life::Exited) => Outcome::Exited(SandboxExit {
+                exit_code: Some(3),
+                output: "fatal\n".into(),
+                ..SandboxExit::default()
+            }),
             (_, Life::Frozen | Life::Checkpointed) => Outcome::Asleep,
         }
     }
