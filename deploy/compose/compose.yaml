@@ -90,6 +90,7 @@ services:
       <<: *environment
       HOLDFAST_NATS__URL: nats://task-runner:${NATS_PASSWORD_TASK_RUNNER}@nats
       HOLDFAST_TASKS__LISTEN: 0.0.0.0:7790
+      HOLDFAST_LOBBIES__PIN_KEY: ${PIN_KEY}
 
   snapshot-controller:
     <<: *service

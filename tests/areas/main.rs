@@ -1,5 +1,6 @@
 //! Behaviour, seen from outside. `./dev test AREA` runs one module.
 
+mod agents;
 mod apps;
 mod console;
 mod deploy;

@@ -5,7 +5,9 @@ use std::{pin::pin, time::Duration};
 use holdfast_machines::{app, lobby::Lobby, sandbox::Request, session, task::Task};
 use holdfast_protocol::{
     GatewayId, LinkId, LinkOpening, Name, Peer, SessionId, TaskId, Timestamp, Transport,
-    messages::GatewayTerm, sandbox::ChangeCause, task::Budget,
+    messages::GatewayTerm,
+    sandbox::ChangeCause,
+    task::{Budget, NewTask},
 };
 use holdfast_settings::Settings;
 use holdfast_store::{AppKey, AppRow, Asked, NewLobby, NewTaskRow, RequestId, Store, Tx, Write};
@@ -126,8 +128,15 @@ pub async fn task_in(
     let state = Task::new(TaskId::generate(), limits, tx.now());
     let labels = Default::default();
     tx.admission_lock().await?;
-    tx.task_insert(NewTaskRow { session, lane: LANE, labels: &labels, prompt, expected: &[], state: &state })
-        .await?;
+    tx.task_insert(NewTaskRow {
+        session,
+        lane: LANE,
+        labels: &labels,
+        request: &NewTask { prompt: prompt.into(), ..NewTask::default() },
+        by: &name("ann"),
+        state: &state,
+    })
+    .await?;
     tx.admission_settle(LANE, max_active).await.map(|_| state.id)
 }
 

@@ -26,7 +26,7 @@ MAY_REACH: dict[str, list[str]] = {
     "libs/wolf": [*LEAVES, "libs/engine", "libs/vault"],
     "libs/guest/client": [*STORAGE, "libs/service", "libs/vault", "libs/guest/wire"],
     "libs/guest/*": [],
-    "libs/agents/*": [*LEAVES, "libs/agents/agent"],
+    "libs/agents/*": [*LEAVES, "libs/agents/agent", "libs/guest/wire"],
     "libs/sandbox": [*LEAVES, "libs/guest/wire"],
     "libs/providers/*": [*LEAVES, "libs/sandbox", "libs/engine", "libs/guest/wire", "libs/guest/binary"],
     "libs/sandbox-driver": [

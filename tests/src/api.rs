@@ -68,6 +68,10 @@ impl Api {
         Self { url: self.gateways[gateway].clone(), ..self.clone() }
     }
 
+    pub fn via_last(&self) -> Self {
+        self.via(self.gateways.len() - 1)
+    }
+
     pub fn with_token(&self, token: &str) -> Self {
         Self { token: token.into(), ..self.clone() }
     }

@@ -1,5 +1,6 @@
 //! What the tests and benchmarks stand on: a real stack, and clients that know only its public contract.
 
+pub mod agents;
 mod api;
 mod counter;
 pub mod headline;

@@ -8,18 +8,25 @@ use crate::Engine;
 const IMAGE: &str = "localhost/holdfast-opencode:latest";
 
 impl Engine {
+    /// Returns the image's name, unless the engine has no images.
+    pub fn import_opencode(&self) -> Option<&'static str> {
+        if let Self::Process = self {
+            return None;
+        }
+        self.run(
+            &[&["import"], &IMAGE_CHANGES[..], &[image_archive().unwrap().to_str().unwrap(), IMAGE]].concat(),
+        );
+        Some(IMAGE)
+    }
+
     /// A scripted model, and settings with the template `opencode`, in which the real OpenCode talks to it.
     pub async fn opencode(&self, top: &str, template: &str) -> (Model, String) {
         let (listen, host, runs) = match self {
             Self::Process => {
                 (Ipv4Addr::LOCALHOST, "127.0.0.1", format!("command = {:?}", process_command().unwrap()))
             }
-            Self::Docker(_) => panic!("OpenCode's image is made only for Podman"),
-            Self::Container(podman) => {
-                let archive = image_archive().unwrap();
-                podman
-                    .run(&[&["import"], &IMAGE_CHANGES[..], &[archive.to_str().unwrap(), IMAGE]].concat())
-                    .unwrap();
+            Self::Docker(_) | Self::Container(_) => {
+                self.import_opencode();
                 // Podman runs only in a network of our own, so "everywhere" is its bridge and loopback.
                 (
                     Ipv4Addr::UNSPECIFIED,

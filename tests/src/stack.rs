@@ -44,7 +44,21 @@ impl Stack {
     pub async fn start(gateways: u16, settings: &str) -> Self {
         let root = Root(Folder::new("stack"));
         Postgres::copy_template(&root.0.path().join("stack/postgres")).await;
-        Self::start_in(root, gateways, settings, |_| Process::command(binary("holdfast"))).await
+        Self::start_in(root, (0, gateways), settings, |_| Process::command(binary("holdfast"))).await
+    }
+
+    /// With a gateway that containers reach. Tests of those have a network of their own, which is all that it is open to.
+    pub async fn start_for_containers(settings: &str) -> Self {
+        let root = Root(Folder::new("stack"));
+        Postgres::copy_template(&root.0.path().join("stack/postgres")).await;
+        let (_reserved, port) = crate::free_port();
+        let holdfast = move |_: &Path| {
+            let mut command = Process::command("sh");
+            command.args(["-c", r#"exec "$0" "$@" --host 0.0.0.0"#]).arg(binary("holdfast"));
+            command.env("HOLDFAST_SANDBOXES__GATEWAY_URL", format!("http://host.containers.internal:{port}"));
+            command
+        };
+        Self::start_in(root, (port, 1), settings, holdfast).await
     }
 
     /// From an empty folder, as a user's first `up`. `holdfast` is given the temporary folder, and makes the
@@ -54,12 +68,12 @@ impl Stack {
         settings: &str,
         holdfast: impl Fn(&Path) -> Command + Send + Sync + 'static,
     ) -> Self {
-        Self::start_in(Root(Folder::new("stack")), gateways, settings, holdfast).await
+        Self::start_in(Root(Folder::new("stack")), (0, gateways), settings, holdfast).await
     }
 
     async fn start_in(
         root: Root,
-        gateways: u16,
+        (first_port, gateways): (u16, u16),
         settings: &str,
         holdfast: impl Fn(&Path) -> Command + Send + Sync + 'static,
     ) -> Self {
@@ -74,7 +88,7 @@ impl Stack {
             command.args(["--port", &port.to_string(), "--gateways", &gateways.to_string()]);
             command
         });
-        let (up, info) = ready(launch(0), root.0.path()).await;
+        let (up, info) = ready(launch(first_port), root.0.path()).await;
         Self { up, info, launch, root }
     }
 

@@ -190,6 +190,16 @@ export class Client {
    */
   cancelTask = (id) => this.call("POST", route`/tasks/${id}/cancel`);
 
+  /**
+   * Answers the task's `waiting_for`. It fails with `already_answered` only if another answer came first.
+   * @type {(task: string, input: string, answer: P.NewAnswer) => Promise<P.Task>}
+   */
+  answerInput = (task, input, body) =>
+    this.call("POST", route`/tasks/${task}/inputs/${input}`, { body, key: newId() });
+
+  /** The conversation, newest first. @type {(session: string, query?: PageQuery) => Promise<P.TurnPage>} */
+  turns = (session, query) => this.call("GET", route`/sessions/${session}/turns`, { query });
+
   /** @type {(task: string, number: number) => Promise<Uint8Array>} */
   artifact = (task, number) => this.call("GET", route`/tasks/${task}/artifacts/${number}`, { bytes: true });
 }

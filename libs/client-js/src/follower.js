@@ -9,8 +9,13 @@ import { HoldfastError, isPassing } from "./error.js";
  * @typedef {object} TaskHandlers
  * @property {(added: string, whole: string) => void} [onText] More of the answer.
  * @property {() => void} [onStartedOver] The agent has started over. Forget the text so far.
- * @property {(task: P.Task) => void} [onState] Its status or position has changed, or it has lost or found its agent.
- * @property {(tool: P.TaskTool) => void} [onTool]
+ * @property {(task: P.Task) => void} [onState] Its status, position, `paused` or `waiting_for` has changed, or it has lost or found its agent.
+ * @property {(input: P.Input) => void} [onInput] It waits for `answerInput`. A follower is told of that whenever it began.
+ * @property {(tool: P.TaskTool) => void} [onTool] This and the rest come only as they happen. `turns` has them all.
+ * @property {(added: string) => void} [onReasoning]
+ * @property {(entries: P.PlanEntry[]) => void} [onPlan]
+ * @property {(usage: P.TaskUsage) => void} [onUsage]
+ * @property {(notice: P.TaskNotice) => void} [onNotice]
  */
 
 /** The log is the quick way to hear. The stored task is the truth, and is read when the log has been quiet. */
@@ -24,6 +29,8 @@ export class TaskFollower {
   #handlers;
   #answer = new Answer();
   #state = "";
+  /** @type {string | undefined} */
+  #input;
   #stopping = new AbortController();
   /** Edits that come during a read wait for it, since the read may be older than they are.
    * @type {P.TaskText[] | undefined} */
@@ -54,6 +61,10 @@ export class TaskFollower {
     if (!isOurs || this.#stopping.signal.aborted) return;
     if (event.kind === "task.text") this.#edit(event.data);
     else if (event.kind === "task.tool") this.#handlers.onTool?.(event.data);
+    else if (event.kind === "task.reasoning") this.#handlers.onReasoning?.(event.data.text);
+    else if (event.kind === "task.plan") this.#handlers.onPlan?.(event.data.entries);
+    else if (event.kind === "task.usage") this.#handlers.onUsage?.(event.data);
+    else if (event.kind === "task.notice") this.#handlers.onNotice?.(event.data);
     else this.refresh();
   }
 
@@ -97,9 +108,11 @@ export class TaskFollower {
       this.#handlers.onStartedOver?.();
     }
     this.#add(output.slice(this.#answer.text.length));
-    const state = `${task.status} ${task.position} ${task.degraded}`;
+    const state = `${task.status} ${task.position} ${task.degraded} ${task.paused} ${task.waiting_for?.id}`;
     if (state !== this.#state) this.#handlers.onState?.(task);
     this.#state = state;
+    if (task.waiting_for && task.waiting_for.id !== this.#input) this.#handlers.onInput?.(task.waiting_for);
+    this.#input = task.waiting_for?.id;
     if (task.status === "queued" || task.status === "running") return;
     this.#settle?.resolve(task);
     this.stop();

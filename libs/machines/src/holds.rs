@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, time::Duration};
 
-use holdfast_protocol::TaskId;
+use holdfast_protocol::{TaskId, Timestamp};
 
 /// The hold that a gateway takes for a session's links.
 pub const LINK: &str = "link";
@@ -25,6 +25,19 @@ pub const TOOL_PREFIX: &str = "tool:";
 pub const AGENT: &str = "agent";
 /// Followed by a task that the agent does not have yet. It keeps off sleep, but not a migration.
 pub const WAITING_PREFIX: &str = "waiting:";
+
+/// Followed by a task that waits for its user. It keeps the sandbox's memory, and need not keep it awake.
+pub const SUSPENDED_PREFIX: &str = "suspended:";
+
+pub fn suspended_task(task: TaskId) -> String {
+    format!("{SUSPENDED_PREFIX}{task}")
+}
+
+/// The hold in force, if any, for whose sake a sandbox must not lose its memory.
+pub fn keeps_memory(stored: &[(String, Timestamp)], now: Timestamp) -> Option<&str> {
+    let hold = stored.iter().find(|(name, until)| name.starts_with(SUSPENDED_PREFIX) && *until > now);
+    hold.map(|(name, _)| name.as_str())
+}
 
 pub fn waiting_task(task: TaskId) -> String {
     format!("{WAITING_PREFIX}{task}")

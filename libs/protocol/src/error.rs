@@ -56,6 +56,8 @@ named_enum! {
         SandboxStopped = "sandbox_stopped",
         /// The provider failed to start, wake, pause or snapshot the sandbox.
         SandboxFailed = "sandbox_failed",
+        /// The input was settled before. The message says how.
+        AlreadyAnswered = "already_answered",
         /// The sandbox has no guest, which commands, files and previews need. The message says how it gets one.
         NoGuest = "no_guest",
         /// The command has ended, so it takes no signal.
@@ -105,6 +107,7 @@ impl ErrorCode {
             Self::RequestTimeout => 408,
             Self::IdempotencyConflict
             | Self::SandboxStopped
+            | Self::AlreadyAnswered
             | Self::NoGuest
             | Self::CommandEnded
             | Self::FileConflict

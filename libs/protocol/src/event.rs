@@ -9,7 +9,10 @@ use crate::{
     command::{CommandState, CommandStatus},
     lobby::Keepalive,
     sandbox::{Completion, ImagePull, SandboxExit, SandboxState, SandboxStatus},
-    task::{TaskState, TaskStatus, TaskText, TaskTool},
+    task::{
+        InputAnswered, InputRequired, TaskNotice, TaskPlan, TaskState, TaskStatus, TaskText, TaskTool,
+        TaskUsage,
+    },
     wolf::WolfNews,
 };
 
@@ -109,6 +112,21 @@ pub enum Change {
     TaskText(TaskText),
     #[serde(rename = "task.tool")]
     TaskTool(TaskTool),
+    #[serde(rename = "task.reasoning")]
+    TaskReasoning(TaskText),
+    #[serde(rename = "task.plan")]
+    TaskPlan(TaskPlan),
+    #[serde(rename = "task.usage")]
+    TaskUsage(TaskUsage),
+    #[serde(rename = "task.notice")]
+    TaskNotice(TaskNotice),
+    #[serde(rename = "task.input_required")]
+    InputRequired(InputRequired),
+    #[serde(rename = "task.input_answered")]
+    InputAnswered(InputAnswered),
+    /// A turn that was started through the proxy has ended, and is in the conversation. The prompt may be cut.
+    #[serde(rename = "turn.recorded")]
+    TurnRecorded { prompt: String },
     #[serde(rename = "task.queued")]
     TaskQueued(TaskState),
     #[serde(rename = "task.running")]

@@ -13,11 +13,13 @@ use crate::{
     preview::{NewPreview, Preview, PreviewList},
     sandbox::*,
     setup::{METADATA_PREFIX, NewMetadata, NewSecret, TemplateList},
-    task::{Artifact, NewTask, Task, TaskPage, TaskQuery},
+    task::{Artifact, NewAnswer, NewTask, Task, TaskPage, TaskQuery, TurnPage, TurnQuery},
 };
 
 pub const BASE_PATH: &str = "/api/v1";
 
+/// Followed by a session's id, the name of an upstream, and a path there. It is for sandboxes.
+pub const UPSTREAMS_PATH: &str = "/upstreams";
 /// Followed by a session's id (or a proxy ticket), the name of a port, and a path in the sandbox.
 pub const PROXY_PATH: &str = "/proxy";
 
@@ -235,6 +237,10 @@ operations! {
         .json::<Task>(200),
     CancelTask => Route::new(Post, "/tasks/{task}/cancel", "Cancel a task, unless it has an outcome")
         .json::<Task>(200),
+    AnswerInput => Route::new(Post, "/tasks/{task}/inputs/{input}", "Answer what a task waits for")
+        .creates::<NewAnswer>().json::<Task>(200),
+    ListTurns => Route::new(Get, "/sessions/{session}/turns", "Read a session's conversation, without waking its sandbox")
+        .query::<TurnQuery>().json::<TurnPage>(200),
     ListArtifacts => Route::new(Get, "/tasks/{task}/artifacts", "List the files that a task left")
         .json::<Vec<Artifact>>(200),
     GetArtifact => Route::new(Get, "/tasks/{task}/artifacts/{number}", "Download one of them")

@@ -227,6 +227,8 @@ pub struct Sandbox {
     pub awake_because: Vec<AwakeBecause>,
     /// When it will fall asleep if nothing happens first. Unknown while a hold has no end.
     pub sleep_at: Option<Timestamp>,
+    /// The hold of a task that waits. For its sake the sandbox stays frozen or awake rather than lose its memory.
+    pub keeps_memory_for: Option<String>,
     /// The end of this instance's lifetime, if its template sets one.
     pub expires_at: Option<Timestamp>,
     /// What it reported with `automation.complete`.

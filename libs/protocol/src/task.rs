@@ -1,11 +1,18 @@
 //! A task: one prompt given to an agent, from the queue to its outcome.
 
+mod input;
+mod progress;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+pub use self::{input::*, progress::*};
 use crate::{Name, SessionId, TaskId, Timestamp, named_enum};
 
 pub const MAX_PROMPT_BYTES: usize = 256 << 10;
+pub const MAX_PROMPT_FILES: usize = 16;
+/// Of all a prompt's files together, before base64.
+pub const MAX_PROMPT_FILE_BYTES: usize = 4 << 20;
 
 named_enum! {
     TaskStatus {
@@ -42,6 +49,7 @@ named_enum! {
         AgentGarbage = "agent_garbage",
         /// The sandbox could not be woken, or the settings no longer have the agent.
         AgentUnavailable = "agent_unavailable",
+        /// By a cancel, or by a later task with `interrupt`.
         Requested = "requested",
         /// Someone stopped it at the agent.
         Aborted = "aborted",
@@ -58,14 +66,6 @@ named_enum! {
     }
 }
 
-named_enum! {
-    ToolState {
-        Running = "running",
-        Completed = "completed",
-        Failed = "failed",
-    }
-}
-
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct NewTask {
@@ -77,6 +77,28 @@ pub struct NewTask {
     /// Relative paths of files that the task should leave. Each is stored, or recorded as missing.
     #[serde(default)]
     pub artifacts: Vec<String>,
+    /// For the model to see.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub files: Vec<PromptFile>,
+    /// As the agent names it, such as `anthropic/claude-sonnet-4-5` for OpenCode.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub model: Option<Name>,
+    /// As the agent names it, such as `plan`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mode: Option<Name>,
+    /// Cancel the session's earlier tasks, rather than wait behind them.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub interrupt: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct PromptFile {
+    pub name: Name,
+    /// Such as `image/png` or `text/plain`.
+    pub media_type: String,
+    /// In base64.
+    pub data: String,
 }
 
 /// The `data` of the events `task.queued`, `task.running`, `task.completed`, `task.failed` and `task.cancelled`.
@@ -84,15 +106,21 @@ pub struct NewTask {
 pub struct TaskState {
     pub id: TaskId,
     pub status: TaskStatus,
-    /// While it is queued: 1 is next.
+    /// While it is queued, or waits to get its place back: 1 is next.
     pub position: Option<u32>,
     pub code: Option<TaskCode>,
     /// For people, and cleaned of secrets.
     pub message: Option<String>,
     /// It is running, and its agent cannot be reached just now.
     pub degraded: bool,
-    /// It has an outcome by then, unless no task-runner is up. It comes closer as the task moves on.
+    /// It has an outcome by then, unless no task-runner is up. It comes closer as the task moves on, and is put
+    /// off only by a wait for its user or behind another task of its session.
     pub deadline_at: Timestamp,
+    /// It is running, and its agent waits for this to be answered.
+    pub waiting_for: Option<Input>,
+    /// It is running, and its sandbox was paused on request. It goes on when that runs again.
+    #[serde(default)]
+    pub paused: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -111,7 +139,12 @@ pub struct Task {
     /// All of the answer so far. Left out of lists.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub output: Option<String>,
+    /// Left out of lists.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub prompt: Option<String>,
     pub artifacts: Vec<Artifact>,
+    /// So far, if its agent tells.
+    pub usage: Option<Usage>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -123,25 +156,6 @@ pub struct Artifact {
     pub sha256: Option<String>,
     /// Why there is nothing to download.
     pub missing: Option<String>,
-}
-
-/// The `data` of `task.text`: cut the answer at `offset`, and add `text`. Nothing is ever cut off
-/// unless the agent has started over.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct TaskText {
-    pub id: TaskId,
-    /// In bytes of UTF-8.
-    pub offset: usize,
-    pub text: String,
-}
-
-/// The `data` of `task.tool`.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub struct TaskTool {
-    pub id: TaskId,
-    pub call: String,
-    pub tool: String,
-    pub state: ToolState,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
@@ -159,5 +173,39 @@ pub struct TaskQuery {
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct TaskPage {
     pub tasks: Vec<Task>,
+    pub next: Option<TaskId>,
+}
+
+/// A prompt and all that the agent did about it.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct Turn {
+    /// Absent for a turn that was started through the proxy.
+    pub task: Option<Task>,
+    pub from: Option<Name>,
+    pub started_at: Timestamp,
+    pub prompt: String,
+    /// The names of the prompt's files.
+    pub files: Vec<String>,
+    pub output: String,
+    pub reasoning: String,
+    pub tools: Vec<ToolCall>,
+    pub inputs: Vec<InputRecord>,
+    pub notices: Vec<Notice>,
+    pub plan: Vec<PlanEntry>,
+    pub usage: Option<Usage>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+pub struct TurnQuery {
+    /// The `next` of the page before.
+    pub after: Option<TaskId>,
+    /// 1 to 1000; by default 100. A page also ends once it has 4 MiB.
+    pub limit: Option<u32>,
+}
+
+/// Newest first.
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
+pub struct TurnPage {
+    pub turns: Vec<Turn>,
     pub next: Option<TaskId>,
 }

@@ -5,7 +5,8 @@ use holdfast_protocol::schemas::{documents, error_codes, nats_users};
 #[test]
 fn generated_files_match_the_types() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("../..");
-    let schemas = documents().into_iter().map(|(name, document)| {
+    let schemas = documents().into_iter().map(|(name, mut document)| {
+        document.sort_all_objects();
         (format!("proto-schemas/{name}"), serde_json::to_string_pretty(&document).unwrap() + "\n")
     });
     for (name, generated) in schemas

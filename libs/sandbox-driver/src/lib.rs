@@ -234,5 +234,6 @@ impl Driver {
             retry_after: all.retry_after,
             gated: all.resume_gate.is_some(),
         }
+        .for_holds(&row.holds, row.now)
     }
 }

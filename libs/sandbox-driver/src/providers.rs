@@ -1,14 +1,17 @@
 //! The provider and the spec of each sandbox.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
 use holdfast_machines::egress::Target;
+use holdfast_protocol::routes::UPSTREAMS_PATH;
 use holdfast_sandbox::{
     DeploymentId, Error, Observed, Result, SandboxName, Spec, cloud::Ledger, timeouts::within,
 };
 use holdfast_service::{Backends, reconcile::until_it_works};
-use holdfast_settings::{self as settings, OPENCODE_PASSWORD, ProviderKind, Settings, Template};
+use holdfast_settings::{
+    self as settings, OPENCODE_PASSWORD, ProviderKind, SandboxAgent, Settings, Template,
+};
 use holdfast_store::{SandboxRow, Store};
 
 use crate::{
@@ -133,7 +136,12 @@ impl Providers {
         spec.env.extend(gateway_url.map(|url| ("HOLDFAST_URL".into(), url.clone())));
         spec.env.insert("HOLDFAST_SESSION".into(), row.session.to_string());
         spec.env.insert("HOLDFAST_TOKEN".into(), row.token.clone());
-        if template.agent.is_some() {
+        if !template.upstreams.is_empty() {
+            let no_gateway =
+                || Error::Invalid("a template with `upstreams` needs `sandboxes.gateway_url`".into());
+            name_upstreams(&mut spec.env, template, row, gateway_url.ok_or_else(no_gateway)?);
+        }
+        if template.agent == Some(SandboxAgent::Opencode) {
             // In place of any that the template sets, with which one sandbox could command another's agent.
             spec.env.insert(OPENCODE_PASSWORD.into(), row.token.clone());
         }
@@ -180,5 +188,24 @@ impl Providers {
             self.store.sandbox_note_own_password(row.session, name.as_str()).await.map_err(unavailable)?;
         }
         Ok(())
+    }
+}
+
+/// Gives each upstream a variable with its URL, and fills those and the token into the template's own variables.
+fn name_upstreams(
+    env: &mut BTreeMap<String, String>,
+    template: &Template,
+    row: &SandboxRow,
+    gateway_url: &str,
+) {
+    let base = format!("{}{UPSTREAMS_PATH}/{}", gateway_url.trim_end_matches('/'), row.session);
+    let variable = |name: &String| {
+        (format!("HOLDFAST_UPSTREAM_{}", name.to_ascii_uppercase()), format!("{base}/{name}"))
+    };
+    for (name, value) in
+        template.upstreams.iter().map(variable).chain([("HOLDFAST_TOKEN".into(), row.token.clone())])
+    {
+        env.values_mut().for_each(|text| *text = text.replace(&format!("${{{name}}}"), &value));
+        env.insert(name, value);
     }
 }

@@ -8,6 +8,7 @@ mod sandboxes;
 mod show;
 mod tasks;
 mod tls;
+mod upstreams;
 mod values;
 mod wolf;
 
@@ -27,7 +28,8 @@ pub use self::{
     previews::Previews,
     sandboxes::{AGENT_PORT, Network, OPENCODE_PASSWORD, ProviderKind, Sandboxes, Sweeper, Template},
     show::Show,
-    tasks::{AgentKind, LaneSize, is_sandbox_lane, sandbox_lane},
+    tasks::{AgentKind, LaneSize, SandboxAgent, is_sandbox_lane, sandbox_lane},
+    upstreams::Upstream,
     values::Secret,
     wolf::{Restart, Wolf, WolfHost},
 };
@@ -84,6 +86,7 @@ section!(Settings {
     apps: apps::Apps = Default::default(),
     sandboxes: Sandboxes = Default::default(),
     previews: Previews = Default::default(),
+    upstreams: BTreeMap<String, Upstream> = Default::default(),
     sweeper: Sweeper = Default::default(),
     tasks: tasks::Tasks = Default::default(),
     agents: BTreeMap<String, tasks::Agent> = Default::default(),
@@ -220,6 +223,7 @@ impl Settings {
         self.sandboxes.check()?;
         self.previews.check()?;
         self.check_agents()?;
+        self.check_upstreams()?;
         self.check_lobbies()?;
         let Self { nats, redis, auth, log, gateway, .. } = self;
         let message = gateway.max_message_size;

@@ -5,7 +5,7 @@ mod network;
 
 use std::{collections::BTreeMap, net::SocketAddr, num::NonZeroU32, path::PathBuf, time::Duration};
 
-use holdfast_machines::sandbox::idle;
+use holdfast_machines::{sandbox::idle, task::Rule};
 use holdfast_protocol::{Name, sandbox::SleepMethod, setup::Permission};
 use serde::Deserialize;
 use url::Url;
@@ -21,6 +21,9 @@ use crate::tls::Tls;
 /// The port of a template's agent.
 pub const AGENT_PORT: &str = "agent";
 pub const OPENCODE_PASSWORD: &str = "OPENCODE_SERVER_PASSWORD";
+const ANY_TOOL: &str = "*";
+const ACP_TOOL_KINDS: [&str; 10] =
+    ["read", "edit", "delete", "move", "search", "execute", "think", "fetch", "switch_mode", "other"];
 
 super::show::show_fields!(Tls { ca_file: Option<PathBuf> });
 
@@ -91,6 +94,11 @@ section!(Template {
     methods: Vec<SleepMethod> = vec![SleepMethod::Memory, SleepMethod::Pause, SleepMethod::Filesystem],
     sleep_while_attached: bool = false,
     agent: Option<SandboxAgent> = None,
+    agent_command: Vec<String> = Vec::new(),
+    agent_mode: Option<String> = None,
+    permissions: BTreeMap<String, Rule> = BTreeMap::new(),
+    diff: Option<bool> = None,
+    upstreams: Vec<String> = Vec::new(),
     max_active: Option<NonZeroU32> = None,
     max_waiting: Option<u32> = None,
     #[serde(deserialize_with = "optional_period")]
@@ -181,27 +189,51 @@ impl Template {
 
     /// In a cloud the guest costs an upload at each start, so there it comes only when it is of use.
     pub fn has_guest(&self) -> bool {
-        let is_local = matches!(self.provider, ProviderKind::Process | ProviderKind::Container);
-        self.guest.unwrap_or(is_local || self.needs_guest())
+        self.guest.unwrap_or(self.is_local() || self.needs_guest())
+    }
+
+    fn is_local(&self) -> bool {
+        matches!(self.provider, ProviderKind::Process | ProviderKind::Container)
+    }
+
+    /// In a cloud the working folder is usually the home too, where an agent keeps its own files.
+    pub fn takes_diffs(&self) -> bool {
+        self.diff.unwrap_or(self.is_local())
+    }
+
+    /// What to do when its agent asks leave to use `tool`. A question has no tool, and goes by `question` alone.
+    pub fn rule_for(&self, tool: Option<&str>) -> Rule {
+        let rule = match tool {
+            Some(tool) => self.permissions.get(tool).or(self.permissions.get(ANY_TOOL)),
+            None => self.permissions.get("question"),
+        };
+        rule.copied().unwrap_or(Rule::Ask)
+    }
+
+    fn speaks(&self, agent: SandboxAgent) -> bool {
+        self.agent == Some(agent)
     }
 
     fn needs_guest(&self) -> bool {
-        !self.allow.is_empty() || self.has_setup()
+        !self.allow.is_empty()
+            || self.has_setup()
+            || self.speaks(SandboxAgent::Acp)
+            || self.diff == Some(true)
     }
 
     pub fn has_setup(&self) -> bool {
         self.setup.is_some() || self.on_start.is_some()
     }
 
-    /// Keeps other sandboxes off this one's agent. `None` if it has no agent.
+    /// Keeps other sandboxes off this one's agent. `None` unless that listens on a port.
     pub fn agent_password<'a>(&'a self, token: &'a str, has_own_password: bool) -> Option<&'a str> {
         let shared = self.shared_agent_password().filter(|_| !has_own_password);
-        self.agent.map(|SandboxAgent::Opencode| shared.unwrap_or(token))
+        self.speaks(SandboxAgent::Opencode).then(|| shared.unwrap_or(token))
     }
 
     /// The password in `env`. No new sandbox gets it, but those that an earlier release made still have it.
     pub fn shared_agent_password(&self) -> Option<&str> {
-        self.agent.and_then(|SandboxAgent::Opencode| self.env.get(OPENCODE_PASSWORD)).map(Secret::expose)
+        self.env.get(OPENCODE_PASSWORD).filter(|_| self.speaks(SandboxAgent::Opencode)).map(Secret::expose)
     }
 }
 
@@ -229,7 +261,10 @@ impl Settings {
             grace = grace.min(all.unattended_idle_after);
         }
         let sleep_while_attached = template.is_some_and(|template| template.sleep_while_attached);
-        idle::Policy { grace, orphan_grace: self.redis.lease, sleep_while_attached }
+        // A driver also knows which of the methods the provider offers.
+        let sleep_keeps_memory =
+            template.is_none_or(|template| template.methods.iter().any(|it| *it != SleepMethod::Filesystem));
+        idle::Policy { grace, orphan_grace: self.redis.lease, sleep_while_attached, sleep_keeps_memory }
     }
 }
 
@@ -251,6 +286,7 @@ impl Sandboxes {
             let (is_cloud, provider) = (is_e2b || is_modal, template.provider.as_str());
             let needs_one = format!("the {provider} provider needs one");
             let cannot_enforce = format!("the {provider} provider cannot enforce it");
+            let is_acp = template.speaks(SandboxAgent::Acp);
             let has_limits = template.cpus.is_some() || template.memory.is_some() || template.pids.is_some();
             let problems = [
                 (
@@ -261,7 +297,7 @@ impl Sandboxes {
                 (
                     "guest",
                     template.needs_guest() && !template.has_guest(),
-                    "`allow`, `setup` and `on_start` need it",
+                    "`allow`, `setup`, `on_start`, `diff` and an `acp` agent need it",
                 ),
                 ("disk", !is_container && template.disk.is_some(), &*cannot_enforce),
                 ("network", !is_container && template.network.is_some(), &*cannot_enforce),
@@ -282,8 +318,24 @@ impl Sandboxes {
                 ),
                 (
                     "ports",
-                    template.agent.is_some() && !template.ports.contains_key(AGENT_PORT),
+                    template.speaks(SandboxAgent::Opencode) && !template.ports.contains_key(AGENT_PORT),
                     "an agent needs one named `agent`",
+                ),
+                (
+                    "agent_command",
+                    is_acp == template.agent_command.is_empty(),
+                    r#"it and `agent = "acp"` go together"#,
+                ),
+                (
+                    "permissions",
+                    is_acp
+                        && template
+                            .permissions
+                            .keys()
+                            .any(|tool| tool != ANY_TOOL && !ACP_TOOL_KINDS.contains(&&**tool)),
+                    &*format!(
+                        "an `acp` agent's tools go by {ACP_TOOL_KINDS:?}, or {ANY_TOOL:?} for the rest"
+                    ),
                 ),
                 ("methods", template.methods.is_empty(), "must name at least one"),
                 (

@@ -2,15 +2,13 @@
 
 use std::{net::SocketAddr, num::NonZeroU32, time::Duration};
 
-use holdfast_machines::task::Limits;
+pub use holdfast_machines::task::admission::is_sandbox_lane;
+use holdfast_machines::task::{DEFAULT_USER_WAIT, Limits, Rule, admission::SANDBOX_LANE};
 use holdfast_protocol::{Name, task::Budget};
 use serde::Deserialize;
 use url::Url;
 
-use super::{Error, Secret, Settings, count, loopback, section, values::period};
-
-/// Followed by a template's name. All the sandboxes of one template share a lane.
-const SANDBOX_LANE: &str = "sandbox:";
+use super::{Error, Secret, Settings, Template, count, loopback, section, values::period};
 
 section!(Tasks {
     listen: SocketAddr = loopback(7793),
@@ -27,6 +25,8 @@ section!(Tasks {
     long_budget: Duration = Duration::from_mins(60),
     #[serde(deserialize_with = "period")]
     silence: Duration = Duration::from_mins(10),
+    #[serde(deserialize_with = "period")]
+    input_timeout: Duration = DEFAULT_USER_WAIT,
     #[serde(deserialize_with = "period")]
     reconnect_after: Duration = Duration::from_secs(2),
     #[serde(deserialize_with = "period")]
@@ -56,9 +56,11 @@ pub enum AgentKind {
 #[serde(rename_all = "snake_case")]
 pub enum SandboxAgent {
     Opencode,
+    /// Any that speaks the Agent Client Protocol.
+    Acp,
 }
 
-super::show::show_variants!(AgentKind, SandboxAgent);
+super::show::show_variants!(AgentKind, SandboxAgent, Rule);
 
 #[derive(Clone, Copy, Debug)]
 pub struct LaneSize {
@@ -70,10 +72,6 @@ pub fn sandbox_lane(template: &Name) -> String {
     format!("{SANDBOX_LANE}{template}")
 }
 
-pub fn is_sandbox_lane(lane: &str) -> bool {
-    lane.starts_with(SANDBOX_LANE)
-}
-
 impl Tasks {
     pub fn limits(&self, budget: Budget) -> Limits {
         let budget = match budget {
@@ -81,11 +79,15 @@ impl Tasks {
             Budget::Medium => self.medium_budget,
             Budget::Long => self.long_budget,
         };
-        Limits { queue_wait: self.queue_wait, budget, silence: self.silence }
+        Limits { queue_wait: self.queue_wait, budget, silence: self.silence, user_wait: self.input_timeout }
     }
 }
 
 impl Settings {
+    pub fn template_of_lane(&self, lane: &str) -> Option<&Template> {
+        self.sandboxes.templates.get(lane.strip_prefix(SANDBOX_LANE)?)
+    }
+
     pub fn lane_size(&self, lane: &str) -> LaneSize {
         let (max_active, max_waiting) = match lane.strip_prefix(SANDBOX_LANE) {
             Some(template) => {

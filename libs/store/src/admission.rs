@@ -1,12 +1,12 @@
 //! The one admission queue. Whatever adds a task to a lane, or frees a place in one, holds its lock.
 //!
-//! Locks are taken in this order: a session's row, admission, tasks' rows.
+//! Locks are taken in this order: a session's row, its sandbox's, admission, tasks' rows.
 
 use holdfast_machines::task::{
-    Input, Task,
-    admission::{self, Entry, Place},
+    Claim, Input, Task,
+    admission::{self, Entry, Place, is_sandbox_lane},
 };
-use holdfast_protocol::{SessionId, TaskId};
+use holdfast_protocol::{Name, SessionId, TaskId, task::NewTask, to_json};
 use sqlx::{query, query_scalar, types::Json};
 
 use crate::{Labels, Result, Tx};
@@ -18,8 +18,8 @@ pub struct NewTaskRow<'a> {
     pub session: SessionId,
     pub lane: &'a str,
     pub labels: &'a Labels,
-    pub prompt: &'a str,
-    pub expected: &'a [String],
+    pub request: &'a NewTask,
+    pub by: &'a Name,
     pub state: &'a Task,
 }
 
@@ -46,14 +46,28 @@ impl Tx {
             task.session as _,
             task.lane,
             Json(task.labels) as _,
-            task.prompt.as_bytes(),
-            task.expected,
+            task.request.prompt.as_bytes(),
+            &task.request.artifacts,
             Json(task.state) as _,
             task.state.status() as _,
             task.state.due_at(self.now),
             self.traceparent,
         );
         insert.execute(&mut *self.inner).await?;
+        let NewTask { model, mode, files, .. } = task.request;
+        let details = query!(
+            "INSERT INTO task_details (task_id, created_by, model, mode, files, file_names) VALUES ($1, $2, $3, $4, $5, $6)",
+            task.state.id as _,
+            task.by.as_str(),
+            model.as_ref().map(Name::as_str),
+            mode.as_ref().map(Name::as_str),
+            to_json(files),
+            &Vec::from_iter(files.iter().map(|file| file.name.to_string())),
+        );
+        details.execute(&mut *self.inner).await?;
+        if is_sandbox_lane(task.lane) {
+            self.task_move_hold(task.session, None, task.state).await?;
+        }
         Ok(())
     }
 
@@ -61,16 +75,26 @@ impl Tx {
     pub async fn admission_settle(&mut self, lane: &str, max_active: u32) -> Result<Vec<Settled>> {
         let (mut rows, mut entries) = (Vec::new(), Vec::new());
         for (first_of_session, row) in self.task_lock_lane(lane).await? {
-            entries.push(Entry { active: row.state.run.is_some(), first_of_session });
-            rows.push(row);
+            if row.state.claim() != Claim::GivenUp {
+                entries.push(Entry { active: row.state.claim() == Claim::Held, first_of_session });
+                rows.push((row, !first_of_session));
+            }
         }
         let mut settled = Vec::new();
-        for (mut row, place) in rows.into_iter().zip(admission::places(&entries, max_active)) {
-            let before = row.state.describe();
-            let input =
-                if let Place::Waiting(position) = place { Input::Wait { position } } else { Input::Admit };
+        for ((mut row, is_follow_up), place) in rows.into_iter().zip(admission::places(&entries, max_active))
+        {
+            let before = (row.state.describe(), row.state.claim());
+            let input = if let Place::Waiting(position) = place {
+                Input::Wait { position, is_follow_up }
+            } else {
+                Input::Admit
+            };
             self.task_advance(&mut row, [input]).await?;
-            settled.push(Settled { task: row.state.id, place, moved: row.state.describe() != before });
+            settled.push(Settled {
+                task: row.state.id,
+                place,
+                moved: (row.state.describe(), row.state.claim()) != before,
+            });
         }
         Ok(settled)
     }

@@ -31,6 +31,7 @@ mod streams;
 mod tasks;
 mod tool_calls;
 mod trims;
+mod turns;
 mod wolf_hosts;
 
 use std::{str::FromStr, sync::Arc, time::Duration};

@@ -238,6 +238,11 @@ impl Tx {
         if let Some(change) = transition.change(&row.state, row.session) {
             self.emit(row.session, change);
         }
+        // In this transaction, so that no runner finds the sandbox asleep and its task not yet paused.
+        let for_its_task = transition.task_inputs(&row.state);
+        if !for_its_task.is_empty() {
+            self.task_tell_of_sandbox(row.session, for_its_task).await?;
+        }
         Ok(Write::Done)
     }
 

@@ -11,6 +11,7 @@ use holdfast_protocol::{
     api::Session,
     lobby::Keepalive,
     sandbox::{ChangeCause, Sandbox},
+    task::TaskCode,
 };
 use sqlx::{query, query_as, query_scalar};
 
@@ -285,7 +286,9 @@ impl Tx {
             self.emit(row.id, change);
         }
         if state.is_over() && !row.state.is_over() {
-            self.task_cancel_all(row.id).await?;
+            // Before its tasks, as a driver takes them.
+            self.sandbox_lock(row.id).await?;
+            self.task_cancel_all(row.id, TaskCode::SessionEnded, None).await?;
             self.app_stop_all(row.id).await?;
             if row.has_lobby {
                 self.lobby_end(row.id).await?;

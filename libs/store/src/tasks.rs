@@ -2,10 +2,10 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use holdfast_machines::task::{Input, Task};
+use holdfast_machines::task::{Input, Task, admission::is_sandbox_lane};
 use holdfast_protocol::{
     Change, Name, SessionId, TaskId, Timestamp,
-    task::{Artifact, TaskCode, TaskText},
+    task::{Artifact, PromptFile, TaskCode, TaskText},
 };
 use sqlx::{query, query_scalar, types::Json};
 
@@ -30,6 +30,12 @@ pub struct TaskBody {
     pub output: String,
     pub expected: Vec<String>,
     pub traceparent: Option<String>,
+    pub reasoning: String,
+    /// Unknown for a task of release 0.1.0.
+    pub created_by: Option<Name>,
+    pub model: Option<String>,
+    pub mode: Option<String>,
+    pub file_names: Vec<String>,
 }
 
 /// A query for tasks, from the rest of its text and its arguments. [`task_row`] reads its records.
@@ -83,14 +89,29 @@ impl Store {
 
     /// Read it after the row: then the output is whole if the row had an outcome.
     pub async fn task_get_body(&self, id: TaskId) -> Result<TaskBody> {
-        let select = query!("SELECT prompt, output, expected, traceparent FROM tasks WHERE id = $1", id as _);
+        let select = query!(
+            r#"SELECT prompt, output, expected, traceparent, created_by AS "created_by?: Name", model, mode,
+                   reasoning AS "reasoning?", file_names AS "file_names?"
+               FROM tasks LEFT JOIN task_details ON task_id = id WHERE id = $1"#,
+            id as _
+        );
         let row = select.fetch_one(&self.pool).await?;
         Ok(TaskBody {
             prompt: String::from_utf8_lossy(&row.prompt).into_owned(),
             output: String::from_utf8_lossy(&row.output).into_owned(),
             expected: row.expected,
             traceparent: row.traceparent,
+            reasoning: String::from_utf8_lossy(&row.reasoning.unwrap_or_default()).into_owned(),
+            created_by: row.created_by,
+            model: row.model,
+            mode: row.mode,
+            file_names: row.file_names.unwrap_or_default(),
         })
+    }
+
+    pub async fn task_get_files(&self, id: TaskId) -> Result<Vec<PromptFile>> {
+        let select = query_scalar!("SELECT files FROM task_details WHERE task_id = $1", id as _);
+        Ok(serde_json::from_str(select.fetch_optional(&self.pool).await?.as_deref().unwrap_or("[]"))?)
     }
 
     /// Newest first.
@@ -185,15 +206,51 @@ impl Tx {
         Ok(select.map(|it| (it.first_of_session, task_row!(it))).fetch_all(&mut *self.inner).await?)
     }
 
-    pub(crate) async fn task_cancel_all(&mut self, session: SessionId) -> Result<()> {
+    /// Returns those that it found.
+    pub async fn task_cancel_all(
+        &mut self,
+        session: SessionId,
+        code: TaskCode,
+        why: Option<&str>,
+    ) -> Result<Vec<TaskId>> {
         let select = select_tasks!(
             "FROM tasks t WHERE session_id = $1 AND due_at IS NOT NULL ORDER BY arrival FOR NO KEY UPDATE",
             session as _
         );
-        for mut row in select.map(|it| task_row!(it)).fetch_all(&mut *self.inner).await? {
-            self.task_advance(&mut row, [Input::End(TaskCode::SessionEnded, None)]).await?;
+        let mut rows = select.map(|it| task_row!(it)).fetch_all(&mut *self.inner).await?;
+        for row in &mut rows {
+            self.task_advance(row, [Input::End(code, why.map(Into::into))]).await?;
         }
-        Ok(())
+        Ok(rows.iter().map(|row| row.state.id).collect())
+    }
+
+    /// Puts `inputs` to the task that runs in the session's sandbox, if there is one.
+    pub async fn task_tell_of_sandbox(&mut self, session: SessionId, inputs: Vec<Input>) -> Result<()> {
+        let select = select_tasks!(
+            "FROM tasks t WHERE session_id = $1 AND status = 'running' FOR NO KEY UPDATE",
+            session as _
+        );
+        match select.map(|it| task_row!(it)).fetch_optional(&mut *self.inner).await? {
+            Some(mut row) if is_sandbox_lane(&row.lane) => self.task_advance(&mut row, inputs).await,
+            _ => Ok(()),
+        }
+    }
+
+    /// Moves a task's hold on its sandbox along with its state.
+    pub(crate) async fn task_move_hold(
+        &mut self,
+        session: SessionId,
+        before: Option<&Task>,
+        after: &Task,
+    ) -> Result<()> {
+        let (old, new) = (before.and_then(Task::hold), after.hold());
+        if let Some((name, until)) = new.as_ref().filter(|_| new != old) {
+            self.hold_put(session, name, *until).await?;
+        }
+        match old {
+            Some((old, _)) if new.is_none_or(|(new, _)| new != old) => self.hold_release(session, &old).await,
+            _ => Ok(()),
+        }
     }
 
     /// Puts `inputs` to a task that this transaction has locked.
@@ -204,8 +261,8 @@ impl Tx {
     ) -> Result<()> {
         let before = row.state.clone();
         for input in inputs {
-            if let Some(change) = row.state.handle(input, self.now) {
-                self.emit(row.session, change);
+            for change in row.state.handle(input, self.now) {
+                self.task_record(row.session, change).await?;
             }
         }
         if row.state != before {
@@ -217,6 +274,9 @@ impl Tx {
                 row.state.due_at(self.now)
             );
             update.execute(&mut *self.inner).await?;
+            if is_sandbox_lane(&row.lane) {
+                self.task_move_hold(row.session, Some(&before), &row.state).await?;
+            }
         }
         Ok(())
     }

@@ -4,6 +4,7 @@
 //! to whoever has its key. All that it knows is in its memory, so that a memory snapshot keeps it, and a connection
 //! is only ever a view of it: any may be cut at any moment.
 
+mod agent;
 mod children;
 mod commands;
 mod files;

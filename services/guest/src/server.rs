@@ -20,6 +20,7 @@ use rustix::{net::sockopt, process::Signal};
 use tokio::net::TcpListener;
 
 use crate::{
+    agent::Agent,
     commands::{self, Commands},
     files::{self, Workspace},
     ports,
@@ -27,7 +28,7 @@ use crate::{
     setup::Setup,
 };
 
-const MAX_JSON_BYTES: usize = 8 << 20;
+const MAX_JSON_BYTES: usize = 32 << 20;
 /// A connection that was open at a memory snapshot has nobody at its other end afterwards.
 const KEEPALIVE: Duration = Duration::from_secs(30);
 
@@ -39,6 +40,7 @@ pub struct Guest {
     pub commands: Commands,
     pub workspace: Workspace,
     pub setup: Setup,
+    pub agent: Agent,
 }
 
 type App = State<Arc<Guest>>;
@@ -47,6 +49,7 @@ pub async fn serve(listener: TcpListener, guest: Arc<Guest>) {
     let router = Router::new()
         .route("/status", post(status))
         .route("/setup", post(set_up))
+        .route("/agent", post(agent))
         .route("/commands/{id}", put(start))
         .route("/commands/{id}/signal", post(signal))
         .route("/commands/{id}/output", get(output))
@@ -90,6 +93,13 @@ async fn status(State(guest): App, Json(question): Json<wire::Question>) -> Json
 
 async fn set_up(State(guest): App, Json(setup): Json<wire::Setup>) -> Json<Option<wire::Failure>> {
     Json(guest.setup.provide(setup).await)
+}
+
+async fn agent(
+    State(guest): App,
+    Json(call): Json<wire::agent::Call>,
+) -> Result<Json<Option<wire::agent::Journal>>> {
+    guest.agent.call(&guest, call).await.map(Json)
 }
 
 async fn start(State(guest): App, Path(id): Path<String>, Json(start): Json<wire::Start>) -> Result<()> {

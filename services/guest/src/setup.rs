@@ -36,6 +36,11 @@ impl Setup {
         !self.given.initialized()
     }
 
+    /// The session's own.
+    pub fn variables(&self) -> BTreeMap<String, String> {
+        self.given.get().map(|setup| setup.env.clone()).unwrap_or_default()
+    }
+
     pub async fn provide(&self, setup: wire::Setup) -> Option<Failure> {
         let _ = self.given.set(setup);
         self.outcome.wait().await.clone()

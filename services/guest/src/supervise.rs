@@ -62,6 +62,7 @@ async fn supervise(command: &[String]) -> io::Result<i32> {
         shares_machine,
         commands: Commands::new(Children::start_reaping()?)?,
         workspace: Workspace::open()?,
+        agent: Default::default(),
         setup: Setup::new(command, setting(variables::AWAITS_SETUP).is_some()),
     });
     tokio::spawn(server::serve(listener, guest.clone()));

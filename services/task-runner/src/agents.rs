@@ -2,14 +2,18 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use holdfast_acp::Acp;
 use holdfast_agent::{Agent, Error};
+use holdfast_guest_client::Guest;
 use holdfast_machines::sandbox::{Edge, Endpoint, Request};
 use holdfast_openclaw::OpenClaw;
 use holdfast_opencode::OpenCode;
 use holdfast_protocol::{sandbox::ChangeCause, task::TaskCode};
 use holdfast_service::{Backends, reconcile::until_it_works};
-use holdfast_settings::{AGENT_PORT, AgentKind, Secret, Settings, is_sandbox_lane};
+use holdfast_settings::{AGENT_PORT, AgentKind, SandboxAgent, Secret, Settings, is_sandbox_lane};
 use holdfast_store::{SandboxRow, TaskRow};
+
+use crate::{guest::AgentsGuest, recap::StoredTurns};
 
 /// Why an attempt came to nothing.
 pub enum AttemptError {
@@ -23,6 +27,7 @@ impl From<Error> for AttemptError {
         match error {
             Error::Unreachable(_) => Self::Unreachable(error.to_string()),
             Error::Unauthorized(_) => Self::Fatal(TaskCode::AgentUnauthorized, error.to_string()),
+            Error::Unavailable(_) => Self::Fatal(TaskCode::AgentUnavailable, error.to_string()),
             Error::Unusable(_) => Self::Fatal(TaskCode::AgentGarbage, error.to_string()),
         }
     }
@@ -33,6 +38,12 @@ impl From<holdfast_store::Error> for AttemptError {
         tracing::warn!("{error}");
         Self::Unreachable("Postgres is not answering".into())
     }
+}
+
+pub struct Reached {
+    pub agent: Arc<dyn Agent>,
+    /// The guest of its sandbox, if its template takes diffs.
+    pub differ: Option<Guest>,
 }
 
 pub struct Agents {
@@ -63,7 +74,7 @@ impl Agents {
     }
 
     /// After a failed attempt the sandbox may have died, so with `is_retry` it is checked first.
-    pub async fn reach(&self, task: &TaskRow, is_retry: bool) -> Result<Arc<dyn Agent>, AttemptError> {
+    pub async fn reach(&self, task: &TaskRow, is_retry: bool) -> Result<Reached, AttemptError> {
         let gone = || {
             AttemptError::Fatal(
                 TaskCode::AgentUnavailable,
@@ -71,7 +82,10 @@ impl Agents {
             )
         };
         if !is_sandbox_lane(&task.lane) {
-            return self.by_name.get(&task.lane).cloned().ok_or_else(gone);
+            return Ok(Reached {
+                agent: self.by_name.get(&task.lane).cloned().ok_or_else(gone)?,
+                differ: None,
+            });
         }
         if is_retry {
             self.ask(task, Request::Check)
@@ -82,7 +96,32 @@ impl Agents {
         loop {
             let sandbox = self.backends.store.sandbox_get(task.session).await?.ok_or_else(gone)?;
             if sandbox.state.running().is_some() {
-                return Ok(Arc::new(opencode(&self.backends.settings, &sandbox).ok_or_else(gone)?));
+                let settings = &self.backends.settings;
+                let (template, guest) =
+                    (settings.template_of_lane(&task.lane).ok_or_else(gone)?, Guest::of(settings, &sandbox));
+                let agent: Arc<dyn Agent> = match (template.agent.ok_or_else(gone)?, guest.clone()) {
+                    (SandboxAgent::Opencode, _) => Arc::new(opencode(settings, &sandbox).ok_or_else(gone)?),
+                    (SandboxAgent::Acp, Some(guest)) => Arc::new(Acp {
+                        guest: Box::new(AgentsGuest(guest)),
+                        earlier: Box::new(StoredTurns {
+                            store: self.backends.store.clone(),
+                            session: task.session,
+                            lane: task.lane.clone(),
+                            before: task.state.id,
+                        }),
+                        command: template.agent_command.clone(),
+                    }),
+                    (SandboxAgent::Acp, None) => {
+                        let why = "the sandbox has no guest; `holdfast sandbox restart` gives it one";
+                        return Err(AttemptError::Fatal(TaskCode::AgentUnavailable, why.into()));
+                    }
+                };
+                return Ok(Reached { agent, differ: guest.filter(|_| template.takes_diffs()) });
+            }
+            // A pause is stored in both rows at once, and the task's may be newer than the caller knows.
+            if self.backends.store.task_get(task.state.id).await?.is_some_and(|row| row.state.is_suspended())
+            {
+                return Err(AttemptError::Unreachable("its sandbox is paused".into()));
             }
             self.ask(task, Request::Wake).await?;
         }
@@ -102,9 +141,14 @@ impl Agents {
 
     /// What an agent's error message must not be allowed to repeat.
     pub fn secrets(&self) -> impl Iterator<Item = &str> {
-        let Settings { agents, sandboxes, .. } = &*self.backends.settings;
+        let Settings { agents, sandboxes, upstreams, .. } = &*self.backends.settings;
         let in_sandboxes = sandboxes.templates.values().flat_map(|template| template.env.values());
-        agents.values().flat_map(|agent| &agent.token).chain(in_sandboxes).map(Secret::expose)
+        agents
+            .values()
+            .flat_map(|agent| &agent.token)
+            .chain(in_sandboxes)
+            .chain(upstreams.values().flat_map(|upstream| &upstream.key))
+            .map(Secret::expose)
     }
 }
 

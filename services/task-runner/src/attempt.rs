@@ -3,20 +3,27 @@
 use std::time::Duration;
 
 use holdfast_agent::{Agent, Artifact, Ending, Turn, Update, Verdict};
-use holdfast_machines::task::Input;
-use holdfast_protocol::task::{TaskCode, ToolState};
+use holdfast_machines::{
+    secrets::{hide, hide_so_far},
+    task::{
+        Input, Report, Rule,
+        fit::{Fit, label},
+        text::clean,
+    },
+};
+use holdfast_protocol::task::{Notice, TaskCode};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::writer::Batch;
+use crate::{secrets::Secrets, writer::Batch};
 
 const ARTIFACTS_TIMEOUT: Duration = Duration::from_secs(30);
 /// An agent that reports more than this between two writes is not reporting real work.
 const MAX_INPUTS: usize = 4096;
 
 /// The agent's updates that are not yet stored.
-#[derive(Default)]
 pub struct UpdateBuffer {
+    secrets: Secrets,
     buffered: Mutex<Buffered>,
     /// Notified of what a client is waiting to see.
     pub filled: Notify,
@@ -29,22 +36,32 @@ struct Buffered {
 }
 
 impl UpdateBuffer {
+    pub fn new(secrets: Secrets) -> Self {
+        Self { secrets, buffered: Mutex::default(), filled: Notify::new() }
+    }
+
+    pub fn fit(&self) -> Fit<'_> {
+        self.secrets.fit()
+    }
+
     pub fn report(&self, update: Update) {
-        let mut buffered = self.buffered.lock();
-        buffered.heard = true;
+        let (mut buffered, fit) = (self.buffered.lock(), self.fit());
+        let Buffered { batch, heard } = &mut *buffered;
+        *heard = true;
         match update {
             Update::Contact => return,
-            Update::Text(text) => buffered.batch.text = Some(text),
-            _ if buffered.batch.inputs.len() >= MAX_INPUTS => {}
-            Update::Accepted => buffered.batch.inputs.push(Input::Accepted),
-            Update::Tool { id, name, state } => {
-                let state = match state {
-                    holdfast_agent::ToolState::Running => ToolState::Running,
-                    holdfast_agent::ToolState::Completed => ToolState::Completed,
-                    holdfast_agent::ToolState::Failed => ToolState::Failed,
-                };
-                buffered.batch.inputs.push(Input::Tool { call: label(&id), tool: label(&name), state });
-            }
+            Update::Text(text) => batch.text = Some(text),
+            Update::Reasoning(text) => batch.reasoning = Some(text),
+            _ if batch.inputs.len() >= MAX_INPUTS => {}
+            Update::Accepted => batch.inputs.push(Input::Accepted),
+            Update::Report(report) => batch.inputs.push(Input::Report(match report {
+                Report::Tool(call) => Report::Tool(fit.tool(*call).into()),
+                Report::Plan(entries) => Report::Plan(fit.plan(entries)),
+                Report::Notice(notice) => {
+                    Report::Notice(Notice { message: clean(&fit.hide(&notice.message), []), ..notice })
+                }
+                usage @ Report::Usage(_) => usage,
+            })),
         }
         self.filled.notify_one();
     }
@@ -53,24 +70,28 @@ impl UpdateBuffer {
     pub fn take(&self) -> Option<Batch> {
         let Buffered { mut batch, heard } = std::mem::take(&mut *self.buffered.lock());
         batch.inputs.insert(0, Input::Heard);
+        for text in batch.text.iter_mut().chain(&mut batch.reasoning) {
+            *text = hide_so_far(text, &self.secrets.of_session);
+        }
         heard.then_some(batch)
     }
-}
 
-/// An agent's name for something, made fit to store.
-pub fn label(text: &str) -> String {
-    text[..text.floor_char_boundary(256)].replace(char::is_control, " ")
-}
-
-/// The outcome that an ending stands for, with its message not yet cleaned.
-pub fn outcome(verdict: Verdict) -> Option<(TaskCode, String)> {
-    match verdict {
-        Verdict::Completed => None,
-        Verdict::Failed(message) => Some((TaskCode::AgentError, message)),
-        Verdict::Interrupted => Some((TaskCode::AgentInterrupted, "the agent stopped in mid-turn".into())),
-        Verdict::TimedOut => Some((TaskCode::DeadlineExceeded, "the agent ran out of time".into())),
-        Verdict::Aborted => Some((TaskCode::Aborted, "it was stopped at the agent".into())),
+    pub fn whole_answer(&self, text: &str) -> String {
+        hide(text, self.secrets.of_session.iter().map(String::as_str))
     }
+}
+
+/// What an ending means for its task, with the agent's words not yet cleaned.
+pub fn outcome(verdict: Verdict) -> Input {
+    let (code, why) = match verdict {
+        Verdict::Completed => return Input::Complete,
+        Verdict::Asks(ask) => return Input::Ask(*ask, Rule::Ask),
+        Verdict::Failed(message) => (TaskCode::AgentError, message),
+        Verdict::Interrupted => (TaskCode::AgentInterrupted, "the agent stopped in mid-turn".into()),
+        Verdict::TimedOut => (TaskCode::DeadlineExceeded, "the agent ran out of time".into()),
+        Verdict::Aborted => (TaskCode::Aborted, "it was stopped at the agent".into()),
+    };
+    Input::End(code, Some(why))
 }
 
 /// Never fails: whatever goes wrong here, the task is finished, and what was expected is missing.

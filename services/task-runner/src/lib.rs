@@ -6,7 +6,12 @@
 
 mod agents;
 mod attempt;
+mod changes;
+mod guest;
+mod proxy_turns;
+mod recap;
 mod runner;
+mod secrets;
 mod watch;
 mod writer;
 

@@ -6,7 +6,7 @@ use backon::{BackoffBuilder, ExponentialBuilder};
 use futures_util::{FutureExt, future::maybe_done};
 use holdfast_agent::{Delivery, Turn};
 use holdfast_fencing::Lease;
-use holdfast_machines::task::{Duty, Input, text::clean};
+use holdfast_machines::task::{Duty, Input, admission::is_sandbox_lane, fit::label, text::clean};
 use holdfast_protocol::{TaskId, Timestamp, task::TaskCode};
 use holdfast_service::Backends;
 use holdfast_store::{Epoch, TaskBody, TaskKey, TaskRow};
@@ -16,8 +16,10 @@ use tokio::time::{sleep, timeout};
 
 use crate::{
     TICK,
-    agents::{Agents, AttemptError},
+    agents::{Agents, AttemptError, Reached},
     attempt::{self, UpdateBuffer},
+    changes,
+    secrets::Secrets,
     writer::{Batch, TaskWriter},
 };
 
@@ -58,10 +60,16 @@ impl Runner {
     }
 
     async fn run_to_end(&self, id: TaskId, epoch: Epoch, body: TaskBody) -> anyhow::Result<()> {
-        let writer = TaskWriter { backends: &self.backends, id, epoch, output: body.output.clone() };
+        let writer = TaskWriter {
+            backends: &self.backends,
+            id,
+            epoch,
+            output: body.output.clone(),
+            reasoning: body.reasoning.clone(),
+        };
         let mut current = writer.read().await?;
         let Some(taken_at) = current.as_ref().map(|row| row.now) else { return Ok(()) };
-        let mut task = LeasedTask { runner: self, writer, body, taken_at, failures: 0 };
+        let mut task = LeasedTask { runner: self, writer, body: body.into(), taken_at, failures: 0 };
 
         while let Some(row) = current {
             current = match row.state.duty(taken_at, row.now) {
@@ -90,7 +98,7 @@ impl Runner {
 struct LeasedTask<'a> {
     runner: &'a Runner,
     writer: TaskWriter<'a>,
-    body: TaskBody,
+    body: Arc<TaskBody>,
     taken_at: Timestamp,
     /// Attempts that have failed since the agent was last heard.
     failures: u32,
@@ -100,22 +108,29 @@ struct LeasedTask<'a> {
 type Next = anyhow::Result<Option<TaskRow>>;
 
 /// How far one attempt came.
-enum Reached {
+enum Progress {
     /// Store this before anything is sent.
     Conversation(String),
+    /// The turn has ended, or waits on its user.
     End(Batch),
 }
 
 impl LeasedTask<'_> {
     async fn follow(&mut self, row: &TaskRow) -> Next {
-        let (mut row, updates, mut never_sent) = (row.clone(), UpdateBuffer::default(), false);
+        let updates = match self.runner.secrets(row).await {
+            Ok(secrets) => UpdateBuffer::new(secrets),
+            Err(AttemptError::Fatal(code, why)) => {
+                return self.writer.write(self.runner.end(code, &why)).await;
+            }
+            Err(AttemptError::Unreachable(why)) => anyhow::bail!(why),
+        };
+        let (mut row, body, mut never_sent) = (row.clone(), self.body.clone(), false);
         loop {
-            let (runner, prompt, expected, failures) =
-                (self.runner, self.body.prompt.clone(), self.body.expected.clone(), self.failures);
-            let attempt = runner.attempt(&row, (&prompt, &expected), never_sent, failures, &updates);
+            let runner = self.runner;
+            let attempt = runner.attempt(&row, &body, never_sent, self.failures, &updates);
             let batch = match self.while_following(attempt, &updates).await? {
                 Err(moved_on) => return Ok(moved_on),
-                Ok(Ok(Reached::Conversation(conversation))) => {
+                Ok(Ok(Progress::Conversation(conversation))) => {
                     let Some(stored) = self.writer.write(Input::Sending { conversation }.into()).await?
                     else {
                         return Ok(None);
@@ -126,20 +141,16 @@ impl LeasedTask<'_> {
                     (row, never_sent, self.failures) = (stored, true, 0);
                     continue;
                 }
-                Ok(Ok(Reached::End(batch))) => batch,
+                Ok(Ok(Progress::End(batch))) => batch,
                 Ok(Err(AttemptError::Unreachable(why))) => Input::Unreachable(runner.clean(&why)).into(),
                 Ok(Err(AttemptError::Fatal(code, why))) => runner.end(code, &why),
             };
             let mut unstored = updates.take().inspect(|_| self.failures = 0).unwrap_or_default();
+            self.failures += u32::from(!matches!(batch.inputs[..], [Input::Ask(..)]));
             unstored.inputs.extend(batch.inputs);
-            self.failures += 1;
             return self
                 .writer
-                .write(Batch {
-                    text: batch.text.or(unstored.text),
-                    artifacts: batch.artifacts,
-                    inputs: unstored.inputs,
-                })
+                .write(Batch { text: batch.text.or(unstored.text), artifacts: batch.artifacts, ..unstored })
                 .await;
         }
     }
@@ -167,7 +178,8 @@ impl LeasedTask<'_> {
             if row.as_ref().is_none_or(|row| row.state.duty(self.taken_at, row.now) != Duty::Follow) {
                 return Ok(Err(row));
             }
-            let size = u32::try_from(self.writer.output.len() >> 10).unwrap_or(u32::MAX);
+            let size = u32::try_from((self.writer.output.len() + self.writer.reasoning.len()) >> 10)
+                .unwrap_or(u32::MAX);
             let _ = timeout(GATHER + GATHER_PER_KIB * size, &mut attempt).await;
         }
     }
@@ -180,8 +192,8 @@ impl LeasedTask<'_> {
 
     async fn abort(&mut self, row: &TaskRow) -> Next {
         let abort = async {
-            let Some(turn) = turn_of(row, &self.body.prompt, false) else { return Ok(()) };
-            Ok(self.runner.agents.reach(row, self.failures > 0).await?.abort(&turn).await?)
+            let Some(turn) = turn_of(row, &self.body, false) else { return Ok(()) };
+            Ok(self.runner.agents.reach(row, self.failures > 0).await?.agent.abort(&turn).await?)
         };
         match timeout(ABORT_TIMEOUT, abort).await {
             Ok(Ok(()) | Err(AttemptError::Fatal(..))) => self.writer.write(Input::Release.into()).await,
@@ -198,32 +210,61 @@ impl Runner {
     async fn attempt(
         &self,
         row: &TaskRow,
-        (prompt, expected): (&str, &[String]),
+        body: &TaskBody,
         never_sent: bool,
         failures: u32,
         updates: &UpdateBuffer,
-    ) -> Result<Reached, AttemptError> {
+    ) -> Result<Progress, AttemptError> {
         if failures > 0 {
             sleep(self.reconnect_wait(failures)).await;
         }
-        let agent = self.agents.reach(row, failures > 0).await?;
-        let session = format!("{:032x}", row.session.as_u128());
-        let Some(turn) = turn_of(row, prompt, never_sent) else {
+        let Reached { agent, differ } = self.agents.reach(row, failures > 0).await?;
+        let (id, session) = (row.state.id, format!("{:032x}", row.session.as_u128()));
+        let Some(mut turn) = turn_of(row, body, never_sent) else {
             let known = self.backends.store.conversation_get(row.session, &row.lane).await?;
             let name = agent.conversation(&session, known.as_deref()).await?;
-            return Ok(Reached::Conversation(attempt::label(&name)));
+            if let Some(guest) = &differ {
+                changes::note_start(guest, id).await;
+            }
+            return Ok(Progress::Conversation(label(&name)));
         };
         if turn.delivery == Delivery::MaybeSent {
             // The sandbox may have moved since, and this is what tells its agent.
             agent.conversation(&session, Some(&turn.conversation)).await?;
         }
+        if turn.delivery != Delivery::Accepted && !body.file_names.is_empty() {
+            turn.files = self.backends.store.task_get_files(id).await?;
+        }
+        let template = self.backends.settings.template_of_lane(&row.lane);
+        turn.mode = turn.mode.or_else(|| template?.agent_mode.clone());
+
         let ending = agent.follow(&turn, &|update| updates.report(update)).await?;
         // The answer goes out now, and does not wait for the artifacts.
         updates.report(holdfast_agent::Update::Text(ending.text.clone()));
-        let artifacts = attempt::collect_artifacts(&*agent, &turn, &ending, expected).await;
-        let outcome = attempt::outcome(ending.verdict)
-            .map_or(Input::Complete, |(code, why)| Input::End(code, Some(self.clean(&why))));
-        Ok(Reached::End(Batch { text: Some(ending.text), artifacts, inputs: vec![outcome, Input::Release] }))
+        let outcome = match attempt::outcome(ending.verdict.clone()) {
+            Input::Ask(ask, otherwise) => {
+                let rule = template.map_or(otherwise, |template| template.rule_for(ask.tool.as_deref()));
+                return Ok(Progress::End(Input::Ask(updates.fit().ask(ask), rule).into()));
+            }
+            Input::End(code, why) => Input::End(code, why.map(|why| self.clean(&updates.fit().hide(&why)))),
+            outcome => outcome,
+        };
+        let mut artifacts = attempt::collect_artifacts(&*agent, &turn, &ending, &body.expected).await;
+        if let Some(guest) = differ.filter(|_| outcome == Input::Complete) {
+            artifacts.extend(changes::diff(&guest, id, &row.now.timestamp_micros().to_string()).await);
+        }
+        let (text, inputs) = (Some(updates.whole_answer(&ending.text)), vec![outcome, Input::Release]);
+        Ok(Progress::End(Batch { text, reasoning: None, artifacts, inputs }))
+    }
+
+    async fn secrets(&self, row: &TaskRow) -> Result<Secrets, AttemptError> {
+        if !is_sandbox_lane(&row.lane) {
+            return Ok(Secrets::default());
+        }
+        match self.backends.store.sandbox_get(row.session).await? {
+            Some(sandbox) => Secrets::of(&self.backends, &sandbox).await,
+            None => Ok(Secrets::default()),
+        }
     }
 
     fn end(&self, code: TaskCode, why: &str) -> Batch {
@@ -247,7 +288,7 @@ impl Runner {
 }
 
 /// `None` until the task has a conversation. `never_sent` is known only to the runner that has just stored that.
-fn turn_of(row: &TaskRow, prompt: &str, never_sent: bool) -> Option<Turn> {
+fn turn_of(row: &TaskRow, body: &TaskBody, never_sent: bool) -> Option<Turn> {
     let run = row.state.run.as_ref()?;
     let delivery = match (run.accepted_at, never_sent) {
         (Some(_), _) => Delivery::Accepted,
@@ -258,8 +299,12 @@ fn turn_of(row: &TaskRow, prompt: &str, never_sent: bool) -> Option<Turn> {
     Some(Turn {
         key,
         conversation: run.conversation.clone()?,
-        prompt: prompt.into(),
+        prompt: body.prompt.clone(),
+        files: Vec::new(),
+        model: body.model.clone(),
+        mode: body.mode.clone(),
         budget: row.state.limits.budget,
         delivery,
+        answers: run.answers().cloned().collect(),
     })
 }

@@ -5,16 +5,17 @@
 
 use std::{collections::HashMap, convert::Infallible, time::Duration};
 
-use holdfast_machines::{holds, sandbox::Run};
+use holdfast_machines::{holds, sandbox::Run, task::fit::label};
 use holdfast_opencode::{Activity, OpenCode};
 use holdfast_protocol::SessionId;
 use holdfast_service::Backends;
+use holdfast_settings::SandboxAgent;
 use holdfast_store::{SandboxRow, Topic};
 use holdfast_telemetry::FailureLog;
 use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::{agents::opencode, attempt::label};
+use crate::{agents::opencode, proxy_turns};
 
 /// Each listing also renews the leases in Redis.
 const LIST_EVERY: Duration = Duration::from_millis(500);
@@ -23,8 +24,12 @@ const LIST_SPACING: Duration = Duration::from_millis(100);
 const MAX_TOOL_HOLDS: usize = 16;
 
 pub async fn run(backends: &Backends) -> Infallible {
-    let with_agent =
-        backends.settings.sandboxes.templates.iter().filter(|(_, template)| template.agent.is_some());
+    let with_agent = backends
+        .settings
+        .sandboxes
+        .templates
+        .iter()
+        .filter(|(_, template)| template.agent == Some(SandboxAgent::Opencode));
     let templates: Vec<&str> = with_agent.map(|(name, _)| name.as_str()).collect();
     if templates.is_empty() {
         return std::future::pending().await;
@@ -74,8 +79,15 @@ async fn watch_agent(backends: Backends, session: SessionId, agent: OpenCode) {
         }
     };
     let store = async {
+        let mut seen = 0;
         while reports.changed().await.is_ok() {
             let busy = reports.borrow_and_update().clone().filter(|activity| activity.busy);
+            // Before the hold goes, so that they are stored by the time that the sandbox sleeps.
+            if busy.is_none()
+                && let Err(error) = proxy_turns::record(&backends, session, &agent, &mut seen).await
+            {
+                tracing::debug!(%session, "cannot record the agent's other turns: {error}");
+            }
             let tools = busy
                 .iter()
                 .flat_map(|activity| &activity.tools)

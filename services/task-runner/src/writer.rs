@@ -2,27 +2,25 @@
 
 use holdfast_agent::Artifact;
 use holdfast_fencing::count_fenced;
-use holdfast_machines::{
-    holds,
-    task::{Input, admission::Place, text},
-};
+use holdfast_machines::task::{Input, admission::Place, text};
 use holdfast_protocol::{TaskId, messages::TaskNudge};
 use holdfast_service::Backends;
-use holdfast_settings::is_sandbox_lane;
 use holdfast_store::{Epoch, TaskRow, Tx};
 
 pub struct TaskWriter<'a> {
     pub backends: &'a Backends,
     pub id: TaskId,
     pub epoch: Epoch,
-    /// The stored output. Only the holder of the lease changes it.
+    /// As stored. Only the holder of the lease changes these.
     pub output: String,
+    pub reasoning: String,
 }
 
 /// What to store in one transaction.
 #[derive(Default)]
 pub struct Batch {
     pub text: Option<String>,
+    pub reasoning: Option<String>,
     pub artifacts: Vec<Artifact>,
     pub inputs: Vec<Input>,
 }
@@ -42,11 +40,13 @@ impl TaskWriter<'_> {
     /// Returns the row as it then is, or `None` if the lease is lost.
     pub async fn write(
         &mut self,
-        Batch { text, artifacts, inputs }: Batch,
+        Batch { text, reasoning, artifacts, inputs }: Batch,
     ) -> anyhow::Result<Option<TaskRow>> {
-        let releases = inputs.contains(&Input::Release);
+        let moves_lane = inputs
+            .iter()
+            .any(|input| matches!(input, Input::Release | Input::GiveUpPlace | Input::AskForPlace));
         let mut tx = self.backends.begin().await?;
-        if releases {
+        if moves_lane {
             tx.admission_lock().await?;
         }
         let Some(mut row) = tx.task_get_for_update(self.id).await?.filter(|row| row.epoch == self.epoch)
@@ -55,9 +55,13 @@ impl TaskWriter<'_> {
             return Ok(None);
         };
 
-        let mut edited = None;
+        let (mut edited, mut thought) = (None, None);
         // A task that was cancelled meanwhile takes no more output.
         if !row.state.status().is_final() {
+            for edit in reasoning.iter().flat_map(|text| text::edits(self.id, &self.reasoning, text)) {
+                tx.task_edit_reasoning(&row, edit).await?;
+                thought = reasoning.as_ref();
+            }
             for edit in text.iter().flat_map(|text| text::edits(self.id, &self.output, text)) {
                 tx.task_edit_output(&row, edit).await?;
                 edited = text.as_ref();
@@ -68,35 +72,30 @@ impl TaskWriter<'_> {
         }
         for input in &inputs {
             if let Input::Sending { conversation } = input {
-                self.note_sending(&mut tx, &row, conversation).await?;
+                tx.conversation_put(row.session, &row.lane, conversation).await?;
             }
         }
         tx.task_advance(&mut row, inputs).await?;
-        let admitted = if releases { self.make_room(&mut tx, &row).await? } else { Vec::new() };
+        let mut admitted = Vec::new();
+        if moves_lane {
+            admitted = self.make_room(&mut tx, &row).await?;
+            // It may be among them.
+            row = tx.task_get_for_update(self.id).await?.unwrap_or(row);
+        }
         tx.commit().await?;
 
         if let Some(text) = edited {
             self.output.clone_from(text);
         }
+        if let Some(text) = thought {
+            self.reasoning.clone_from(text);
+        }
         admitted.into_iter().for_each(|task| self.backends.nudge(TaskNudge { task }));
         Ok(Some(row))
     }
 
-    async fn note_sending(&self, tx: &mut Tx, row: &TaskRow, conversation: &str) -> anyhow::Result<()> {
-        tx.conversation_put(row.session, &row.lane, conversation).await?;
-        if is_sandbox_lane(&row.lane) {
-            // From here on it is work in progress, which a migration waits for.
-            tx.hold_put(row.session, &holds::running_task(self.id), row.state.holds_until()).await?;
-            tx.hold_release(row.session, &holds::waiting_task(self.id)).await?;
-        }
-        Ok(())
-    }
-
     /// Returns the tasks that are now active in the lanes that this one was in the way of.
     async fn make_room(&self, tx: &mut Tx, row: &TaskRow) -> anyhow::Result<Vec<TaskId>> {
-        for hold in [holds::waiting_task(self.id), holds::running_task(self.id)] {
-            tx.hold_release(row.session, &hold).await?;
-        }
         let mut lanes = tx.admission_lanes_of(row.session).await?;
         lanes.retain(|lane| *lane != row.lane);
         let mut admitted = Vec::new();

@@ -49,6 +49,7 @@ use crate::{
     failure::Failure,
     hub::{Hub, LogReads},
     metrics::Metrics,
+    proxy::outbound::Outbound,
     reporter::Reporter,
     sessions::Waits,
 };
@@ -75,6 +76,7 @@ struct Gateway {
     metrics: Metrics,
     waits: Waits,
     callbacks: Callbacks,
+    outbound: Outbound,
     /// One for each link, proxied request, tool call, transfer of files and socket to a command.
     connections: TaskTracker,
     /// Cancelled `gateway.drain_after` later than `Backends::stopping`.
@@ -122,6 +124,7 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
         metrics: Metrics::new(),
         waits: Waits::default(),
         callbacks: Callbacks::new(&settings)?,
+        outbound: Outbound::new(&settings)?,
         connections: TaskTracker::new(),
         draining: CancellationToken::new(),
         backends,

@@ -14,6 +14,8 @@ pub struct Metrics {
     pub consumer_restarts: Counter<u64>,
     pub catch_up_failures: Counter<u64>,
     pub wake_failures: Counter<u64>,
+    pub answers: Counter<u64>,
+    pub upstream_calls: Counter<u64>,
     pub commands: Counter<u64>,
     pub file_bytes: Counter<u64>,
     pub preview_requests: Counter<u64>,
@@ -40,6 +42,11 @@ impl Metrics {
             wake_failures: counter(
                 "holdfast.wake_failures",
                 "Wakes that a message or link could not ask for",
+            ),
+            answers: counter("holdfast.answers", "Inputs that users have answered"),
+            upstream_calls: counter(
+                "holdfast.upstream_calls",
+                "Sandboxes' calls to upstreams, by upstream and status",
             ),
             commands: counter("holdfast.commands", "Commands and terminals started"),
             file_bytes: counter("holdfast.file_bytes", "Bytes of files, by direction"),

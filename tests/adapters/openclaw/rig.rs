@@ -61,7 +61,8 @@ impl<'a> Rig<'a> {
             Backend::Double(double) => Responder::Double(double),
         };
         let (conversation, budget) = (conversation.into(), Duration::from_secs(600));
-        let turn = Turn { key, conversation, prompt, budget, delivery: Delivery::NeverSent };
+        let turn =
+            Turn { key, conversation, prompt, budget, delivery: Delivery::NeverSent, ..Turn::default() };
         ScriptedTurn { turn, config: self.config.clone(), responder }
     }
 }

@@ -50,7 +50,14 @@ async fn serve_after(delay: Duration, path: &'static str, reply: String) -> Open
 
 fn turn() -> Turn {
     let (key, conversation, prompt) = ("0".repeat(32), "s".into(), "hello".into());
-    Turn { key, conversation, prompt, budget: Duration::MAX, delivery: Delivery::NeverSent }
+    Turn {
+        key,
+        conversation,
+        prompt,
+        budget: Duration::MAX,
+        delivery: Delivery::NeverSent,
+        ..Turn::default()
+    }
 }
 
 #[tokio::test]

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use holdfast_agent::{Delivery, Ending, Error, Turn, Update, Verdict};
+use holdfast_agent::{Delivery, Ending, Error, Report, Turn, Update, Verdict};
 use holdfast_opencode::Activity;
 use serde_json::json;
 
@@ -17,7 +17,10 @@ mod long {
         let (turn, script) = rig.turn("killed").await;
         script.say("Starting.").call_tool("bash", wait_for_file("never"));
         let mut following = rig.follow(&turn);
-        following.updates.until(|updates| updates.iter().any(|it| matches!(it, Update::Tool { .. }))).await;
+        following
+            .updates
+            .until(|updates| updates.iter().any(|it| matches!(it, Update::Report(Report::Tool(_)))))
+            .await;
 
         rig.kill();
         assert!(matches!(following.result().await, Err(Error::Unreachable(_))));

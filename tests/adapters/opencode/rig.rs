@@ -66,7 +66,17 @@ impl Rig {
         let key = format!("{:032x}", KEYS.fetch_sub(1, Ordering::Relaxed));
         let conversation = self.agent.conversation(session, None).await.unwrap();
         let (prompt, script) = (format!("Do {key}."), self.model.script(&key));
-        (Turn { key, conversation, prompt, budget: PATIENCE, delivery: Delivery::NeverSent }, script)
+        (
+            Turn {
+                key,
+                conversation,
+                prompt,
+                budget: PATIENCE,
+                delivery: Delivery::NeverSent,
+                ..Turn::default()
+            },
+            script,
+        )
     }
 
     pub fn follow(&self, turn: &Turn) -> Following {

@@ -2,7 +2,7 @@
 
 use std::{fs, time::Duration};
 
-use holdfast_agent::{Agent, Delivery, Error, MAX_ARTIFACT_BYTES, ToolState, Turn, Update, Verdict};
+use holdfast_agent::{Agent, Delivery, Error, MAX_ARTIFACT_BYTES, Report, ToolState, Turn, Update, Verdict};
 use holdfast_doubles::model::UNSCRIPTED;
 use holdfast_opencode::OpenCode;
 use serde_json::json;
@@ -90,7 +90,9 @@ async fn tools_are_reported_and_their_files_fetched_intact(rig: &Rig) {
     let mut following = rig.follow(&turn);
     assert_eq!(following.ending().await, completed("Writing.\n\nDone."));
     let ended = following.updates.all().into_iter().filter_map(|update| match update {
-        Update::Tool { name, state, .. } if state != ToolState::Running => Some(format!("{name} {state:?}")),
+        Update::Report(Report::Tool(call)) if call.state != ToolState::Running => {
+            Some(format!("{} {:?}", call.tool, call.state))
+        }
         _ => None,
     });
     let calls = ["write Completed", "edit Completed", "edit Failed", "write Completed", "bash Completed"];
@@ -206,7 +208,10 @@ async fn abort_stops_a_running_tool(rig: &Rig) {
     let (turn, script) = rig.turn("aborttool").await;
     script.call_tool("bash", wait_for_file("never"));
     let mut following = rig.follow(&turn);
-    following.updates.until(|updates| updates.iter().any(|it| matches!(it, Update::Tool { .. }))).await;
+    following
+        .updates
+        .until(|updates| updates.iter().any(|it| matches!(it, Update::Report(Report::Tool(_)))))
+        .await;
 
     rig.agent.abort(&turn).await.unwrap();
 

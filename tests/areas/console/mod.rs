@@ -4,7 +4,7 @@ mod script;
 
 use std::{fs, path::Path};
 
-use holdfast_tests::{Api, Engine, Stack, cached};
+use holdfast_tests::{Api, Engine, Stack, agents::ACP_DOUBLE, cached};
 
 use self::script::{run, run_with};
 
@@ -46,6 +46,12 @@ async fn the_client_resumes_and_resends() {
 #[tokio::test]
 async fn the_client_follows_and_recovers_tasks() {
     run("client/tasks.js", 1, "").await;
+}
+
+#[tokio::test]
+async fn the_client_answers_an_input() {
+    let template = format!("[sandboxes.templates.work]\nagent = 'acp'\nagent_command = {ACP_DOUBLE}");
+    run_with("client/inputs.js", 1, |top| format!("{top}\n{template}")).await;
 }
 
 #[tokio::test]

@@ -22,7 +22,14 @@ use super::fuzz::Fuzz;
 fn turn(number: usize) -> Turn {
     let (key, conversation, prompt) =
         (format!("{number:032x}"), format!("s{number}"), format!("job {number}"));
-    Turn { key, conversation, prompt, budget: Duration::from_mins(1), delivery: Delivery::NeverSent }
+    Turn {
+        key,
+        conversation,
+        prompt,
+        budget: Duration::from_mins(1),
+        delivery: Delivery::NeverSent,
+        ..Turn::default()
+    }
 }
 
 #[tokio::test]

@@ -94,6 +94,11 @@ pub enum Fact {
     TaskCancelAsked {
         task: String,
     },
+    /// Of the answers that raced for a task's input, those that were taken.
+    InputAnswered {
+        task: String,
+        taken: Vec<String>,
+    },
     TaskEnded {
         task: String,
         status: String,

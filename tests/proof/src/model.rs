@@ -19,7 +19,12 @@ fn rules(methods: &[SleepMethod]) -> Rules {
     let now = Duration::ZERO;
     let policy = Policy {
         methods: methods.into(),
-        idle: idle::Policy { grace: now, orphan_grace: now, sleep_while_attached: false },
+        idle: idle::Policy {
+            grace: now,
+            orphan_grace: now,
+            sleep_while_attached: false,
+            sleep_keeps_memory: true,
+        },
         free_after: Some(now),
         lifetime: None,
         expiry_lead: now,

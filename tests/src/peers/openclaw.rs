@@ -126,7 +126,7 @@ impl Gateway {
             "baseUrl": format!("http://{model}/v1"),
             "apiKey": "unused",
             "api": "openai-completions",
-            "models": [{ "id": "scripted", "name": "scripted", "contextWindow": 1_000_000, "maxTokens": 4096 }],
+            "models": [{ "id": "scripted", "name": "scripted", "reasoning": true, "contextWindow": 1_000_000, "maxTokens": 4096 }],
         });
         json!({
             "gateway": {
@@ -139,11 +139,12 @@ impl Gateway {
             "agents": { "defaults": {
                 "workspace": self.path("workspace"),
                 "model": { "primary": "test/scripted" },
+                "thinkingDefault": "low",
                 "skipBootstrap": true,
                 "heartbeat": { "every": "0m" },
             } },
             "models": { "mode": "replace", "catalogRefresh": { "enabled": false }, "providers": { "test": provider } },
-            "tools": { "allow": ["write"] },
+            "tools": { "allow": ["write", "exec"] },
             "plugins": { "enabled": false },
             "logging": { "file": self.path("log") },
             "update": { "checkOnStart": false },

@@ -3,10 +3,17 @@
 //! An [`Agent`] remembers nothing between calls. Any call may be dropped at any point, or its process
 //! killed, and then be made again by another process with the same arguments.
 
+mod files;
+
 use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+pub use holdfast_machines::task::{ANSWERS_KEPT, Ask, Report};
+pub use holdfast_protocol::task::ToolState;
+use holdfast_protocol::task::{Answer, PromptFile};
+
+pub use self::files::{collect_artifacts, file_diff, relative_to};
 
 /// An answer that is longer fails its task.
 pub const MAX_TEXT_BYTES: usize = 4 << 20;
@@ -21,8 +28,8 @@ pub trait Agent: Send + Sync {
     /// been stored; `session` is a key of `[a-z0-9]` that is the same for all of the session's tasks.
     async fn conversation(&self, session: &str, known: Option<&str>) -> Result<String, Error>;
 
-    /// Sees the turn through to its end over one connection, sending the prompt only if the agent has
-    /// never had it. It returns an error when that connection is lost, and does not reconnect.
+    /// Sees the turn through over one connection, until it ends or waits on its user. It sends the prompt, and each
+    /// answer, only if the agent has never had it. It returns an error when that connection is lost, and does not reconnect.
     async fn follow(&self, turn: &Turn, report: &(dyn Fn(Update) + Send + Sync)) -> Result<Ending, Error>;
 
     /// Stops the turn, and returns once the agent is no longer working on it. Leaves any other turn alone.
@@ -33,20 +40,32 @@ pub trait Agent: Send + Sync {
 }
 
 /// One prompt, and the agent's work on it.
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Turn {
     /// The 32 hex digits of a UUIDv7, from when the task was made.
     pub key: String,
     pub conversation: String,
     pub prompt: String,
+    pub files: Vec<PromptFile>,
+    pub model: Option<String>,
+    pub mode: Option<String>,
     /// The caller enforces it. An agent that can also do so is told.
     pub budget: Duration,
     pub delivery: Delivery,
+    /// The latest, each with the [`Ask::key`] that it answers.
+    pub answers: Vec<(String, Answer)>,
+}
+
+impl Turn {
+    pub fn answer(&self, key: &str) -> Option<&Answer> {
+        self.answers.iter().rfind(|(known, _)| known == key).map(|(_, answer)| answer)
+    }
 }
 
 /// How far the prompt had come before this call.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Delivery {
+    #[default]
     NeverSent,
     /// Ask the agent before sending.
     MaybeSent,
@@ -54,7 +73,7 @@ pub enum Delivery {
     Accepted,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 pub enum Update {
     /// The agent is there and answering. Its own heartbeats count.
     Contact,
@@ -63,15 +82,10 @@ pub enum Update {
     /// The answer from its very beginning, with no hole. After a reconnect it may for a while be shorter
     /// than what was reported before. It differs from that only if the agent has started over.
     Text(String),
-    /// The same call may be reported in the same state more than once.
-    Tool { id: String, name: String, state: ToolState },
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum ToolState {
-    Running,
-    Completed,
-    Failed,
+    /// As [`Update::Text`].
+    Reasoning(String),
+    /// The same may be reported more than once. The caller bounds it, and takes secrets out.
+    Report(Report),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -92,6 +106,8 @@ pub enum Verdict {
     TimedOut,
     /// Someone stopped it at the agent.
     Aborted,
+    /// It has not ended, and goes on once this is answered.
+    Asks(Box<Ask>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -111,7 +127,16 @@ pub enum Error {
     /// Credentials, pairing or protocol version. Trying again would not help.
     #[error("the agent refused the connection: {0}")]
     Unauthorized(String),
+    /// It cannot be started. Trying again would not help.
+    #[error("the agent did not start: {0}")]
+    Unavailable(String),
     /// The agent refused the request, or sent what cannot be understood.
     #[error("the agent's answer is of no use: {0}")]
     Unusable(String),
+}
+
+impl From<holdfast_protocol::task::ToolCall> for Update {
+    fn from(call: holdfast_protocol::task::ToolCall) -> Self {
+        Self::Report(Report::Tool(call.into()))
+    }
 }

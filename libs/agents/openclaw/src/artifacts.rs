@@ -65,8 +65,8 @@ pub async fn collect(
 /// The files in the workspace that the turn's own tool calls wrote.
 async fn written(link: &mut Link<'_>, turn: &Turn) -> Result<Vec<String>, Error> {
     let record = history::read(link, turn, Depth::Everything).await?;
-    let succeeded = record.tool_calls().filter(|(_, state)| *state == ToolState::Completed);
-    let paths: Vec<_> = succeeded.flat_map(|(call, _)| targets(call)).collect();
+    let succeeded = record.tool_calls().filter(|(_, state, _)| *state == ToolState::Completed);
+    let paths: Vec<_> = succeeded.flat_map(|(call, ..)| targets(call)).collect();
 
     let mut root = None;
     if paths.iter().any(|path| path.starts_with('/')) && link.offers(LIST_FILES) {

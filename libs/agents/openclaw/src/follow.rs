@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use holdfast_agent::{Delivery, Ending, Error, ToolState, Turn, Verdict};
+use holdfast_protocol::task::PromptFile;
 use serde::Deserialize;
 use serde_json::json;
 use tokio::time::Instant;
@@ -90,7 +91,7 @@ impl Follower<'_> {
     }
 
     async fn send(&mut self) -> Result<Option<Ending>, Error> {
-        let params = json!({
+        let mut params = json!({
             "sessionKey": self.turn.conversation,
             "idempotencyKey": self.turn.key,
             "message": as_message(&self.turn.prompt),
@@ -99,6 +100,10 @@ impl Follower<'_> {
             // Someone else may have started a run since the look at the history.
             "queueMode": "followup",
         });
+        if !self.turn.files.is_empty() {
+            let attachment = |file: &PromptFile| json!({ "fileName": file.name, "mimeType": file.media_type, "content": file.data });
+            params["attachments"] = self.turn.files.iter().map(attachment).collect();
+        }
         let acknowledgement = self.link.call("chat.send", params).await?;
         self.sent_at = Some(Instant::now());
         match acknowledgement {
@@ -118,11 +123,12 @@ impl Follower<'_> {
                 _ if event.run != self.progress.run => {}
                 News::Text(text) => self.progress.say_so_far(&text)?,
                 News::Tool { id, name, state } => {
-                    self.progress.tool(id, name, state);
+                    self.progress.tool_began(id, name);
                     // What was said before the call may be only in the history, and later text follows it.
                     if state == ToolState::Running {
                         break;
                     }
+                    next_look = next_look.min(Instant::now() + SOON);
                 }
                 News::Ended { verdict, text } => return self.conclude(verdict, text).await.map(Some),
                 News::Unclear => next_look = next_look.min(Instant::now() + SOON),

@@ -137,7 +137,7 @@ async fn search(link: &mut Link<'_>, turn: &Turn, depth: Depth) -> Result<Record
                 continue;
             }
             if !row.is_assistants() {
-                row.discard_content();
+                row.shrink();
             }
             newest_first.push(row);
         }

@@ -1,8 +1,13 @@
 //! A message of a conversation, as the history and the events give it.
 
 use holdfast_agent::Verdict;
+use holdfast_machines::task::text::cut_middle;
+use holdfast_protocol::task::Usage;
 use serde::Deserialize;
 use serde_json::Value;
+
+/// Of a tool's result. It is more than an event has.
+const KEPT_RESULT_BYTES: usize = 32 << 10;
 
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
@@ -16,6 +21,8 @@ pub struct Message {
     openclaw_abort: Value,
     pub tool_call_id: Option<String>,
     pub is_error: bool,
+    tool_name: Option<String>,
+    usage: Value,
     #[serde(rename = "__openclaw")]
     pub stored: Stored,
 }
@@ -45,6 +52,10 @@ enum Content {
 enum Block {
     Text {
         text: String,
+    },
+    Thinking {
+        #[serde(default)]
+        thinking: String,
     },
     ToolCall(ToolCall),
     #[serde(other)]
@@ -109,13 +120,40 @@ impl Message {
         }
     }
 
-    pub fn tool_calls(&self) -> impl Iterator<Item = &ToolCall> {
-        let blocks = if let Content::Blocks(blocks) = &self.content { blocks.as_slice() } else { &[] };
-        blocks.iter().filter_map(|block| if let Block::ToolCall(call) = block { Some(call) } else { None })
+    pub fn thoughts(&self) -> impl Iterator<Item = &String> {
+        self.blocks()
+            .filter_map(|block| if let Block::Thinking { thinking } = block { Some(thinking) } else { None })
     }
 
-    pub fn discard_content(&mut self) {
-        self.content = Content::Empty;
+    pub fn usage(&self) -> Option<Usage> {
+        let count = |name: &str| self.usage[name].as_u64().unwrap_or(0);
+        self.usage.is_object().then(|| Usage {
+            input_tokens: count("input"),
+            output_tokens: count("output"),
+            reasoning_tokens: 0,
+            cache_read_tokens: count("cacheRead"),
+            cache_write_tokens: count("cacheWrite"),
+            cost: self.usage["cost"]["total"].as_f64(),
+        })
+    }
+
+    /// Of a command's result. The history has it only in the last line.
+    pub fn exit_code(&self) -> Option<i32> {
+        let text = (self.tool_name.as_deref() == Some("exec")).then(|| self.text())?;
+        text.lines().next_back()?.strip_prefix("(Command exited with code ")?.strip_suffix(')')?.parse().ok()
+    }
+
+    fn blocks(&self) -> impl Iterator<Item = &Block> {
+        if let Content::Blocks(blocks) = &self.content { blocks.iter() } else { [].iter() }
+    }
+
+    pub fn tool_calls(&self) -> impl Iterator<Item = &ToolCall> {
+        self.blocks().filter_map(|block| if let Block::ToolCall(call) = block { Some(call) } else { None })
+    }
+
+    /// For a message that is not the assistant's, of which a turn may have thousands.
+    pub fn shrink(&mut self) {
+        self.content = Content::Plain(cut_middle(&self.text(), KEPT_RESULT_BYTES));
     }
 }
 

@@ -3,8 +3,14 @@
 use std::collections::HashMap;
 
 use holdfast_agent::{Error, MAX_TEXT_BYTES, ToolState, Update};
+use holdfast_protocol::task::{ToolCall, ToolDetail};
 
-use crate::{Report, event::is_whole, history::Record, message::paragraphs};
+use crate::{
+    Report,
+    event::is_whole,
+    history::Record,
+    message::{Message, paragraphs},
+};
 
 const MAX_REMEMBERED_TOOLS: usize = 10_000;
 
@@ -14,6 +20,7 @@ pub struct Progress<'a> {
     pub run: String,
     pub accepted: bool,
     pub text: String,
+    reasoning: String,
     /// The messages of the answer that are in the history.
     stored: Vec<String>,
     tools: HashMap<String, ToolState>,
@@ -21,8 +28,8 @@ pub struct Progress<'a> {
 
 impl<'a> Progress<'a> {
     pub fn new(key: &str, report: Report<'a>) -> Self {
-        let (text, stored, tools) = Default::default();
-        Self { report, run: key.into(), accepted: false, text, stored, tools }
+        let (text, reasoning, stored, tools) = Default::default();
+        Self { report, run: key.into(), accepted: false, text, reasoning, stored, tools }
     }
 
     pub fn catch_up(&mut self, key: &str, record: &Record) -> Result<(), Error> {
@@ -32,8 +39,29 @@ impl<'a> Progress<'a> {
         self.accept();
         self.run = record.runs(key).pop().unwrap_or(key).into();
         self.stored = record.said().collect();
-        for (call, state) in record.tool_calls() {
-            self.tool(call.id.clone(), call.name.clone(), state);
+        let reasoning = within_limit(record.reasoning())?;
+        if !self.reasoning.starts_with(&reasoning) {
+            self.reasoning.clone_from(&reasoning);
+            (self.report)(Update::Reasoning(reasoning));
+        }
+        for (call, state, result) in record.tool_calls() {
+            if self.tools.len() < MAX_REMEMBERED_TOOLS
+                && self.tools.insert(call.id.clone(), state) != Some(state)
+            {
+                let detail = ToolDetail {
+                    input: Some(call.arguments.clone()),
+                    output: result.map(Message::text),
+                    exit_code: result.and_then(Message::exit_code),
+                    text_offset: record.text_before(&call.id),
+                    ..ToolDetail::default()
+                };
+                (self.report)(
+                    ToolCall { call: call.id.clone(), tool: call.name.clone(), state, detail }.into(),
+                );
+            }
+        }
+        if let Some(usage) = record.usage() {
+            (self.report)(Update::Report(holdfast_agent::Report::Usage(usage)));
         }
         match &record.in_flight {
             Some(live) if live.run_id == self.run && is_whole(&live.text) => self.say_so_far(&live.text),
@@ -63,15 +91,13 @@ impl<'a> Progress<'a> {
         Ok(())
     }
 
-    pub fn tool(&mut self, id: String, name: String, state: ToolState) {
-        if self.tools.get(&id).is_some_and(|&known| known == state || state == ToolState::Running) {
-            return;
+    /// An event tells of a call sooner than the history does, but has neither its input nor its output.
+    pub fn tool_began(&mut self, call: String, tool: String) {
+        if !self.tools.contains_key(&call) {
+            self.accept();
+            let detail = ToolDetail { text_offset: self.text.len(), ..ToolDetail::default() };
+            (self.report)(ToolCall { call, tool, state: ToolState::Running, detail }.into());
         }
-        if self.tools.len() < MAX_REMEMBERED_TOOLS {
-            self.tools.insert(id.clone(), state);
-        }
-        self.accept();
-        (self.report)(Update::Tool { id, name, state });
     }
 }
 

@@ -1,8 +1,9 @@
 //! Decides from the gateway's record where a turn stands.
 
-use std::time::Duration;
+use std::{collections::HashSet, time::Duration};
 
 use holdfast_agent::{Ending, ToolState, Verdict};
+use holdfast_protocol::task::Usage;
 
 use crate::{
     event::failure,
@@ -105,15 +106,37 @@ impl Record {
         self.rows().map(Message::said).filter(|text| !text.is_empty())
     }
 
-    pub fn tool_calls(&self) -> impl Iterator<Item = (&ToolCall, ToolState)> {
+    /// Each with its result, if it has one yet.
+    pub fn tool_calls(&self) -> impl Iterator<Item = (&ToolCall, ToolState, Option<&Message>)> {
         self.rows().flat_map(Message::tool_calls).map(|call| {
-            let state = match self.rows().find(|row| row.tool_call_id.as_ref() == Some(&call.id)) {
-                Some(result) if result.is_error => ToolState::Failed,
+            let result = self.rows().find(|row| row.tool_call_id.as_ref() == Some(&call.id));
+            let state = match result {
+                Some(result) if result.is_error || result.exit_code().is_some_and(|code| code != 0) => {
+                    ToolState::Failed
+                }
                 Some(_) => ToolState::Completed,
                 None => ToolState::Running,
             };
-            (call, state)
+            (call, state, result)
         })
+    }
+
+    /// The length of the answer up to a call.
+    pub fn text_before(&self, call: &str) -> usize {
+        let calling = self.rows().position(|row| row.tool_calls().any(|it| it.id == call));
+        paragraphs(self.rows().take(calling.map_or(0, |index| index + 1)).map(Message::said)).len()
+    }
+
+    pub fn reasoning(&self) -> String {
+        paragraphs(self.rows().flat_map(Message::thoughts))
+    }
+
+    pub fn usage(&self) -> Option<Usage> {
+        let mut counted = HashSet::new();
+        let records = self.rows().filter(|row| {
+            row.usage().is_some() && row.stored.id.as_ref().is_none_or(|id| counted.insert(id))
+        });
+        records.filter_map(Message::usage).reduce(Usage::plus)
     }
 
     fn rows(&self) -> impl DoubleEndedIterator<Item = &Message> {

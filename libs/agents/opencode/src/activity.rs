@@ -40,7 +40,7 @@ pub async fn watch(server: &Server, report: &(dyn Fn(Activity) + Send + Sync)) -
         report(reported.clone());
         while sessions.activity() == reported {
             match events.next().await? {
-                Event::Status { session, busy } => sessions.set_busy(session, busy)?,
+                Event::Status { session, busy, .. } => sessions.set_busy(session, busy)?,
                 Event::Part(part) => sessions.note(part),
                 Event::Heartbeat => {
                     if reported.busy {
@@ -96,10 +96,10 @@ impl Sessions {
     }
 
     fn note(&mut self, part: Part) {
-        let (Some(tools), Content::Tool { name, state, .. }) = (self.0.get_mut(&part.session), part.content)
-        else {
+        let (Some(tools), Content::Tool(tool)) = (self.0.get_mut(&part.session), part.content) else {
             return;
         };
+        let (name, state) = (tool.call.tool, tool.call.state);
         if state != ToolState::Running {
             tools.remove(&part.id);
         } else if tools.len() < MAX_TOOLS_PER_SESSION && name.len().max(part.id.len()) <= MAX_NAME_BYTES {

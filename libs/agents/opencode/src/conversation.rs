@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 
 use holdfast_agent::{Error, Turn};
+use holdfast_protocol::task::PromptFile;
 use serde::Deserialize;
 use serde_json::json;
 
@@ -67,10 +68,32 @@ pub fn prompt_id(turn: &Turn) -> String {
     format!("msg_{}", turn.key)
 }
 
+/// The server's own ids are shorter.
+pub fn is_of_a_task(prompt: &str) -> bool {
+    prompt
+        .strip_prefix("msg_")
+        .is_some_and(|key| key.len() == 32 && key.bytes().all(|byte| byte.is_ascii_hexdigit()))
+}
+
 /// With both ids fixed, a prompt that arrives twice is stored once and answered once.
 pub async fn send_prompt(server: &Server, turn: &Turn) -> Result<(), Error> {
     let part = json!({ "id": format!("prt_{}", turn.key), "type": "text", "text": turn.prompt });
-    let prompt = json!({ "messageID": prompt_id(turn), "parts": [part] });
+    let file = |(number, PromptFile { name, media_type, data }): (usize, &PromptFile)| {
+        // It shows the model the text of no other type.
+        let is_text =
+            media_type.starts_with("text/") || media_type.ends_with("json") || media_type.ends_with("xml");
+        let mime = if is_text { "text/plain" } else { media_type };
+        let (id, url) = (format!("prt_{}{number:02}", turn.key), format!("data:{mime};base64,{data}"));
+        json!({ "id": id, "type": "file", "mime": mime, "filename": name, "url": url })
+    };
+    let parts = Vec::from_iter([part].into_iter().chain(turn.files.iter().enumerate().map(file)));
+    let mut prompt = json!({ "messageID": prompt_id(turn), "parts": parts });
+    if let Some((provider, model)) = turn.model.as_ref().and_then(|model| model.split_once('/')) {
+        prompt["model"] = json!({ "providerID": provider, "modelID": model });
+    }
+    if let Some(mode) = &turn.mode {
+        prompt["agent"] = mode.as_str().into();
+    }
     server.post(&["session", &turn.conversation, "prompt_async"], &prompt).send().await.map(drop)
 }
 

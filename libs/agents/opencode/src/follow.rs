@@ -3,12 +3,15 @@
 use std::{collections::HashMap, time::Duration};
 
 use holdfast_agent::{Delivery, Ending, Error, MAX_TEXT_BYTES, ToolState, Turn, Update, Verdict};
+use holdfast_machines::task;
+use holdfast_protocol::task::{PlanEntry, ToolCall, ToolDetail, Usage};
 use serde_json::json;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::conversation::{self, prompt_id, send_prompt};
 use crate::events::Events;
 use crate::http::Server;
+use crate::inputs;
 use crate::progress::{Progress, TurnState};
 use crate::transcript::Transcript;
 use crate::wire::Event;
@@ -34,6 +37,16 @@ pub async fn to_its_end(server: &Server, turn: &Turn, report: Report<'_>) -> Res
             (TurnState::Ended(verdict), _) => break verdict,
             (TurnState::Absent { .. }, _) if turn.delivery == Delivery::Accepted => {
                 break Verdict::Interrupted;
+            }
+            (TurnState::Working, _) if std::mem::take(&mut link.may_be_asking) => {
+                if let Some(mut ask) = inputs::answer_or_ask(server, turn).await? {
+                    link.read_stored().await?;
+                    let work = link.progress.transcript.work();
+                    let waiting =
+                        work.tools().filter(|(tool, _)| Some(&tool.models_id) == ask.call.as_ref()).last();
+                    ask.call = waiting.map(|(tool, _)| tool.call.call.clone());
+                    break Verdict::Asks(ask.into());
+                }
             }
             // Sent now, the prompt would be folded into the other turn.
             (TurnState::Absent { busy: true }, None) | (TurnState::Working, _) => link.hear().await?,
@@ -103,6 +116,8 @@ struct Link<'a> {
     report: Report<'a>,
     events: Events,
     progress: Progress,
+    /// Nobody has looked for permissions and questions since the last that was announced.
+    may_be_asking: bool,
 }
 
 impl<'a> Link<'a> {
@@ -110,7 +125,7 @@ impl<'a> Link<'a> {
         let events = Events::open(server.get(&["event"])).await?;
         report(Update::Contact);
         let progress = Progress::new(Transcript::new(prompt_id(turn)));
-        let mut link = Self { server, turn, report, events, progress };
+        let mut link = Self { server, turn, report, events, progress, may_be_asking: true };
         link.read_stored().await?;
         Ok(link)
     }
@@ -134,7 +149,12 @@ impl<'a> Link<'a> {
         while let Some(event) = next {
             if matches!(event, Event::Heartbeat) {
                 (self.report)(Update::Contact);
+            } else if matches!(event, Event::Asked) {
+                self.may_be_asking = true;
             } else if event.session() == Some(&self.turn.conversation) {
+                if let Event::Status { notice: Some(notice), .. } = &event {
+                    (self.report)(Update::Report(task::Report::Notice(notice.clone())));
+                }
                 self.progress.apply(event)?;
             }
             next = self.events.buffered()?;
@@ -161,7 +181,10 @@ impl<'a> Link<'a> {
 struct Reported {
     accepted: bool,
     text: String,
+    reasoning: String,
     tools: HashMap<String, ToolState>,
+    plan: Option<Vec<PlanEntry>>,
+    usage: Option<Usage>,
 }
 
 impl Reported {
@@ -171,19 +194,37 @@ impl Reported {
             report(Update::Accepted);
         }
         let work = transcript.work();
-        let text = work.text();
-        if text.len() > MAX_TEXT_BYTES {
+        let (text, reasoning) = (work.text(), work.reasoning());
+        if text.len().max(reasoning.len()) > MAX_TEXT_BYTES {
             return Err(Error::Unusable(format!("it is longer than {MAX_TEXT_BYTES} bytes")));
+        }
+        if reasoning != self.reasoning {
+            self.reasoning.clone_from(&reasoning);
+            report(Update::Reasoning(reasoning));
         }
         if text != self.text {
             self.text.clone_from(&text);
             report(Update::Text(text));
         }
-        for (id, name, state) in work.tools() {
-            if self.tools.get(id) != Some(&state) {
-                self.tools.insert(id.into(), state);
-                report(Update::Tool { id: id.into(), name: name.into(), state });
+        // One with no input yet is still being written by the model.
+        let begun = work
+            .tools()
+            .map(|(tool, offset)| (&tool.call, offset))
+            .filter(|(call, _)| call.detail.input.is_some() || call.state != ToolState::Running);
+        for (call, text_offset) in begun {
+            if self.tools.get(&call.call) != Some(&call.state) {
+                self.tools.insert(call.call.clone(), call.state);
+                report(
+                    ToolCall { detail: ToolDetail { text_offset, ..call.detail.clone() }, ..call.clone() }
+                        .into(),
+                );
             }
+        }
+        if let Some(plan) = work.plan().filter(|plan| self.plan.as_ref() != Some(plan)) {
+            report(Update::Report(task::Report::Plan(self.plan.insert(plan.clone()).clone())));
+        }
+        if let Some(usage) = work.usage().filter(|usage| self.usage.replace(*usage) != Some(*usage)) {
+            report(Update::Report(task::Report::Usage(usage)));
         }
         Ok(())
     }

@@ -9,7 +9,10 @@ mod conversation;
 mod events;
 mod follow;
 mod http;
+mod inputs;
+mod others;
 mod progress;
+mod tool;
 mod transcript;
 mod version;
 mod wire;
@@ -17,8 +20,8 @@ mod wire;
 use async_trait::async_trait;
 use holdfast_agent::{Agent, Artifact, Ending, Error, Turn, Update};
 
-pub use self::activity::Activity;
 use self::http::Server;
+pub use self::{activity::Activity, others::OtherTurn};
 
 /// Every call waits up to 20 s for a server that is starting, and keeps no connection for the next.
 #[derive(Clone)]
@@ -46,6 +49,11 @@ impl OpenCode {
     /// What the whole server is doing now, whoever asked it to.
     pub async fn activity(&self) -> Result<Activity, Error> {
         activity::read(self.server.ready().await?).await
+    }
+
+    /// The ended turns that were no tasks. `seen` begins at 0, and spares later calls the conversations that are as before.
+    pub async fn other_turns(&self, seen: &mut u64) -> Result<Vec<OtherTurn>, Error> {
+        others::read(&self.server, seen).await
     }
 
     /// Reports the activity on connecting, at each change and at each of the server's heartbeats, which are

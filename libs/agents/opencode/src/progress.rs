@@ -55,7 +55,7 @@ impl Progress {
                 self.transcript.add_part(part)?;
             }
             Event::Delta(delta) => self.transcript.add_delta(&delta)?,
-            Event::Connected | Event::Heartbeat | Event::Other => {}
+            Event::Connected | Event::Heartbeat | Event::Asked | Event::Other => {}
         }
         Ok(())
     }

@@ -6,14 +6,19 @@
 use std::collections::{BTreeMap, HashMap};
 
 use holdfast_agent::{Error, MAX_TEXT_BYTES, ToolState, Verdict};
-use holdfast_protocol::json::PieceDecoder;
+use holdfast_protocol::{
+    json::PieceDecoder,
+    task::{PlanEntry, Usage},
+    to_json,
+};
 
 use crate::http::unexpected;
+use crate::tool::Tool;
 use crate::wire::{Content, Delta, Info, Message, Part};
 
 const TEXT_SEPARATOR: &str = "\n\n";
-/// Text counts twice, as deltas and then whole. The rest is room for some 100,000 messages and parts.
-const MAX_WEIGHT: usize = 16 * MAX_TEXT_BYTES;
+/// Text counts twice, as deltas and then whole. The rest is room for a thousand of the largest tool calls.
+const MAX_WEIGHT: usize = 32 * MAX_TEXT_BYTES;
 const ENTRY_WEIGHT: usize = 512;
 
 pub struct Transcript {
@@ -36,6 +41,8 @@ struct Entry {
 /// What the agent has done about the prompt.
 pub struct Work<'a> {
     transcript: &'a Transcript,
+    /// The first, and those that went on with it.
+    prompts: Vec<&'a String>,
     steps: Vec<&'a Info>,
     /// A later prompt has a turn of its own, which may not have begun.
     pub has_successor: bool,
@@ -80,8 +87,11 @@ impl Transcript {
 
     pub fn add_delta(&mut self, delta: &Delta) -> Result<(), Error> {
         let entry = self.parts.get_mut(&delta.message).and_then(|parts| parts.get_mut(&delta.part));
-        if let Some(Entry { content: Content::Text { text, ended: false }, heard_from_start: true, deltas }) =
-            entry
+        if let Some(Entry {
+            content: Content::Text { text, ended: false, .. },
+            heard_from_start: true,
+            deltas,
+        }) = entry
             && delta.field == "text"
         {
             let piece = deltas.decode(&delta.delta).map_err(|error| unexpected("a delta", &error))?;
@@ -92,15 +102,37 @@ impl Transcript {
     }
 
     pub fn work(&self) -> Work<'_> {
-        let mut work =
-            Work { transcript: self, steps: Vec::new(), has_successor: false, is_overtaken: false };
-        let mut prompts = vec![&self.prompt];
-        let is_earlier = |info: &&Info| info.id != self.prompt && info.parent.as_ref() != Some(&self.prompt);
-        for info in self.messages.values().skip_while(is_earlier).filter(|info| info.id != self.prompt) {
+        self.work_on(&self.prompt)
+    }
+
+    /// Each prompt that began a turn of its own, with its text and that turn.
+    pub fn turns(&self) -> Vec<(&Info, String, Work<'_>)> {
+        let mut turns: Vec<(&Info, String, Work)> = Vec::new();
+        for prompt in self.messages.values().filter(|info| info.parent.is_none()) {
+            if !turns.last().is_some_and(|(.., work)| work.prompts.contains(&&prompt.id)) {
+                let texts = self.parts_of(prompt).filter_map(|it| {
+                    if let Content::Text { text, .. } = it { Some(text.as_str()) } else { None }
+                });
+                turns.push((prompt, Vec::from_iter(texts).join(TEXT_SEPARATOR), self.work_on(&prompt.id)));
+            }
+        }
+        turns
+    }
+
+    fn work_on<'a>(&'a self, prompt: &'a String) -> Work<'a> {
+        let mut work = Work {
+            transcript: self,
+            prompts: vec![prompt],
+            steps: Vec::new(),
+            has_successor: false,
+            is_overtaken: false,
+        };
+        let is_earlier = |info: &&Info| info.id != *prompt && info.parent.as_ref() != Some(prompt);
+        for info in self.messages.values().skip_while(is_earlier).filter(|info| info.id != *prompt) {
             match &info.parent {
-                Some(parent) if prompts.contains(&parent) => work.steps.push(info),
+                Some(parent) if work.prompts.contains(&parent) => work.steps.push(info),
                 Some(_) => work.is_overtaken |= work.has_successor,
-                None if !work.has_successor && work.goes_on_with(info) => prompts.push(&info.id),
+                None if !work.has_successor && work.goes_on_with(info) => work.prompts.push(&info.id),
                 None => work.has_successor = true,
             }
         }
@@ -110,12 +142,17 @@ impl Transcript {
     fn merge(&mut self, part: Part, is_event: bool) -> Result<(), Error> {
         let known = self.parts.get(&part.message).and_then(|parts| parts.get(&part.id));
         let is_news = known.is_none_or(|known| {
-            is_open(&known.content) && (!is_open(&part.content) || is_event && !known.heard_from_start)
+            let has_input = |content: &Content| matches!(content, Content::Tool(tool) if tool.call.detail.input.is_some());
+            let tells_more = match &part.content {
+                Content::Tool(_) => has_input(&part.content) && !has_input(&known.content),
+                _ => is_event && !known.heard_from_start,
+            };
+            is_open(&known.content) && (!is_open(&part.content) || tells_more)
         });
         if is_news {
             let size = match &part.content {
                 Content::Text { text, .. } => text.len(),
-                Content::Tool { name, written, .. } => written.iter().chain([name]).map(String::len).sum(),
+                Content::Tool(tool) => to_json(&(&tool.call, &tool.written, &tool.models_id)).len(),
                 Content::AutoCompaction | Content::Other => 0,
             };
             self.weigh(ENTRY_WEIGHT + part.message.len() + part.id.len() + size)?;
@@ -131,8 +168,8 @@ impl Transcript {
         if self.weight > MAX_WEIGHT { Err(Error::Unusable("the turn is too large".into())) } else { Ok(()) }
     }
 
-    fn parts_of<'a>(&'a self, info: &Info) -> impl Iterator<Item = (&'a str, &'a Content)> + use<'a> {
-        self.parts.get(&info.id).into_iter().flatten().map(|(id, entry)| (id.as_str(), &entry.content))
+    fn parts_of<'a>(&'a self, info: &Info) -> impl Iterator<Item = &'a Content> + use<'a> {
+        self.parts.get(&info.id).into_iter().flatten().map(|(_, entry)| &entry.content)
     }
 }
 
@@ -159,10 +196,20 @@ impl<'a> Work<'a> {
     }
 
     pub fn text(&self) -> String {
+        self.join(false)
+    }
+
+    pub fn reasoning(&self) -> String {
+        self.join(true)
+    }
+
+    fn join(&self, reasoning: bool) -> String {
         let mut texts = Vec::new();
         let mut unended = None;
-        for (_, content) in self.parts() {
-            if let Content::Text { text, ended } = content {
+        for content in self.parts() {
+            if let Content::Text { text, ended, is_reasoning } = content
+                && *is_reasoning == reasoning
+            {
                 // A text that is followed by another before it ends was dropped when the model was retried.
                 unended = (!ended).then_some(text.as_str());
                 texts.extend(ended.then_some(text.as_str()));
@@ -173,27 +220,36 @@ impl<'a> Work<'a> {
         texts.join(TEXT_SEPARATOR)
     }
 
-    /// Each call's id, tool and state. The id is the part's, since a model may use its own ids again.
-    pub fn tools(&self) -> impl Iterator<Item = (&'a str, &'a str, ToolState)> {
-        self.parts().filter_map(|(id, content)| match content {
-            Content::Tool { name, state, .. } => Some((id, name.as_str(), *state)),
+    /// Each with the length of the text before it.
+    pub fn tools(&self) -> impl Iterator<Item = (&'a Tool, usize)> {
+        // A text ends only after the call that follows it has begun.
+        let (mut ended_length, mut length) = (0, 0);
+        self.parts().filter_map(move |content| match content {
+            Content::Tool(tool) => Some((&**tool, length)),
+            Content::Text { text, ended, is_reasoning: false } if !text.is_empty() => {
+                length = ended_length + text.len() + if ended_length > 0 { TEXT_SEPARATOR.len() } else { 0 };
+                if *ended {
+                    ended_length = length;
+                }
+                None
+            }
             _ => None,
         })
     }
 
-    /// Absolute, or relative to [`Self::directory`].
-    pub fn written(&self) -> impl Iterator<Item = &'a String> {
-        self.parts().flat_map(|(_, content)| match content {
-            Content::Tool { written, .. } => written.as_slice(),
-            _ => &[],
-        })
+    pub fn plan(&self) -> Option<&'a Vec<PlanEntry>> {
+        self.tools().filter_map(|(tool, _)| tool.plan.as_ref()).last()
+    }
+
+    pub fn usage(&self) -> Option<Usage> {
+        self.steps.iter().filter_map(|step| step.usage()).reduce(Usage::plus)
     }
 
     pub fn directory(&self) -> Option<&'a str> {
         Some(&self.steps.first()?.path.as_ref()?.cwd)
     }
 
-    fn parts(&self) -> impl Iterator<Item = (&'a str, &'a Content)> {
+    fn parts(&self) -> impl Iterator<Item = &'a Content> {
         self.steps.iter().filter(|step| !step.is_summary()).flat_map(|step| self.transcript.parts_of(step))
     }
 
@@ -201,7 +257,7 @@ impl<'a> Work<'a> {
     /// history, and one that a person sends in the middle of the work steers that work.
     fn goes_on_with(&self, prompt: &Info) -> bool {
         let asks_for_summary =
-            self.transcript.parts_of(prompt).any(|(_, content)| matches!(content, Content::AutoCompaction));
+            self.transcript.parts_of(prompt).any(|content| matches!(content, Content::AutoCompaction));
         asks_for_summary
             || self.steps.last().filter(|step| step.error.is_none()).is_some_and(|step| {
                 step.time.completed.is_some_and(|completed| {
@@ -213,10 +269,11 @@ impl<'a> Work<'a> {
     /// Some providers say `stop` after a tool call.
     fn needs_another_step(&self, step: &Info) -> bool {
         matches!(step.finish.as_deref(), None | Some("tool-calls" | "unknown"))
-            || self.transcript.parts_of(step).any(|(_, content)| matches!(content, Content::Tool { .. }))
+            || self.transcript.parts_of(step).any(|content| matches!(content, Content::Tool(_)))
     }
 }
 
 fn is_open(content: &Content) -> bool {
-    matches!(content, Content::Text { ended: false, .. } | Content::Tool { state: ToolState::Running, .. })
+    matches!(content, Content::Text { ended: false, .. })
+        || matches!(content, Content::Tool(tool) if tool.call.state == ToolState::Running)
 }

@@ -1,22 +1,33 @@
 //! The few fields that are read of OpenCode's JSON.
 
-use holdfast_agent::{Error, ToolState, Verdict};
+use holdfast_agent::{Error, Verdict};
+use holdfast_protocol::{
+    Timestamp,
+    task::{Notice, Usage},
+};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use crate::http::{parse, unexpected};
+use crate::tool::{Call, Tool};
 
 #[derive(Deserialize)]
 pub struct Session {
     pub id: String,
     pub title: String,
     pub directory: String,
+    /// Of a subagent's session.
+    #[serde(rename = "parentID")]
+    pub parent: Option<String>,
     pub time: Times,
 }
 
 #[derive(Deserialize)]
 pub struct Status {
     r#type: String,
+    message: Option<String>,
+    /// When the model is tried again, in Unix milliseconds.
+    next: Option<f64>,
 }
 
 #[derive(Deserialize)]
@@ -40,11 +51,30 @@ pub struct Info {
     pub path: Option<Place>,
     pub finish: Option<String>,
     pub error: Option<AgentError>,
+    tokens: Option<Tokens>,
+    cost: Option<f64>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Tokens {
+    input: f64,
+    output: f64,
+    reasoning: f64,
+    cache: Cache,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Cache {
+    read: f64,
+    write: f64,
 }
 
 #[derive(Deserialize)]
 pub struct Times {
     pub created: u64,
+    pub updated: Option<u64>,
     pub completed: Option<u64>,
 }
 
@@ -78,12 +108,9 @@ pub enum Content {
     Text {
         text: String,
         ended: bool,
+        is_reasoning: bool,
     },
-    Tool {
-        name: String,
-        state: ToolState,
-        written: Vec<String>,
-    },
+    Tool(Box<Tool>),
     /// Marks a prompt with which the agent, of its own accord, asks for a summary of the history.
     AutoCompaction,
     Other,
@@ -105,8 +132,17 @@ pub struct Delta {
 pub enum Event {
     Connected,
     Heartbeat,
-    Status { session: String, busy: bool },
-    Error { session: Option<String>, error: AgentError },
+    Status {
+        session: String,
+        busy: bool,
+        notice: Option<Notice>,
+    },
+    /// A permission or a question, in any session.
+    Asked,
+    Error {
+        session: Option<String>,
+        error: AgentError,
+    },
     Message(Info),
     Part(Part),
     Delta(Delta),
@@ -118,9 +154,33 @@ impl Status {
     pub fn is_busy(&self) -> bool {
         self.r#type != "idle"
     }
+
+    fn notice(self) -> Option<Notice> {
+        let message = format!(
+            "the model failed, and will be tried again: {}",
+            self.message.filter(|_| self.r#type == "retry")?
+        );
+        Some(Notice {
+            message,
+            retry_at: self.next.and_then(|next| Timestamp::from_timestamp_millis(next as i64)),
+        })
+    }
 }
 
 impl Info {
+    pub fn usage(&self) -> Option<Usage> {
+        let Tokens { input, output, reasoning, cache } =
+            self.tokens.as_ref().filter(|_| self.finish.is_some())?;
+        Some(Usage {
+            input_tokens: *input as u64,
+            output_tokens: *output as u64,
+            reasoning_tokens: *reasoning as u64,
+            cache_read_tokens: cache.read as u64,
+            cache_write_tokens: cache.write as u64,
+            cost: self.cost,
+        })
+    }
+
     pub fn is_summary(&self) -> bool {
         self.mode.as_deref() == Some("compaction")
     }
@@ -181,8 +241,9 @@ impl Event {
             "server.heartbeat" => Self::Heartbeat,
             "session.status" => {
                 let StatusChanged { session, status } = parse(properties, &kind)?;
-                Self::Status { session, busy: status.is_busy() }
+                Self::Status { session, busy: status.is_busy(), notice: status.notice() }
             }
+            "permission.asked" | "question.asked" => Self::Asked,
             "session.error" => {
                 let Failed { session, error } = parse(properties, &kind)?;
                 error.map_or(Self::Other, |error| Self::Error { session, error })
@@ -201,7 +262,7 @@ impl Event {
             | Self::Part(Part { session, .. })
             | Self::Delta(Delta { session, .. }) => Some(session),
             Self::Error { session, .. } => session.as_deref(),
-            Self::Connected | Self::Heartbeat | Self::Other => None,
+            Self::Connected | Self::Heartbeat | Self::Asked | Self::Other => None,
         }
     }
 }
@@ -224,6 +285,8 @@ struct RawPart {
     time: Option<Span>,
     #[serde(default)]
     tool: String,
+    #[serde(default, rename = "callID")]
+    call: String,
     state: Option<Call>,
     #[serde(default)]
     auto: bool,
@@ -234,51 +297,15 @@ struct Span {
     end: Option<u64>,
 }
 
-/// The model writes `input` and the tool writes `metadata`, so neither has a fixed shape.
-#[derive(Deserialize)]
-struct Call {
-    status: String,
-    input: Option<Box<RawValue>>,
-    metadata: Option<Box<RawValue>>,
-}
-
-impl Call {
-    fn written(&self, tool: &str) -> Option<Vec<String>> {
-        #[derive(Deserialize)]
-        #[serde(rename_all = "camelCase")]
-        struct File {
-            file_path: String,
-            move_path: Option<String>,
-            r#type: Option<String>,
-        }
-        #[derive(Deserialize)]
-        struct Patch {
-            files: Vec<File>,
-        }
-        let files = match tool {
-            "write" | "edit" => vec![serde_json::from_str(self.input.as_ref()?.get()).ok()?],
-            "apply_patch" => serde_json::from_str::<Patch>(self.metadata.as_ref()?.get()).ok()?.files,
-            _ => return None,
-        };
-        let kept = files.into_iter().filter(|file| file.r#type.as_deref() != Some("delete"));
-        Some(kept.map(|file| file.move_path.unwrap_or(file.file_path)).collect())
-    }
-}
-
 impl From<RawPart> for Part {
     fn from(raw: RawPart) -> Self {
         let content = match (raw.r#type.as_str(), raw.state) {
-            ("text", _) => {
-                Content::Text { text: raw.text, ended: raw.time.is_none_or(|time| time.end.is_some()) }
-            }
-            ("tool", Some(call)) => {
-                let (state, written) = match call.status.as_str() {
-                    "completed" => (ToolState::Completed, call.written(&raw.tool)),
-                    "error" => (ToolState::Failed, None),
-                    _ => (ToolState::Running, None),
-                };
-                Content::Tool { name: raw.tool, state, written: written.unwrap_or_default() }
-            }
+            (kind @ ("text" | "reasoning"), _) => Content::Text {
+                text: raw.text,
+                ended: raw.time.is_none_or(|time| time.end.is_some()),
+                is_reasoning: kind == "reasoning",
+            },
+            ("tool", Some(call)) => Content::Tool(Tool::new(raw.id.clone(), raw.call, raw.tool, call).into()),
             ("compaction", _) if raw.auto => Content::AutoCompaction,
             _ => Content::Other,
         };

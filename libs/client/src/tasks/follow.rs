@@ -5,8 +5,12 @@ use std::{collections::VecDeque, time::Duration};
 use holdfast_protocol::{
     TaskId,
     frame::EventFrame,
-    task::{Task, TaskState, TaskText, TaskTool},
+    task::{
+        Input, Notice, PlanEntry, Task, TaskNotice, TaskPlan, TaskState, TaskText, TaskTool, TaskUsage, Usage,
+    },
 };
+
+use serde::Deserialize;
 
 use crate::{Client, Error, Link, LinkOptions, Update};
 
@@ -16,13 +20,21 @@ const POLL_WHEN_QUIET: Duration = Duration::from_secs(5);
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum TaskUpdate {
-    /// It is queued, has moved up, is running, or has lost or found its agent.
+    /// It is queued, has moved up, is running, is paused, has had its answer, or has lost or found its agent.
     State(TaskState),
     /// More of the answer.
     Text(String),
     /// The agent has started over. Forget the text so far.
     StartedOver,
+    /// It waits for [`Client::answer_input`]. A follower is told of that whenever it began.
+    Input(Input),
+    /// This and the next four come only as they happen. [`Client::turns`] has them all.
     Tool(TaskTool),
+    /// More of it.
+    Reasoning(String),
+    Plan(Vec<PlanEntry>),
+    Usage(Usage),
+    Notice(Notice),
     /// Always last. Its output is all the text since the last `StartedOver`.
     Ended(Box<Task>),
 }
@@ -71,29 +83,26 @@ impl TaskFollower {
 
     /// False if the stored task has to be read.
     fn apply(&mut self, event: &EventFrame) -> bool {
-        match event.kind.as_str() {
-            "task.text" => event
-                .data
-                .parse()
-                .ok()
-                .filter(|edit: &TaskText| edit.id == self.id)
-                .is_none_or(|edit| self.extend(&edit)),
-            "task.tool" => {
-                self.ready.extend(
-                    event
-                        .data
-                        .parse()
-                        .ok()
-                        .filter(|tool: &TaskTool| tool.id == self.id)
-                        .map(TaskUpdate::Tool),
-                );
-                true
-            }
-            kind if kind.starts_with("task.") => {
-                !event.data.parse().is_ok_and(|state: TaskState| state.id == self.id)
-            }
-            _ => true,
+        #[derive(Deserialize)]
+        struct About {
+            id: TaskId,
         }
+
+        let (data, kind) = (&event.data, event.kind.as_str().strip_prefix("task."));
+        let Some(kind) = kind.filter(|_| data.parse().is_ok_and(|About { id }| id == self.id)) else {
+            return true;
+        };
+        let update = match kind {
+            "text" => return data.parse().is_ok_and(|edit| self.extend(&edit)),
+            "tool" => data.parse().map(TaskUpdate::Tool),
+            "reasoning" => data.parse().map(|edit: TaskText| TaskUpdate::Reasoning(edit.text)),
+            "plan" => data.parse().map(|it: TaskPlan| TaskUpdate::Plan(it.entries)),
+            "usage" => data.parse().map(|it: TaskUsage| TaskUpdate::Usage(it.usage)),
+            "notice" => data.parse().map(|it: TaskNotice| TaskUpdate::Notice(it.notice)),
+            _ => return false,
+        };
+        self.ready.extend(update);
+        true
     }
 
     /// The event may be older than our last read, and then overlaps what we have.
@@ -120,7 +129,12 @@ impl TaskFollower {
             Err(error) if error.is_retryable() && self.state.is_some() => return Ok(()),
             read => read?,
         };
-        let key = |state: &TaskState| (state.status, state.position, state.degraded);
+        let key = |state: &TaskState| {
+            (state.status, state.position, state.degraded, state.paused, state.waiting_for.clone())
+        };
+        let is_new =
+            |input: &Input| self.state.as_ref().is_none_or(|known| known.waiting_for.as_ref() != Some(input));
+        let input = task.state.waiting_for.clone().filter(is_new);
         self.ended = task.state.status.is_final();
         if self.state.replace(task.state.clone()).as_ref().map(key) != Some(key(&task.state)) && !self.ended {
             self.ready.push_back(TaskUpdate::State(task.state.clone()));
@@ -131,6 +145,7 @@ impl TaskFollower {
             self.ready.push_back(TaskUpdate::StartedOver);
         }
         self.add(&output[self.text.len()..]);
+        self.ready.extend(input.map(TaskUpdate::Input));
 
         if !self.ended {
             let watch = LinkOptions { passive: true, ..LinkOptions::default() };

@@ -6,7 +6,7 @@ mod journal;
 use bytes::Bytes;
 use holdfast_protocol::{
     EventId, SessionId, TaskId,
-    task::{NewTask, Task, TaskPage, TaskQuery},
+    task::{NewAnswer, NewTask, Task, TaskPage, TaskQuery, TurnPage, TurnQuery},
 };
 use reqwest::{Method, RequestBuilder};
 
@@ -14,7 +14,10 @@ pub use self::{
     follow::{TaskFollower, TaskUpdate},
     journal::{Journal, Recovered},
 };
-use crate::{Client, Error, api::parse};
+use crate::{
+    Client, Error,
+    api::{parse, segment},
+};
 
 impl Client {
     /// Returns once the task is stored. To survive a crash of this program too, use a [`Journal`].
@@ -43,6 +46,18 @@ impl Client {
     /// Returns the task as it then is, which may be with an earlier outcome.
     pub async fn cancel_task(&self, id: TaskId) -> Result<Task, Error> {
         parse(self.call(Method::POST, &format!("/tasks/{id}/cancel"), |call| call).await?)
+    }
+
+    /// Answers the task's `waiting_for`. It fails with `already_answered` only if another answer came first.
+    pub async fn answer_input(&self, task: TaskId, input: &str, answer: &NewAnswer) -> Result<Task, Error> {
+        let key = EventId::generate();
+        let build = |call: RequestBuilder| call.header("idempotency-key", key.as_str()).json(answer);
+        parse(self.call(Method::POST, &format!("/tasks/{task}/inputs/{}", segment(input)?), build).await?)
+    }
+
+    /// The conversation, newest first.
+    pub async fn turns(&self, session: SessionId, query: &TurnQuery) -> Result<TurnPage, Error> {
+        self.get(&format!("/sessions/{session}/turns"), query).await
     }
 
     pub async fn artifact(&self, task: TaskId, number: u32) -> Result<Bytes, Error> {

@@ -118,6 +118,10 @@ impl Guest {
         send(request.timeout(ANSWER_TIMEOUT)).await.map(drop)
     }
 
+    pub async fn agent(&self, call: &wire::agent::Call) -> Result<Option<wire::agent::Journal>> {
+        json(self.request(Method::POST, "agent").json(call).timeout(ANSWER_TIMEOUT)).await
+    }
+
     /// A connection to a port inside: a number, or the variable that has one.
     pub async fn tunnel(&self, port: &str) -> Result<Upgraded> {
         upgrade(self.request(Method::GET, &format!("ports/{port}"))).await

@@ -3,6 +3,7 @@
 //! A guest lives as long as its sandbox's memory, so it may be older than the service that calls it. Fields may be
 //! added, with a default, and none may change. A guest is not trusted: callers bound and check all that it sends.
 
+pub mod agent;
 pub mod files;
 pub mod firewall;
 mod frame;

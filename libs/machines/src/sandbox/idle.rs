@@ -19,6 +19,8 @@ pub struct Policy {
     /// An orphan is not given the whole grace, only long enough to show that it is not in use.
     pub orphan_grace: Duration,
     pub sleep_while_attached: bool,
+    /// It has a way to sleep that keeps its processes.
+    pub sleep_keeps_memory: bool,
 }
 
 /// Why it is about to sleep, which decides how long it must have been quiet.
@@ -59,7 +61,7 @@ impl Usage {
         now: Timestamp,
     ) -> Vec<AwakeBecause> {
         let reason = |name: &str, until| AwakeBecause { name: name.to_owned(), until };
-        let in_force = self.stored.iter().filter(|(_, until)| *until > now);
+        let in_force = self.stored_that_count(policy, now).filter(|(_, until)| *until > now);
         let mut reasons: Vec<_> = in_force.map(|(name, until)| reason(name, Some(*until))).collect();
         let HoldsReading::Seen { holds, quiet_for } = &self.holds_reading else {
             reasons.push(reason("unsure", None));
@@ -68,8 +70,10 @@ impl Usage {
         let counts = |name: &&String| !(policy.sleep_while_attached && *name == holds::LINK);
         reasons.extend(holds.iter().filter(counts).map(|name| reason(name, None)));
 
-        let last_activity =
-            self.stored.iter().map(|(_, until)| *until).fold(running_since.max(now - *quiet_for), Ord::max);
+        let last_activity = self
+            .stored_that_count(policy, now)
+            .map(|(_, until)| *until)
+            .fold(running_since.max(now - *quiet_for), Ord::max);
         let grace_ends = last_activity + policy.grace_for(cause);
         if reasons.is_empty() && grace_ends > now {
             reasons.push(reason("idle_grace", Some(grace_ends)));
@@ -81,7 +85,7 @@ impl Usage {
     pub fn sleep_at(&self, policy: Policy, running_since: Timestamp, now: Timestamp) -> Option<Timestamp> {
         let reasons = self.awake_because(policy, Cause::Idle, running_since, now);
         let end = reasons.iter().try_fold(now, |latest, reason| Some(latest.max(reason.until?)))?;
-        Some(if self.any_stored(now) { end + policy.grace } else { end })
+        Some(if self.any_stored(policy, now) { end + policy.grace } else { end })
     }
 
     /// No hold that is released after now can let it sleep before this.
@@ -104,8 +108,24 @@ impl Usage {
             }
     }
 
-    fn any_stored(&self, now: Timestamp) -> bool {
-        self.stored.iter().any(|(_, until)| *until > now)
+    fn any_stored(&self, policy: Policy, now: Timestamp) -> bool {
+        self.stored_that_count(policy, now).any(|(_, until)| *until > now)
+    }
+
+    /// While a task waits for its user, its agent only seems busy, and the tasks behind it cannot begin.
+    fn stored_that_count(
+        &self,
+        policy: Policy,
+        now: Timestamp,
+    ) -> impl Iterator<Item = &(String, Timestamp)> {
+        let may_sleep = policy.sleep_keeps_memory && holds::keeps_memory(&self.stored, now).is_some();
+        let waits_too = |name: &str| {
+            name.split(':').next() == Some(holds::AGENT)
+                || [holds::SUSPENDED_PREFIX, holds::WAITING_PREFIX]
+                    .iter()
+                    .any(|prefix| name.starts_with(prefix))
+        };
+        self.stored.iter().filter(move |(name, until)| !(may_sleep && *until > now && waits_too(name)))
     }
 }
 

@@ -74,6 +74,19 @@ pub struct Policy {
     pub gated: bool,
 }
 
+impl Policy {
+    /// For a sandbox with these stored holds. One whose task waits does not sleep by `filesystem`, if it has another way.
+    #[must_use]
+    pub fn for_holds(mut self, stored: &[(String, Timestamp)], now: Timestamp) -> Self {
+        let keeps_memory = |method: &SleepMethod| *method != SleepMethod::Filesystem;
+        self.idle.sleep_keeps_memory = self.methods.iter().any(keeps_memory);
+        if self.idle.sleep_keeps_memory && crate::holds::keeps_memory(stored, now).is_some() {
+            self.methods.retain(keeps_memory);
+        }
+        self
+    }
+}
+
 /// All that a step depends on, beside the state. Read it after the state was written.
 #[derive(Clone, Debug)]
 pub struct Facts {
@@ -223,8 +236,22 @@ impl Sandbox {
 
     /// Whether connections to the run that began at `since` may still work. A sleep may yet be called off.
     pub fn may_be_in_run(&self, since: Timestamp) -> bool {
+        self.may_run() && self.run.as_ref().is_some_and(|run| run.since == since)
+    }
+
+    /// Whether its processes may be at work, as they also are while it starts or falls asleep.
+    pub fn may_run(&self) -> bool {
         !matches!(self.phase, Phase::Resting { .. })
-            && self.run.as_ref().is_some_and(|run| run.since == since)
+    }
+
+    /// From the moment that a `pause` is taken on, and not only once it is asleep.
+    pub fn is_paused_on_request(&self) -> bool {
+        matches!(
+            self.phase,
+            Phase::Capturing(Capture { goal: Goal::Sleep(PauseReason::Requested), .. })
+                | Phase::Releasing { then: Some(Rest::Paused { reason: PauseReason::Requested, .. }), .. }
+                | Phase::Resting { rest: Rest::Paused { reason: PauseReason::Requested, .. } }
+        )
     }
 
     /// Its session is over, and so is it.

@@ -1,8 +1,13 @@
 //! What a driver is told to do next, and what it reports back.
 
-use holdfast_protocol::{Change, ErrorCode, Refusal, SessionId, Timestamp, sandbox::SandboxExit};
+use holdfast_protocol::{
+    Change, ErrorCode, Refusal, SessionId, Timestamp,
+    sandbox::{SandboxExit, SandboxStatus},
+    task::{Answer, SettledBy},
+};
 
 use super::{Endpoints, Sandbox, Serial};
+use crate::task;
 
 #[derive(Clone, Debug, PartialEq)]
 #[must_use]
@@ -23,6 +28,19 @@ pub struct Transition {
 }
 
 impl Transition {
+    /// What it means for a task that runs in the sandbox.
+    pub fn task_inputs(&self, before: &Sandbox) -> Vec<task::Input> {
+        let (after, withdrawn) = (&self.sandbox, Answer::none(SettledBy::Withdrawn));
+        let has_come_to_rest = after.status() != before.status()
+            && (after.running().is_some() || after.status() == SandboxStatus::Stopped);
+        let inputs = [
+            (after.is_paused_on_request() && !before.is_paused_on_request(), task::Input::Pause),
+            (has_come_to_rest, task::Input::Resume),
+            (self.ends_commands(before), task::Input::Answer(withdrawn)),
+        ];
+        inputs.into_iter().filter_map(|(applies, input)| applies.then_some(input)).collect()
+    }
+
     /// Whether the commands that ran in `before` are gone.
     pub fn ends_commands(&self, before: &Sandbox) -> bool {
         self.exit.is_some() || self.sandbox.instance != before.instance || self.sandbox.has_no_processes()

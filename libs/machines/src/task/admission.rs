@@ -1,5 +1,12 @@
 //! Who runs and who waits, in one lane.
 
+/// Followed by a template's name. All the sandboxes of one template share a lane.
+pub const SANDBOX_LANE: &str = "sandbox:";
+
+pub fn is_sandbox_lane(lane: &str) -> bool {
+    lane.starts_with(SANDBOX_LANE)
+}
+
 /// A task that has a place in the lane.
 #[derive(Clone, Copy, Debug)]
 pub struct Entry {

@@ -25,6 +25,17 @@ pub fn edits(id: TaskId, stored: &str, reported: &str) -> Vec<TaskText> {
     edits
 }
 
+/// At most `most` bytes: its beginning and its end, with a mark between them.
+pub fn cut_middle(text: &str, most: usize) -> String {
+    const MARK: &str = "\n[…]\n";
+    if text.len() <= most {
+        return text.into();
+    }
+    let half = most.saturating_sub(MARK.len()) / 2;
+    [&text[..text.floor_char_boundary(half)], MARK, &text[text.ceil_char_boundary(text.len() - half)..]]
+        .concat()
+}
+
 /// Makes an agent's error fit to store and to show: one short line, without `secrets` or what looks like one.
 pub fn clean<'a>(message: &str, secrets: impl IntoIterator<Item = &'a str>) -> String {
     // Hiding a value such as "1" would garble the message and protect nothing.
@@ -44,7 +55,7 @@ pub fn clean<'a>(message: &str, secrets: impl IntoIterator<Item = &'a str>) -> S
     cleaned
 }
 
-fn names_a_secret(name: &str) -> bool {
+pub fn names_a_secret(name: &str) -> bool {
     let name = name.trim_end_matches(['"', '\'']).to_lowercase();
     ["key", "token", "secret", "password", "authorization"].iter().any(|ending| name.ends_with(ending))
 }

@@ -118,6 +118,19 @@ impl Command {
         String::from_utf8_lossy(&self.state.borrow().output.last(LAST_OUTPUT_BYTES)).into_owned()
     }
 
+    pub fn output_end(&self) -> u64 {
+        self.state.borrow().output.end()
+    }
+
+    pub fn drop_output(&self) {
+        self.state.send_modify(|state| state.output.clear());
+    }
+
+    /// False if too much is waiting to be read already. A command that has ended takes anything.
+    pub fn offer_input(&self, bytes: Bytes) -> bool {
+        !matches!(self.input.try_send(Some(bytes)), Err(mpsc::error::TrySendError::Full(_)))
+    }
+
     /// To its whole process group.
     pub fn signal(&self, signal: Signal) {
         if let Some(pid) = self.state.borrow().pid {

@@ -13,7 +13,9 @@ use std::{
     time::Duration,
 };
 
-use holdfast_guest_wire::{End, LONGEST_WAIT_SECONDS, Question, RefusalKind, Start, Status};
+use holdfast_guest_wire::{
+    End, LONGEST_WAIT_SECONDS, Question, RefusalKind, Start, Status, agent::JOURNAL_BYTES,
+};
 use tokio::sync::watch;
 
 pub use self::{
@@ -31,7 +33,7 @@ const OUTPUTS_KEPT: usize = 32;
 const ENDS_KEPT: usize = 4096;
 
 pub struct Commands {
-    boot: String,
+    pub boot: String,
     children: Children,
     table: watch::Sender<Table>,
 }
@@ -106,6 +108,14 @@ impl Commands {
     /// Starts one of the template's, which has no input, and whose output is also the guest's own.
     pub fn start_own(&self, id: &str, start: Start) -> Arc<Command> {
         let command = Command::start(&self.children, Start { stdin: Some(String::new()), ..start }, true);
+        self.insert(id.into(), &command);
+        command
+    }
+
+    /// In place of any earlier one of that id.
+    pub fn start_agent(&self, id: &str, start: Start) -> Arc<Command> {
+        let command = Command::start(&self.children, start, false);
+        command.state.send_modify(|state| state.output.capacity = JOURNAL_BYTES);
         self.insert(id.into(), &command);
         command
     }

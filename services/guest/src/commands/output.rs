@@ -8,11 +8,17 @@ use holdfast_guest_wire::{Frame, MAX_CHUNK, OUTPUT_BYTES, Stream};
 /// Counted for each chunk, so that streams which take turns at every byte use no more memory than others.
 const CHUNK_COST: usize = 64;
 
-#[derive(Default)]
 pub struct Output {
+    pub capacity: usize,
     chunks: VecDeque<Chunk>,
     end: u64,
     cost: usize,
+}
+
+impl Default for Output {
+    fn default() -> Self {
+        Self { capacity: OUTPUT_BYTES, chunks: VecDeque::new(), end: 0, cost: 0 }
+    }
 }
 
 struct Chunk {
@@ -52,7 +58,12 @@ impl Output {
     }
 
     pub fn is_overfull(&self) -> bool {
-        self.cost > OUTPUT_BYTES
+        self.cost > self.capacity
+    }
+
+    /// Offsets go on from where they were.
+    pub fn clear(&mut self) {
+        (self.chunks, self.cost) = (VecDeque::new(), 0);
     }
 
     /// Drops the oldest until the rest fits, but nothing from `needed` on.

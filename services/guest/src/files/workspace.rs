@@ -25,7 +25,7 @@ pub const PERMISSIONS: u32 = 0o777;
 #[derive(Clone)]
 pub struct Workspace {
     pub(super) root: Arc<Dir>,
-    pub(super) path: PathBuf,
+    pub path: PathBuf,
 }
 
 impl Workspace {

@@ -22,6 +22,7 @@ pub mod sessions;
 pub mod sweep;
 mod table;
 pub mod tail;
+mod task_view;
 pub mod tasks;
 pub mod templates;
 mod terminal;

@@ -1,16 +1,27 @@
-use std::{ffi::OsString, io::Write};
+use std::{
+    ffi::OsString,
+    fs::File,
+    io::Read,
+    path::{Path, PathBuf},
+};
 
-use anyhow::bail;
+use anyhow::{Context, bail, ensure};
+use base64::{Engine, prelude::BASE64_STANDARD};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use holdfast_client::{Client, TaskUpdate};
 use holdfast_protocol::{
     Name, SessionId, TaskId,
     api::NewSession,
-    task::{Budget, NewTask, Task, TaskState, TaskStatus},
+    task::{Budget, MAX_PROMPT_FILE_BYTES, NewTask, PromptFile, Task, TaskStatus},
 };
 use holdfast_service::shutdown;
+use tokio_util::task::AbortOnDropHandle;
 
-use super::{Target, text::argument_or_stdin};
+use super::{
+    Target, print,
+    task_view::{TaskView, ask_at_terminal},
+    text::argument_or_stdin,
+};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -18,7 +29,7 @@ pub struct Args {
     #[arg(required_unless_present = "attach")]
     prompt: Option<OsString>,
     /// Follow a task that was started before, from the beginning of its answer
-    #[arg(long, value_name = "TASK", conflicts_with_all = ["prompt", "session", "sandbox", "agent", "budget", "artifacts"])]
+    #[arg(long, value_name = "TASK", conflicts_with_all = ["prompt", "session", "sandbox", "agent", "budget", "artifacts", "files", "model", "mode", "interrupt"])]
     attach: Option<TaskId>,
     /// Continue this session's conversation, rather than start one
     #[arg(long, conflicts_with = "sandbox")]
@@ -35,6 +46,18 @@ pub struct Args {
     /// A file that the task should leave
     #[arg(long = "artifact", value_name = "PATH")]
     artifacts: Vec<String>,
+    /// A file or an image for the model to see
+    #[arg(long = "file", value_name = "PATH")]
+    files: Vec<PathBuf>,
+    /// As the agent names it
+    #[arg(long)]
+    model: Option<Name>,
+    /// As the agent names it, such as plan
+    #[arg(long)]
+    mode: Option<Name>,
+    /// Cancel the session's earlier tasks, rather than wait behind them
+    #[arg(long, requires = "session")]
+    interrupt: bool,
     /// Print the task as JSON when it ends, instead of its answer as it comes
     #[arg(long)]
     json: bool,
@@ -49,7 +72,21 @@ fn budget_parser() -> impl TypedValueParser<Value = Budget> {
 
 /// The answer goes to standard output, and all else to standard error.
 pub async fn run(
-    Args { prompt, attach, session, sandbox, agent, budget, artifacts, json, target }: Args,
+    Args {
+        prompt,
+        attach,
+        session,
+        sandbox,
+        agent,
+        budget,
+        artifacts,
+        files,
+        model,
+        mode,
+        interrupt,
+        json,
+        target,
+    }: Args,
 ) -> anyhow::Result<()> {
     let client = target.client()?;
     // Before Ctrl-C is caught, so that it still ends a wait for input.
@@ -58,7 +95,9 @@ pub async fn run(
     let id = match attach {
         Some(id) => id,
         None => {
-            let request = NewTask { prompt, agent, budget: Some(budget), artifacts };
+            let files = files.iter().map(|path| read_file(path)).collect::<anyhow::Result<_>>()?;
+            let request =
+                NewTask { prompt, agent, budget: Some(budget), artifacts, files, model, mode, interrupt };
             submit(&client, session, sandbox, &request).await?
         }
     };
@@ -91,30 +130,53 @@ async fn submit(
     Ok(task)
 }
 
+fn read_file(path: &Path) -> anyhow::Result<PromptFile> {
+    let mut bytes = Vec::new();
+    let read =
+        File::open(path).and_then(|file| file.take(MAX_PROMPT_FILE_BYTES as u64 + 1).read_to_end(&mut bytes));
+    ensure!(
+        read.with_context(|| format!("cannot read {}", path.display()))? <= MAX_PROMPT_FILE_BYTES,
+        "{} is over {MAX_PROMPT_FILE_BYTES} bytes",
+        path.display()
+    );
+    let media_type = match path.extension().unwrap_or_default().to_string_lossy().to_lowercase().as_str() {
+        kind @ ("png" | "gif" | "webp" | "jpeg") => format!("image/{kind}"),
+        "jpg" => "image/jpeg".into(),
+        "pdf" => "application/pdf".into(),
+        _ if str::from_utf8(&bytes).is_ok() => "text/plain".into(),
+        _ => "application/octet-stream".into(),
+    };
+    Ok(PromptFile {
+        name: path.file_name().unwrap_or_default().to_string_lossy().parse()?,
+        media_type,
+        data: BASE64_STANDARD.encode(bytes),
+    })
+}
+
 async fn follow(client: &Client, id: TaskId, json: bool) -> anyhow::Result<()> {
-    let (mut follower, mut out, mut ends_line) = (client.follow_task(id), std::io::stdout(), true);
+    let (mut follower, mut view) = (client.follow_task(id), TaskView::default());
+    // Dropped when the task moves on, as it does if someone answers elsewhere.
+    let mut _asking = None;
     while let Some(update) = follower.next().await? {
         match update {
-            TaskUpdate::Text(text) if !json => {
-                ends_line = text.ends_with('\n');
-                out.write_all(text.as_bytes()).and_then(|()| out.flush())?;
-            }
-            TaskUpdate::StartedOver => eprintln!("\n[the agent starts over]"),
-            TaskUpdate::Tool(tool) => eprintln!("[{}: {}]", tool.tool, tool.state),
-            TaskUpdate::State(TaskState { position: Some(position), .. }) => {
-                eprintln!("[queued, in position {position}]")
-            }
-            TaskUpdate::State(TaskState { degraded: true, message, .. }) => {
-                eprintln!("[{}]", message.unwrap_or_default())
+            TaskUpdate::Text(_) if json => {}
+            TaskUpdate::Input(input) => {
+                view.input(id, &input);
+                _asking =
+                    Some(AbortOnDropHandle::new(tokio::spawn(ask_at_terminal(client.clone(), id, input))));
             }
             TaskUpdate::Ended(task) => {
-                out.write_all(if ends_line { b"" } else { b"\n" })?;
+                view.finish()?;
                 if json {
-                    writeln!(out, "{}", holdfast_protocol::to_json(&task))?;
+                    print(holdfast_protocol::to_json(&task))?;
                 }
                 return conclude(&task);
             }
-            _ => {}
+            update => {
+                _asking
+                    .take_if(|_| matches!(&update, TaskUpdate::State(state) if state.waiting_for.is_none()));
+                view.show(update)?;
+            }
         }
     }
     Ok(())

@@ -75,6 +75,7 @@ fn show(sandbox: &Sandbox, json: bool) -> anyhow::Result<()> {
         ("sleeps in", sandbox.sleep_at.map(from_now)),
         ("expires in", sandbox.expires_at.map(from_now)),
         ("asleep by", state.method.map(|method| method.to_string())),
+        ("keeps its memory for", sandbox.keeps_memory_for.clone()),
         ("came back with", state.restored.map(|restored| restored.to_string())),
         ("last snapshot", state.snapshot_id.clone()),
         ("last error", state.error.clone()),

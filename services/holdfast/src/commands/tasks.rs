@@ -3,12 +3,14 @@ use std::io::Write;
 use clap::Subcommand;
 use holdfast_protocol::{
     SessionId, TaskId,
-    task::{Task, TaskQuery},
+    task::{NewAnswer, Task, TaskQuery, Turn, TurnQuery},
+    to_json,
 };
 
 use super::{
-    Target,
+    Target, print,
     table::{show, time},
+    task_view::printable,
 };
 
 #[derive(clap::Args)]
@@ -30,6 +32,20 @@ enum Verb {
     Show { task: TaskId },
     /// Cancel a task, unless it has an outcome
     Cancel { task: TaskId },
+    /// Answer what a task waits for
+    Answer {
+        task: TaskId,
+        /// The id of its `waiting_for`
+        input: String,
+        /// The id of one of its options
+        #[arg(required_unless_present = "text")]
+        option: Option<String>,
+        /// Your own words, in place of an option
+        #[arg(long, conflicts_with = "option")]
+        text: Option<String>,
+    },
+    /// Print a session's latest turns, oldest first; with --json, their tools and reasoning too
+    Turns { session: SessionId },
     /// Write one of a task's artifacts to standard output
     Artifact { task: TaskId, number: u32 },
 }
@@ -40,6 +56,23 @@ pub async fn run(Args { verb, json, target }: Args) -> anyhow::Result<()> {
         Verb::List { session } => client.tasks(session, &TaskQuery::default()).await?.tasks,
         Verb::Show { task } => vec![client.task(task).await?],
         Verb::Cancel { task } => vec![client.cancel_task(task).await?],
+        Verb::Answer { task, input, option, text } => {
+            vec![client.answer_input(task, &input, &NewAnswer { option, text }).await?]
+        }
+        Verb::Turns { session } => {
+            let describe = |turn: &Turn| match json {
+                true => to_json(turn),
+                false => printable(&format!("> {}\n\n{}\n", turn.prompt.replace('\n', "\n> "), turn.output)),
+            };
+            return client
+                .turns(session, &TurnQuery::default())
+                .await?
+                .turns
+                .iter()
+                .rev()
+                .map(describe)
+                .try_for_each(print);
+        }
         Verb::Artifact { task, number } => {
             return Ok(std::io::stdout().write_all(&client.artifact(task, number).await?)?);
         }
@@ -52,7 +85,9 @@ pub async fn run(Args { verb, json, target }: Args) -> anyhow::Result<()> {
             let detail = state
                 .position
                 .map(|position| position.to_string())
-                .or(state.code.map(|code| code.to_string()));
+                .or(state.code.map(|code| code.to_string()))
+                .or(state.waiting_for.as_ref().map(|input| format!("waits for input {}", input.id)))
+                .or(state.paused.then(|| "paused".into()));
             let status = format!(
                 "{}{}",
                 state.status,

@@ -13,6 +13,7 @@ mod supervisor;
 use std::{
     collections::BTreeMap,
     env,
+    net::Ipv4Addr,
     path::{Path, PathBuf},
     time::Duration,
 };
@@ -55,6 +56,9 @@ pub struct Args {
     /// The first gateway's port; the others follow it. 0 picks free ones
     #[arg(long, default_value_t = 7700)]
     port: u16,
+    /// Where the gateways listen. Containers cannot reach loopback; 0.0.0.0 is every address of this machine
+    #[arg(long, default_value_t = Ipv4Addr::LOCALHOST, value_name = "ADDRESS")]
+    host: Ipv4Addr,
     /// How many gateways to run
     #[arg(long, default_value_t = 1, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=32))]
     gateways: u16,
@@ -96,7 +100,7 @@ async fn start_and_watch(
     folder: &Folder,
     supervisor: &Supervisor,
 ) -> anyhow::Result<()> {
-    let gateway_ports = Port::series(args.port, args.gateways)?;
+    let gateway_ports = Port::series(args.host, args.port, args.gateways)?;
     let worker_ports: Vec<Port> = WORKERS.iter().map(|_| Port::any()).collect::<Result<_, _>>()?;
     let servers = Servers::prepare(folder, &args.nats_sync).await?;
     let signing_key =

@@ -146,6 +146,22 @@ function tell(event) {
       );
     case "task.tool":
       return moment("tasks", shortId(event.data.id), `tool_${event.data.state}`, event.data.tool);
+    case "task.input_required":
+      return moment("tasks", shortId(event.data.id), "asks", event.data.input.title);
+    case "task.input_answered":
+      return moment(
+        "tasks",
+        shortId(event.data.id),
+        "answered",
+        `by ${event.data.by ?? event.data.settled_by}`,
+      );
+    case "task.notice":
+      return moment("tasks", shortId(event.data.id), "notice", event.data.message);
+    case "turn.recorded":
+      return moment("tasks", "through the proxy", "completed", event.data.prompt);
+    case "task.reasoning":
+    case "task.plan":
+    case "task.usage":
     case "task.text":
     case "app.subscribed":
       return undefined;
@@ -169,7 +185,7 @@ const FAMILIES = {
   task: (task) => ({
     lane: "tasks",
     subject: shortId(task.id),
-    status: task.degraded ? "degraded" : task.status,
+    status: task.degraded ? "degraded" : task.paused ? "paused" : task.status,
     reason: taskReason(task),
     shape: task.status === "queued" || task.status === "running" ? "begins" : "ends",
   }),

@@ -47,7 +47,7 @@ function row({ id, status, degraded, created_at, ended_at }, { watch, actions, a
 
 /** @type {(output: Output, scene: Scene) => Element} */
 function pane({ id, task, text, error }, scene) {
-  const prompt = scene.watch.story.prompts.get(id);
+  const prompt = task?.prompt ?? scene.watch.story.prompts.get(id);
   const isPlain = task?.status === "completed" || (task?.status === "running" && !task.degraded);
   const waiting = !task ? "Loading the output…" : task.ended_at ? "There was no output." : "No output yet.";
   return h(

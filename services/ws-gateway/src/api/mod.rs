@@ -119,6 +119,8 @@ fn handler(operation: Operation) -> MethodRouter<Arc<Gateway>> {
         Operation::ListTasks => on(method, tasks::list),
         Operation::GetTask => on(method, tasks::get),
         Operation::CancelTask => on(method, tasks::cancel),
+        Operation::AnswerInput => on(method, tasks::answer),
+        Operation::ListTurns => on(method, tasks::list_turns),
         Operation::ListArtifacts => on(method, tasks::list_artifacts),
         Operation::GetArtifact => on(method, tasks::get_artifact),
         Operation::RegisterApp => on(method, registry::register),

@@ -15,7 +15,6 @@ use holdfast_protocol::{
     },
 };
 use holdfast_store::SandboxRow;
-use sha2::{Digest, Sha256};
 
 use super::{
     App,
@@ -49,15 +48,9 @@ impl FromRequestParts<Arc<Gateway>> for SandboxAccess {
                 user: Some(access.caller.user),
             });
         }
-        // Digests are compared, so that the time taken says nothing about the token.
-        let offered = Sha256::digest(token);
+        let token = token.to_owned();
         let SessionInPath(session) = SessionInPath::from_request_parts(parts, gateway).await?;
-        let row = gateway.backends.store.sandbox_get(session).await?;
-        let row = row.filter(|row| Sha256::digest(&row.token) == offered && !row.state.has_ended());
-        let row = row.ok_or_else(|| {
-            Failure::new(ErrorCode::Unauthorized, "this is not the token of this session's sandbox")
-        })?;
-        gateway.throttle.admit_sandbox(session)?;
+        let row = gateway.admit_sandbox(session, &token).await?;
         Ok(Self { row, user: None })
     }
 }

@@ -2,36 +2,40 @@ use std::sync::Arc;
 
 use axum::{
     Json,
+    body::Body,
     extract::{FromRequestParts, State},
     http::{StatusCode, header, request::Parts},
     response::IntoResponse,
 };
 use holdfast_protocol::{
     ErrorCode,
-    task::{Artifact, NewTask, Task, TaskPage, TaskQuery},
+    task::{
+        Artifact, MAX_PROMPT_FILE_BYTES, NewAnswer, NewTask, Task, TaskPage, TaskQuery, TurnPage, TurnQuery,
+    },
 };
 use holdfast_store::TaskRow;
 
 use super::{
     App,
-    extract::{JsonBody, NameInPath, Query, id_in_path},
+    extract::{JsonBody, NameInPath, Query, id_in_path, parse_body},
 };
 use crate::{
     Gateway,
+    auth::Caller,
     failure::{Failure, Result, no_such},
-    request::bearer,
+    request::{bearer, read_body},
     sessions::{Access, Idempotency},
 };
 
 /// The task in the path, which the caller may reach.
-pub struct TaskAccess(TaskRow);
+pub struct TaskAccess(TaskRow, Caller);
 
 impl FromRequestParts<Arc<Gateway>> for TaskAccess {
     type Rejection = Failure;
 
     async fn from_request_parts(parts: &mut Parts, gateway: &Arc<Gateway>) -> Result<Self> {
         let caller = bearer(gateway, &parts.headers)?;
-        gateway.task(caller, id_in_path(parts, "task").await?).await.map(Self)
+        Ok(Self(gateway.task(caller.clone(), id_in_path(parts, "task").await?).await?, caller))
     }
 }
 
@@ -39,8 +43,10 @@ pub async fn create(
     State(gateway): App,
     access: Access,
     idempotency: Idempotency,
-    JsonBody(request): JsonBody<NewTask>,
+    body: Body,
 ) -> Result<(StatusCode, Json<Task>)> {
+    let limit = gateway.settings().gateway.max_message_bytes() + MAX_PROMPT_FILE_BYTES.div_ceil(3) * 4;
+    let request: NewTask = parse_body(&read_body(body, limit).await?)?;
     Ok((StatusCode::CREATED, Json(gateway.create_task(access, &idempotency, request).await?)))
 }
 
@@ -52,21 +58,40 @@ pub async fn list(
     gateway.list_tasks(&access, query).await.map(Json)
 }
 
-pub async fn get(State(gateway): App, TaskAccess(row): TaskAccess) -> Result<Json<Task>> {
+pub async fn get(State(gateway): App, TaskAccess(row, _): TaskAccess) -> Result<Json<Task>> {
     gateway.describe_task_whole(row).await.map(Json)
 }
 
-pub async fn cancel(State(gateway): App, TaskAccess(row): TaskAccess) -> Result<Json<Task>> {
+pub async fn cancel(State(gateway): App, TaskAccess(row, _): TaskAccess) -> Result<Json<Task>> {
     gateway.describe_task_whole(gateway.cancel_task(row.state.id).await?).await.map(Json)
 }
 
-pub async fn list_artifacts(TaskAccess(row): TaskAccess) -> Json<Vec<Artifact>> {
+pub async fn answer(
+    State(gateway): App,
+    TaskAccess(row, caller): TaskAccess,
+    NameInPath(input): NameInPath,
+    idempotency: Idempotency,
+    JsonBody(answer): JsonBody<NewAnswer>,
+) -> Result<Json<Task>> {
+    let row = gateway.answer_input(&caller, &idempotency, (row.state.id, &input), answer).await?;
+    gateway.describe_task_whole(row).await.map(Json)
+}
+
+pub async fn list_turns(
+    State(gateway): App,
+    access: Access,
+    Query(query): Query<TurnQuery>,
+) -> Result<Json<TurnPage>> {
+    gateway.list_turns(&access, query).await.map(Json)
+}
+
+pub async fn list_artifacts(TaskAccess(row, _): TaskAccess) -> Json<Vec<Artifact>> {
     Json(row.artifacts)
 }
 
 pub async fn get_artifact(
     State(gateway): App,
-    TaskAccess(row): TaskAccess,
+    TaskAccess(row, _): TaskAccess,
     NameInPath(number): NameInPath,
 ) -> Result<impl IntoResponse> {
     let artifact = row

@@ -6,6 +6,7 @@
 mod edge;
 mod exchange;
 mod headers;
+pub mod outbound;
 pub mod preview;
 mod readiness;
 mod upstream;

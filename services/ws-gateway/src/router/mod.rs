@@ -7,7 +7,7 @@ mod slow_calls;
 use std::sync::Arc;
 
 use axum::{Router, extract::State, middleware::from_fn_with_state, routing::any};
-use holdfast_protocol::routes::PROXY_PATH;
+use holdfast_protocol::routes::{PROXY_PATH, UPSTREAMS_PATH};
 use holdfast_service::health;
 use tower_http::cors::{AllowHeaders, AllowMethods, AllowOrigin, CorsLayer};
 
@@ -27,6 +27,7 @@ pub fn router(gateway: &Arc<Gateway>) -> Router {
         .merge(xworkmate::routes())
         .layer(cors(&gateway.settings().gateway.allowed_origins))
         .route(&format!("{PROXY_PATH}/{{*target}}"), any(proxy::handle))
+        .route(&format!("{UPSTREAMS_PATH}/{{*target}}"), any(proxy::outbound::handle))
         .layer(from_fn_with_state(gateway.clone(), observe::observe))
         .layer(from_fn_with_state(gateway.clone(), event_source::keep_trying))
         .with_state(gateway.clone())

@@ -11,6 +11,7 @@ mod files;
 mod guest;
 mod holds;
 mod idempotency;
+mod inputs;
 mod lifecycle;
 mod links;
 mod lobbies;
@@ -22,6 +23,7 @@ mod sandbox_status;
 mod setup;
 mod tasks;
 mod tools;
+mod turns;
 
 pub use self::{
     access::Access,

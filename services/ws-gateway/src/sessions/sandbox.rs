@@ -16,13 +16,14 @@ use holdfast_machines::{
     holds,
     sandbox::{Origin, Request, Run},
 };
-use holdfast_protocol::{Refusal, SessionId, Timestamp, sandbox::SandboxStatus};
+use holdfast_protocol::{ErrorCode, Refusal, SessionId, Timestamp, sandbox::SandboxStatus};
 use holdfast_service::{
     reconcile::{Pass, every},
     requests::{no_sandbox, sandbox_is_slow},
 };
 use holdfast_store::{SandboxRow, Subscription};
 use parking_lot::Mutex;
+use sha2::{Digest, Sha256};
 use tokio::time::Instant;
 use tracing::Instrument;
 
@@ -49,6 +50,19 @@ type SharedWait = Shared<BoxFuture<'static, Result<()>>>;
 impl Gateway {
     pub async fn sandbox(&self, session: SessionId) -> Result<SandboxRow> {
         Ok(self.backends.store.sandbox_get(session).await?.ok_or_else(no_sandbox)?)
+    }
+
+    /// For a call that a sandbox makes itself.
+    pub async fn admit_sandbox(&self, session: SessionId, token: &str) -> Result<SandboxRow> {
+        let row = self.backends.store.sandbox_get(session).await?;
+        // Digests are compared, so that the time taken says nothing about the token.
+        let row =
+            row.filter(|row| Sha256::digest(&row.token) == Sha256::digest(token) && !row.state.has_ended());
+        let row = row.ok_or_else(|| {
+            Failure::new(ErrorCode::Unauthorized, "this is not the token of this session's sandbox")
+        })?;
+        self.throttle.admit_sandbox(session)?;
+        Ok(row)
     }
 
     /// Takes a hold and then reads the state. A driver writes `pausing` and then reads the holds, so a

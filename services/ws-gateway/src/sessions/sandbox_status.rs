@@ -1,7 +1,7 @@
 //! A sandbox as clients see it. Looking neither wakes it nor keeps it awake.
 
 use holdfast_guest_client::commands;
-use holdfast_machines::sandbox::idle::Cause;
+use holdfast_machines::{holds, sandbox::idle::Cause};
 use holdfast_protocol::sandbox::Sandbox;
 use holdfast_store::SandboxRow;
 
@@ -13,6 +13,7 @@ impl Gateway {
             state: row.state.describe(row.session),
             awake_because: Vec::new(),
             sleep_at: None,
+            keeps_memory_for: holds::keeps_memory(&row.holds, row.now).map(Into::into),
             expires_at: None,
             completion: row.completion.clone(),
             template: row.template.clone(),

@@ -2,16 +2,17 @@
 
 use std::path::{Component, Path};
 
-use holdfast_machines::{
-    holds,
-    task::{self, Input, admission::Place},
-};
+use base64::{Engine, prelude::BASE64_STANDARD};
+use holdfast_machines::task::{self, Input, admission::Place};
 use holdfast_protocol::{
     Change, ErrorCode, Name, SessionId, TaskId,
     messages::TaskNudge,
-    task::{Budget, MAX_PROMPT_BYTES, NewTask, Task, TaskCode, TaskPage, TaskQuery},
+    task::{
+        Budget, MAX_PROMPT_BYTES, MAX_PROMPT_FILE_BYTES, MAX_PROMPT_FILES, NewTask, PromptFile, Task,
+        TaskCode, TaskPage, TaskQuery,
+    },
 };
-use holdfast_settings::{is_sandbox_lane, sandbox_lane};
+use holdfast_settings::{SandboxAgent, sandbox_lane};
 use holdfast_store::{Labels, NewTaskRow, SessionRow, TaskRow, Tx};
 
 use super::{
@@ -22,7 +23,7 @@ use super::{
 use crate::{
     Gateway,
     auth::Caller,
-    failure::{Failure, Result, no_such, session_ended},
+    failure::{Failure, Result, invalid, no_such, session_ended},
 };
 
 const MAX_EXPECTED: usize = 32;
@@ -51,7 +52,7 @@ impl Gateway {
             return self.describe_task_whole(self.task(access.caller, earlier).await?).await;
         }
         let row = self.submit_task(tx, session.id, &access.caller.user, submission).await?;
-        Ok(Task { output: Some(String::new()), ..self.describe_task(row) })
+        Ok(Task { output: Some(String::new()), prompt: Some(request.prompt), ..self.describe_task(row) })
     }
 
     /// `session` is `None` for a dialect whose sessions have no sandbox.
@@ -75,12 +76,17 @@ impl Gateway {
             let rule = format!("`artifacts` is at most {MAX_EXPECTED} relative paths with no `..`");
             return Err(Failure::new(ErrorCode::InvalidRequest, rule));
         }
-        Ok(Submission {
-            id: TaskId::generate(),
-            request,
-            lane: self.lane(session, request.agent.as_ref()).await?,
-            labels,
-        })
+        check_files(&request.files)?;
+        let lane = self.lane(session, request.agent.as_ref()).await?;
+        match (self.settings().template_of_lane(&lane).and_then(|template| template.agent), &request.model) {
+            (None, model) if model.is_some() || request.mode.is_some() => {
+                Err(invalid("OpenClaw takes no `model` or `mode`"))
+            }
+            (Some(SandboxAgent::Opencode), Some(model)) if !model.as_str().contains('/') => {
+                Err(invalid("OpenCode's `model` is like PROVIDER/MODEL"))
+            }
+            _ => Ok(Submission { id: TaskId::generate(), request, lane, labels }),
+        }
     }
 
     async fn lane(&self, session: Option<&SessionRow>, agent: Option<&Name>) -> Result<String> {
@@ -126,17 +132,33 @@ impl Gateway {
             return Err(session_ended());
         }
         tx.admission_lock().await?;
+        let mut to_run = vec![id];
+        if request.interrupt {
+            let why = format!("it was interrupted by {id}");
+            to_run.extend(tx.task_cancel_all(session, TaskCode::Requested, Some(&why)).await?);
+        }
         let state = task::Task::new(
             id,
             self.settings().tasks.limits(request.budget.unwrap_or(Budget::Long)),
             tx.now(),
         );
-        let (prompt, expected) = (&request.prompt, &request.artifacts);
-        tx.task_insert(NewTaskRow { session, lane: &lane, labels: &labels, prompt, expected, state: &state })
-            .await?;
+        tx.task_insert(NewTaskRow {
+            session,
+            lane: &lane,
+            labels: &labels,
+            request,
+            by: from,
+            state: &state,
+        })
+        .await?;
         tx.emit(
             session,
-            Change::TaskCreated { id, from: from.clone(), lane: lane.clone(), prompt: prompt.clone() },
+            Change::TaskCreated {
+                id,
+                from: from.clone(),
+                lane: lane.clone(),
+                prompt: request.prompt.clone(),
+            },
         );
 
         let size = self.settings().lane_size(&lane);
@@ -147,12 +169,9 @@ impl Gateway {
                 format!("{} tasks are already waiting for {lane}", size.max_waiting),
             ));
         }
-        if is_sandbox_lane(&lane) {
-            tx.hold_put(session, &holds::waiting_task(id), state.holds_until()).await?;
-        }
         let row = tx.task_get_for_update(id).await?.ok_or_else(|| no_such("task"))?;
         tx.commit().await?;
-        self.backends.nudge(TaskNudge { task: id });
+        to_run.into_iter().for_each(|task| self.backends.nudge(TaskNudge { task }));
         Ok(row)
     }
 
@@ -184,8 +203,8 @@ impl Gateway {
     }
 
     pub async fn describe_task_whole(&self, row: TaskRow) -> Result<Task> {
-        let output = self.backends.store.task_get_body(row.state.id).await?.output;
-        Ok(Task { output: Some(output), ..self.describe_task(row) })
+        let body = self.backends.store.task_get_body(row.state.id).await?;
+        Ok(Task { output: Some(body.output), prompt: Some(body.prompt), ..self.describe_task(row) })
     }
 
     pub fn describe_task(&self, TaskRow { session, lane, state, artifacts, .. }: TaskRow) -> Task {
@@ -200,9 +219,35 @@ impl Gateway {
             ended_at: state.ended_at(),
             poll_after_ms: (!state.status().is_final()).then(|| millis(self.settings().tasks.poll_interval)),
             output: None,
+            prompt: None,
             artifacts,
+            usage: state.run.and_then(|run| run.progress.usage),
         }
     }
+}
+
+fn check_files(files: &[PromptFile]) -> Result<()> {
+    let is_word = |word: &str| {
+        (1..=127).contains(&word.len())
+            && word.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".+-_".contains(&byte))
+    };
+    let mut bytes = 0;
+    for PromptFile { name, media_type, data } in files {
+        if !media_type.split_once('/').is_some_and(|(kind, subtype)| is_word(kind) && is_word(subtype)) {
+            return Err(invalid(format!("the `media_type` of {name} must be like image/png")));
+        }
+        bytes += BASE64_STANDARD
+            .decode(data)
+            .map_err(|_| invalid(format!("the `data` of {name} is not base64")))?
+            .len();
+    }
+    if files.len() > MAX_PROMPT_FILES || bytes > MAX_PROMPT_FILE_BYTES {
+        let rule = format!(
+            "a prompt may have at most {MAX_PROMPT_FILES} files, of {MAX_PROMPT_FILE_BYTES} bytes in all"
+        );
+        return Err(Failure::new(ErrorCode::TooLarge, rule));
+    }
+    Ok(())
 }
 
 fn is_plain_path(path: &str) -> bool {

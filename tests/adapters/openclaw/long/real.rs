@@ -2,8 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use holdfast_agent::{Agent, Artifact, Delivery, Error, ToolState, Update, Verdict};
-use holdfast_doubles::model::{FIRST_HALF, Model, SECOND_HALF};
+use holdfast_agent::{Agent, Artifact, Delivery, Error, Report, ToolState, Update, Verdict};
+use holdfast_doubles::model::{FIRST_HALF, Model, SECOND_HALF, TOKENS};
+use holdfast_protocol::task::{PromptFile, ToolCall};
 use holdfast_tests::peers::Gateway;
 use serde_json::json;
 
@@ -26,6 +27,7 @@ async fn passes_every_case() {
         tools_and_their_files_are_reported,
         tool_call_reaches_a_later_connection,
         turn_longer_than_a_page_of_history_is_whole,
+        files_reasoning_usage_and_exit_codes_pass,
         what_is_not_text_fails_nothing,
         budget_is_enforced,
         stop_word_fails_the_turn
@@ -38,18 +40,22 @@ async fn tools_and_their_files_are_reported(rig: &Rig<'_>) {
     let arguments = json!({ "path": "out/notes.md", "content": "# Notes" });
     // In one burst, so that the gateway leaves the first words out of its live text.
     scripted.script().say("Writing. ").call_tool("write", arguments).say("Done");
-    let written = Update::Tool { id: "call_1".into(), name: "write".into(), state: ToolState::Completed };
+    let is_written = |call: &ToolCall| {
+        call.state == ToolState::Completed
+            && call.detail.input.as_ref().is_some_and(|input| input["path"] == "out/notes.md")
+            && call.detail.output.as_ref().is_some_and(|output| output.contains("notes.md"))
+    };
 
     let mut following = scripted.follow(Delivery::NeverSent);
     following.hears("Writing.\n\nDone").await;
     scripted.finish();
     assert_eq!(following.ending().await, completed("Writing.\n\nDone"));
-    assert!(following.updates().contains(&written));
+    assert!(calls(following.updates()).iter().any(is_written));
     assert!(!following.updates().contains(&Update::Text("Done".into())));
 
     let mut afterwards = scripted.follow(Delivery::Accepted);
     assert_eq!(afterwards.ending().await, completed("Writing.\n\nDone"));
-    assert!(afterwards.updates().contains(&written));
+    assert!(calls(afterwards.updates()).iter().any(is_written));
 
     let absent = Artifact { path: "absent.pdf".into(), content: Err("workspace file not found".into()) };
     let notes = Artifact { path: "out/notes.md".into(), content: Ok("# Notes".into()) };
@@ -57,6 +63,42 @@ async fn tools_and_their_files_are_reported(rig: &Rig<'_>) {
         scripted.agent().artifacts(&scripted.turn, &["absent.pdf".into()]).await,
         Ok(vec![absent, notes])
     );
+}
+
+fn calls(updates: Vec<Update>) -> Vec<ToolCall> {
+    updates
+        .into_iter()
+        .filter_map(|it| if let Update::Report(Report::Tool(call)) = it { Some(*call) } else { None })
+        .collect()
+}
+
+async fn files_reasoning_usage_and_exit_codes_pass(rig: &Rig<'_>) {
+    let mut scripted = rig.turn().await;
+    scripted.turn.files = vec![PromptFile {
+        name: "notes.txt".parse().unwrap(),
+        media_type: "text/plain".into(),
+        data: "bXkgbm90ZXM=".into(),
+    }];
+    scripted
+        .script()
+        .think("Let me see.")
+        .call_tool("exec", json!({ "command": "echo printed; exit 7" }))
+        .say("It failed.")
+        .finish();
+    let mut following = scripted.follow(Delivery::NeverSent);
+    assert_eq!(following.ending().await, completed("It failed."));
+
+    let (updates, request) = (following.updates(), scripted.script().requests()[0]["messages"].to_string());
+    assert!(request.contains("my notes") || request.contains("notes.txt"), "{request}");
+    assert!(updates.contains(&Update::Reasoning("Let me see.".into())), "{updates:?}");
+    assert!(
+        updates.iter().any(
+            |it| matches!(it, Update::Report(Report::Usage(usage)) if usage.total_tokens() == 2 * TOKENS)
+        ),
+        "{updates:?}"
+    );
+    let call = calls(updates).pop().unwrap();
+    assert_eq!((call.state, call.detail.exit_code), (ToolState::Failed, Some(7)), "{call:?}");
 }
 
 async fn what_is_not_text_fails_nothing(rig: &Rig<'_>) {
@@ -80,9 +122,10 @@ async fn tool_call_reaches_a_later_connection(rig: &Rig<'_>) {
     scripted.finish();
 
     assert_eq!(following.ending().await, completed("Trying.\n\nIt failed"));
-    let tool = |state| Update::Tool { id: "call_1".into(), name: "write".into(), state };
-    let tools = following.updates().into_iter().filter(|update| matches!(update, Update::Tool { .. }));
-    assert_eq!(tools.collect::<Vec<_>>(), [tool(ToolState::Running), tool(ToolState::Failed)]);
+    let mut states =
+        Vec::from_iter(calls(following.updates()).into_iter().map(|call| (call.call, call.state)));
+    states.dedup();
+    assert_eq!(states, [ToolState::Running, ToolState::Failed].map(|state| ("call_1".into(), state)));
     assert_eq!(scripted.agent().artifacts(&scripted.turn, &[]).await, Ok(vec![]));
 }
 

@@ -1,4 +1,4 @@
-//! A task has one outcome, with all of its answer, and is never run twice.
+//! A task has one outcome, with all of its answer, and is never run twice. An input takes one answer.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
@@ -10,6 +10,7 @@ use crate::history::{Entry, Fact};
 struct Told<'a> {
     outcomes: Vec<&'a str>,
     text: String,
+    answers: Vec<&'a str>,
 }
 
 pub fn judge(history: &[Entry], logs: &Logs, verdict: &mut Verdict) {
@@ -34,6 +35,7 @@ pub fn judge(history: &[Entry], logs: &Logs, verdict: &mut Verdict) {
         let told = logged.entry(event.data["id"].as_str().unwrap_or_default()).or_default();
         match (kind, event.data["offset"].as_u64(), event.data["text"].as_str()) {
             ("completed" | "failed" | "cancelled", ..) => told.outcomes.push(kind),
+            ("input_answered", ..) => told.answers.push(event.data["option"].as_str().unwrap_or_default()),
             ("text", Some(offset), Some(text)) => {
                 told.text.truncate(offset as usize);
                 told.text += text;
@@ -45,6 +47,16 @@ pub fn judge(history: &[Entry], logs: &Logs, verdict: &mut Verdict) {
     for (prompt, count) in runs.iter().filter(|(_, count)| **count > 1) {
         verdict.violation("task run twice", format!("the agent ran {prompt} {count} times"));
     }
+    let mut answered = 0;
+    for entry in history {
+        let Fact::InputAnswered { task, taken } = &entry.fact else { continue };
+        let in_log = logged.get(task.as_str()).map(|told| told.answers.clone()).unwrap_or_default();
+        if taken.len() != 1 || in_log != *taken {
+            verdict.violation("not one answer", format!("{task} took {taken:?}, and logged {in_log:?}"));
+        }
+        answered += 1;
+    }
+    verdict.evidence("answered inputs", answered);
     let mut completed = 0;
     for (&task, (prompt, answer)) in &accepted {
         let (seen, told) =

@@ -170,6 +170,7 @@ impl Replica {
 /// Times are short, so that a fault of a few seconds outlasts them. No client is ever given up on.
 fn settings(disk: &Path, agent: &str) -> anyhow::Result<String> {
     let runs = format!("command = [{:?}, '--workload'], ports.web = 8080", env::current_exe()?);
+    let agent_command = holdfast_tests::agents::ACP_DOUBLE;
     let retries = ["1s"; 200];
     Ok(format!(
         "auth.signing_key = 'a key for the campaign and for no other use'
@@ -194,6 +195,7 @@ fn settings(disk: &Path, agent: &str) -> anyhow::Result<String> {
          probe_interval = '2s'
          templates.frozen = {{ {runs}, allow = ['commands', 'files'], methods = ['pause'] }}
          templates.filed = {{ {runs}, allow = ['commands', 'files'], methods = ['filesystem'] }}
+         templates.asking = {{ agent = 'acp', agent_command = {agent_command}, methods = ['pause'], max_active = 1, diff = false }}
          templates.both = {{ {runs}, allow = ['commands', 'files'], free_after = '1s' }}",
         GATEWAYS[0]
     ))

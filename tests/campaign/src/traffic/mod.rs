@@ -3,6 +3,7 @@
 mod app_server;
 mod apps;
 mod events;
+mod inputs;
 mod lobbies;
 mod sandboxes;
 mod tasks;
@@ -68,6 +69,7 @@ impl Traffic {
         let mut traffic = Self { admin, agent, app: app.clone(), clients: Vec::new() };
         for _ in 0..2 {
             traffic.add("events", |user| events::run(user).boxed()).await?;
+            traffic.add("inputs", |user| inputs::run(user).boxed()).await?;
             traffic.add("apps", |user| apps::run(user, app.clone()).boxed()).await?;
         }
         for template in ["frozen", "filed", "both", "filed"] {

@@ -65,7 +65,7 @@ async fn submit(user: &User, session: SessionId, prompt: String) -> anyhow::Resu
     Ok(task)
 }
 
-async fn await_outcome(user: &User, id: TaskId) -> anyhow::Result<()> {
+pub async fn await_outcome(user: &User, id: TaskId) -> anyhow::Result<()> {
     loop {
         let task = user.client.task(id).await?;
         if task.ended_at.is_some() {

@@ -16,7 +16,12 @@ pub fn play(sim: &mut Sim) -> Result<()> {
         methods: sim
             .pick(&[&[Memory, Pause, Filesystem][..], &[Pause, Filesystem], &[Filesystem], &[Memory]])
             .into(),
-        idle: idle::Policy { grace, orphan_grace: secs(1), sleep_while_attached: false },
+        idle: idle::Policy {
+            grace,
+            orphan_grace: secs(1),
+            sleep_while_attached: false,
+            sleep_keeps_memory: true,
+        },
         free_after: Some(secs(15)),
         lifetime: sim.pick(&[None, Some(secs(60))]),
         expiry_lead: secs(10),

@@ -1,20 +1,23 @@
-//! One lane, runners that crash and are taken over, and an agent whose reports come in any order.
+//! One lane, runners that crash and are taken over, an agent whose reports come in any order, and users who answer and pause.
 
 use anyhow::{Result, ensure};
 use holdfast_machines::task::{
-    Duty, Input, Limits, Task,
+    Ask, Claim, Duty, Input, Limits, Rule, Task,
     admission::{self, Entry, Place},
     text,
 };
 use holdfast_protocol::{
     Change, TaskId, Timestamp,
-    task::{TaskCode, TaskStatus},
+    task::{Answer, InputKind, SettledBy, TaskCode, TaskStatus},
 };
 
 use super::{Net, Sim, secs};
 
 const ANSWER: [&str; 4] = ["", "Grü", "Grüße, ", "Grüße, 世界"];
-const LIMITS: Limits = Limits { queue_wait: secs(90), budget: secs(90), silence: secs(45) };
+const LIMITS: Limits =
+    Limits { queue_wait: secs(90), budget: secs(90), silence: secs(45), user_wait: secs(60) };
+/// The agent goes no further than this without an answer.
+const ASKS_AT: usize = 1;
 const MAX_ACTIVE: u32 = 2;
 const MAX_TASKS: usize = 4;
 
@@ -36,6 +39,9 @@ struct Row {
     /// At the agent: how far it has come, as an index into [`ANSWER`].
     progress: Option<usize>,
     is_aborted: bool,
+    /// The answer that the agent has had.
+    answer: Option<Answer>,
+    answers_logged: Vec<Answer>,
 }
 
 struct Scene {
@@ -57,6 +63,13 @@ pub fn play(sim: &mut Sim) -> Result<()> {
                 let row = &mut scene.rows[task];
                 (row.epoch, row.taken_at) = (row.epoch + 1, sim.clock());
             }
+            _ if sim.mishap(30) => scene.store(sim, task, Input::Pause)?,
+            _ if sim.below(12) == 0 => scene.store(sim, task, Input::Resume)?,
+            _ if sim.below(12) == 0 => {
+                let answer =
+                    Answer { text: Some(sim.below(1000).to_string()), ..Answer::none(SettledBy::User) };
+                scene.store(sim, task, Input::Answer(answer))?;
+            }
             0 => scene.receive(sim)?,
             _ => scene.run(sim, task)?,
         }
@@ -68,7 +81,8 @@ pub fn play(sim: &mut Sim) -> Result<()> {
 impl Scene {
     fn submit(&mut self, sim: &mut Sim) -> Result<()> {
         let state = Task::new(TaskId::from_u128(self.rows.len() as u128), LIMITS, sim.clock());
-        let (epoch, output, outcomes_logged, progress, is_aborted) = Default::default();
+        let (epoch, output, outcomes_logged, progress, is_aborted, answer, answers_logged) =
+            Default::default();
         let (session, taken_at) = (sim.below(3), sim.clock());
         self.rows.push(Row {
             state,
@@ -79,50 +93,72 @@ impl Scene {
             outcomes_logged,
             progress,
             is_aborted,
+            answer,
+            answers_logged,
         });
         self.admit(sim)
     }
 
     fn admit(&mut self, sim: &mut Sim) -> Result<()> {
-        let lane = Vec::from_iter((0..self.rows.len()).filter(|&task| !self.rows[task].state.is_released()));
+        let unreleased =
+            Vec::from_iter((0..self.rows.len()).filter(|&task| !self.rows[task].state.is_released()));
+        let lane = Vec::from_iter(
+            unreleased.iter().copied().filter(|&task| self.rows[task].state.claim() != Claim::GivenUp),
+        );
         let entry = |&task: &usize| Entry {
-            active: self.rows[task].state.run.is_some(),
-            first_of_session: lane
+            active: self.rows[task].state.claim() == Claim::Held,
+            first_of_session: unreleased
                 .iter()
                 .all(|&it| it >= task || self.rows[it].session != self.rows[task].session),
         };
-        let places = admission::places(&Vec::from_iter(lane.iter().map(entry)), MAX_ACTIVE);
-        for (&task, place) in lane.iter().zip(places) {
-            let input =
-                if let Place::Waiting(position) = place { Input::Wait { position } } else { Input::Admit };
+        let entries = Vec::from_iter(lane.iter().map(entry));
+        for ((&task, place), entry) in lane.iter().zip(admission::places(&entries, MAX_ACTIVE)).zip(entries) {
+            let is_follow_up = !entry.first_of_session;
+            let input = if let Place::Waiting(position) = place {
+                Input::Wait { position, is_follow_up }
+            } else {
+                Input::Admit
+            };
             self.store(sim, task, input)?;
         }
-        let mut active =
-            Vec::from_iter(lane.iter().map(|&it| &self.rows[it]).filter(|it| it.state.run.is_some()));
-        ensure!(active.len() <= MAX_ACTIVE as usize, "the lane is over its size");
-        while let Some(row) = active.pop() {
-            ensure!(active.iter().all(|other| other.session != row.session), "a session runs two tasks");
+        let mut begun =
+            Vec::from_iter(unreleased.iter().map(|&it| &self.rows[it]).filter(|it| it.state.run.is_some()));
+        let placed = begun.iter().filter(|it| it.state.claim() == Claim::Held).count();
+        ensure!(placed <= MAX_ACTIVE as usize, "the lane is over its size");
+        while let Some(row) = begun.pop() {
+            ensure!(begun.iter().all(|other| other.session != row.session), "a session runs two tasks");
         }
         Ok(())
     }
 
     fn store(&mut self, sim: &mut Sim, task: usize, input: Input) -> Result<()> {
         sim.note(&(task, &input));
-        let (row, releases) = (&mut self.rows[task], input == Input::Release);
+        let (row, moves_lane) =
+            (&mut self.rows[task], matches!(input, Input::Release | Input::GiveUpPlace | Input::AskForPlace));
         let before = row.state.status();
-        let change = row.state.handle(input, sim.clock());
+        let changes = row.state.handle(input, sim.clock());
         ensure!(
-            !before.is_final() || (change.is_none() && row.state.status() == before),
+            !before.is_final() || (changes.is_empty() && row.state.status() == before),
             "an outcome changed"
         );
-        if let Some(Change::TaskCompleted(_) | Change::TaskFailed(_) | Change::TaskCancelled(_)) = change {
-            row.outcomes_logged += 1;
+        for change in changes {
+            match change {
+                Change::TaskCompleted(_) | Change::TaskFailed(_) | Change::TaskCancelled(_) => {
+                    row.outcomes_logged += 1
+                }
+                Change::InputAnswered(it) => row.answers_logged.push(it.answer),
+                _ => {}
+            }
         }
-        ensure!(
-            row.state.status() != TaskStatus::Completed || row.output == ANSWER[3],
-            "a hole in the answer"
-        );
-        if releases { self.admit(sim) } else { Ok(()) }
+        ensure!(row.answers_logged.len() <= 1, "an input was answered twice");
+        if row.state.status() == TaskStatus::Completed {
+            ensure!(row.output == ANSWER[3], "a hole in the answer");
+            ensure!(
+                row.answer.is_some() && row.answer.as_ref() == row.answers_logged.first(),
+                "the agent had another answer"
+            );
+        }
+        if moves_lane { self.admit(sim) } else { Ok(()) }
     }
 
     fn run(&mut self, sim: &mut Sim, task: usize) -> Result<()> {
@@ -142,6 +178,22 @@ impl Scene {
             (Duty::Follow, Some(run)) => {
                 ensure!(!row.is_aborted, "a task is followed after it was stopped");
                 ensure!(row.progress.is_some() || run.accepted_at.is_none(), "accepted, and never sent");
+                ensure!(row.state.claim() == Claim::Held, "a task is followed without a place");
+                row.answer = row.answer.take().or(run.answers().next().map(|(_, answer)| answer.clone()));
+                if row.progress == Some(ASKS_AT) && row.answer.is_none() {
+                    let (key, title, detail, tool, call, options) = Default::default();
+                    let ask = Ask {
+                        key,
+                        kind: InputKind::Question,
+                        title,
+                        detail,
+                        tool,
+                        call,
+                        options,
+                        takes_text: true,
+                    };
+                    return self.store(sim, task, Input::Ask(ask, Rule::Ask));
+                }
                 let progress = *row.progress.insert(row.progress.map_or(0, |so_far| (so_far + 1).min(3)));
                 self.reports.send_or_lose(sim, Report { task, epoch: row.epoch, progress });
                 return Ok(());

@@ -56,7 +56,12 @@ impl World {
     pub fn new(methods: &[SleepMethod]) -> Self {
         let policy = Policy {
             methods: methods.to_vec(),
-            idle: idle::Policy { grace: secs(300), orphan_grace: secs(10), sleep_while_attached: false },
+            idle: idle::Policy {
+                grace: secs(300),
+                orphan_grace: secs(10),
+                sleep_while_attached: false,
+                sleep_keeps_memory: true,
+            },
             free_after: Some(secs(1800)),
             lifetime: None,
             expiry_lead: secs(300),

@@ -1,4 +1,6 @@
-//! A stand-in for a language model: a streaming `POST /v1/chat/completions` that says what a test tells it to.
+//! A stand-in for a language model: it streams what a test tells it to, in the formats of OpenAI and Google.
+
+mod formats;
 
 use std::{convert::Infallible, io, net::SocketAddr, sync::Arc};
 
@@ -6,7 +8,7 @@ use axum::{
     Json, Router,
     body::Body,
     extract::{DefaultBodyLimit, State},
-    http::{StatusCode, header},
+    http::{HeaderMap, StatusCode, Uri, header},
     response::{IntoResponse, Response},
     routing::post,
 };
@@ -15,8 +17,12 @@ use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::{net::TcpListener, sync::watch, task::AbortHandle};
 
+use self::formats::Format;
+
 /// What it answers to a request that has no script's marker.
 pub const UNSCRIPTED: &str = "ok";
+/// Of every reply. 30 of the 100 that go in are cached, and 5 of the 20 that come out are reasoning.
+pub const TOKENS: u64 = 120;
 
 /// Stand-ins for the two halves of 😀, which a `str` cannot hold apart. [`with_halves`] puts the real ones in.
 pub const FIRST_HALF: char = '\u{f8fe}';
@@ -49,19 +55,35 @@ struct Progress {
 
 #[derive(Clone)]
 enum Line {
+    Think(String),
     Say(String),
     CallTool(String, Value),
     Finish,
     Refuse(StatusCode, String),
 }
 
+impl Line {
+    fn ends_reply(&self) -> bool {
+        !matches!(self, Self::Think(_) | Self::Say(_))
+    }
+}
+
 impl Model {
     pub async fn start(address: SocketAddr) -> io::Result<Self> {
+        Self::serve(address, None).await
+    }
+
+    /// It wants this key. And since agents put side questions to a model, it scripts only the requests that offer tools.
+    pub async fn start_with_key(address: SocketAddr, key: &'static str) -> io::Result<Self> {
+        Self::serve(address, Some(key)).await
+    }
+
+    async fn serve(address: SocketAddr, key: Option<&'static str>) -> io::Result<Self> {
         let (listener, scripts) = (TcpListener::bind(address).await?, Scripts::default());
-        let routes =
-            Router::new().route("/v1/chat/completions", post(complete)).layer(DefaultBodyLimit::disable());
+        let routes = Router::new().route("/{*path}", post(complete)).layer(DefaultBodyLimit::disable());
         let address = listener.local_addr()?;
-        let server = tokio::spawn(axum::serve(listener, routes.with_state(scripts.clone())).into_future());
+        let server =
+            tokio::spawn(axum::serve(listener, routes.with_state((scripts.clone(), key))).into_future());
         Ok(Self { address, scripts, server: server.abort_handle() })
     }
 
@@ -81,6 +103,10 @@ impl Drop for Model {
 impl Script {
     pub fn say(&self, text: &str) -> &Self {
         self.add(Line::Say(text.into()))
+    }
+
+    pub fn think(&self, text: &str) -> &Self {
+        self.add(Line::Think(text.into()))
     }
 
     /// Ends this reply. The agent then asks again, with the tool's result.
@@ -110,7 +136,8 @@ impl Script {
 
     fn is_unfinished(&self) -> bool {
         let progress = self.0.borrow();
-        !matches!(progress.lines[..progress.played].last(), Some(Line::Finish | Line::Refuse(..)))
+        progress.played < progress.lines.len()
+            || !matches!(progress.lines[..progress.played].last(), Some(Line::Finish | Line::Refuse(..)))
     }
 
     fn add(&self, line: Line) -> &Self {
@@ -123,24 +150,34 @@ impl Script {
         let written =
             self.0.subscribe().wait_for(|it| it.lines.len() > index).await.map(|it| it.lines[index].clone());
         let line = written.unwrap_or(Line::Finish);
-        if !matches!(line, Line::Say(_)) {
+        if line.ends_reply() {
             self.0.send_modify(|progress| progress.played = index + 1);
         }
         line
     }
 }
 
-async fn complete(State(scripts): State<Scripts>, Json(request): Json<Value>) -> Response {
-    let prompts = request["messages"]
-        .as_array()
-        .into_iter()
-        .flatten()
-        .rev()
-        .filter(|message| message["role"] == "user");
+async fn complete(
+    State((scripts, key)): State<(Scripts, Option<&'static str>)>,
+    uri: Uri,
+    headers: HeaderMap,
+    Json(request): Json<Value>,
+) -> Response {
+    let Some(format) = Format::at(uri.path()) else { return StatusCode::NOT_FOUND.into_response() };
+    let shows =
+        |text: &str| headers.values().any(|value| value.to_str().is_ok_and(|value| value.contains(text)));
+    if key.is_some_and(|key| !shows(key) || shows("hfs_")) {
+        return (StatusCode::UNAUTHORIZED, format!("wrong key: {headers:?}")).into_response();
+    }
+    let items = request[format.history()].as_array().map(Vec::as_slice).unwrap_or_default();
+    // Codex has its tools among the items.
+    let offers_tools = |part: &Value| part["tools"].as_array().is_some_and(|tools| !tools.is_empty());
+    let is_scripted = key.is_none() || offers_tools(&request) || items.iter().any(offers_tools);
+    let prompts = items.iter().rev().filter(|message| is_scripted && message["role"] == "user");
     let marked =
         |prompt: String| Some(scripts.lock().iter().rfind(|(marker, _)| prompt.contains(marker))?.1.clone());
     // An earlier prompt counts only while its script has more to say: an agent may add prompts of its own.
-    let mut found = prompts.map(|prompt| marked(prompt["content"].to_string()));
+    let mut found = prompts.map(|prompt| marked(prompt.to_string()));
     let script = found
         .next()
         .flatten()
@@ -154,36 +191,21 @@ async fn complete(State(scripts): State<Scripts>, Json(request): Json<Value>) ->
     script.0.send_modify(|progress| progress.requests.push(request));
     let first = script.0.borrow().played;
     if let Line::Refuse(status, message) = script.line(first).await {
-        return (status, Json(json!({ "error": { "message": message, "type": "invalid_request_error" } })))
-            .into_response();
+        let error = json!({ "error": { "code": status.as_u16(), "message": message, "type": "invalid_request_error" } });
+        let retry_after = (status == StatusCode::TOO_MANY_REQUESTS).then_some([(header::RETRY_AFTER, "1")]);
+        return (status, retry_after, Json(error)).into_response();
     }
-    let chunks = stream::unfold(Some(first), move |index| {
+    let chunks = stream::unfold(Some(Vec::new()), move |reply| {
         let script = script.clone();
         async move {
-            let (index, line) = (index?, script.line(index?).await);
-            Some((encode(&line, index), matches!(line, Line::Say(_)).then_some(index + 1)))
+            let mut reply = reply?;
+            let (index, line) = (first + reply.len(), script.line(first + reply.len()).await);
+            let chunk = with_halves(&format.encode(&reply, &line, index));
+            let goes_on = !line.ends_reply();
+            reply.push(line);
+            Some((chunk, goes_on.then_some(reply)))
         }
     });
     ([(header::CONTENT_TYPE, "text/event-stream")], Body::from_stream(chunks.map(Ok::<_, Infallible>)))
         .into_response()
-}
-
-fn encode(line: &Line, index: usize) -> String {
-    let chunk = |delta: Value, finish_reason: Option<&str>| {
-        let choice = json!({ "index": 0, "delta": delta, "finish_reason": finish_reason });
-        format!(
-            "data: {}\n\n",
-            json!({ "id": "scripted", "object": "chat.completion.chunk", "created": 0, "model": "scripted", "choices": [choice] })
-        )
-    };
-    let end = |reason| chunk(json!({}), Some(reason)) + "data: [DONE]\n\n";
-    match line {
-        Line::Say(text) => with_halves(&chunk(json!({ "role": "assistant", "content": text }), None)),
-        Line::CallTool(name, arguments) => {
-            let function = json!({ "name": name, "arguments": arguments.to_string() });
-            let call = json!({ "index": 0, "id": format!("call_{index}"), "type": "function", "function": function });
-            chunk(json!({ "role": "assistant", "tool_calls": [call] }), None) + &end("tool_calls")
-        }
-        Line::Finish | Line::Refuse(..) => end("stop"),
-    }
 }
