@@ -26,9 +26,11 @@ use self::values::{period, size};
 pub use self::{
     lobbies::{Lobbies, LobbyTemplate, Moonlight, MoonlightKind, Quality},
     previews::Previews,
-    sandboxes::{AGENT_PORT, Network, OPENCODE_PASSWORD, ProviderKind, Sandboxes, Sweeper, Template},
+    sandboxes::{
+        AGENT_PORT, Network, OPENCODE_PASSWORD, ProviderKind, SandboxAgent, Sandboxes, Sweeper, Template,
+    },
     show::Show,
-    tasks::{AgentKind, LaneSize, SandboxAgent, is_sandbox_lane, sandbox_lane},
+    tasks::{AgentKind, LaneSize, is_sandbox_lane, sandbox_lane},
     upstreams::Upstream,
     values::Secret,
     wolf::{Restart, Wolf, WolfHost},

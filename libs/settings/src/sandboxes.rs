@@ -13,7 +13,6 @@ use url::Url;
 pub use self::network::Network;
 use super::{
     Error, GIB, Secret, Settings, count, loopback, section,
-    tasks::SandboxAgent,
     values::{optional_period, optional_size, period, size},
 };
 use crate::tls::Tls;
@@ -179,7 +178,16 @@ impl ContainerProvider {
     }
 }
 
-super::show::show_variants!(ProviderKind);
+/// Agents that run in a session's sandbox.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum SandboxAgent {
+    Opencode,
+    /// Any that speaks the Agent Client Protocol.
+    Acp,
+}
+
+super::show::show_variants!(ProviderKind, SandboxAgent);
 
 impl Template {
     pub fn allows(&self, permission: Permission) -> bool {

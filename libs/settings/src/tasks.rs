@@ -51,16 +51,7 @@ pub enum AgentKind {
     Openclaw,
 }
 
-/// Agents that run in a session's sandbox.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum SandboxAgent {
-    Opencode,
-    /// Any that speaks the Agent Client Protocol.
-    Acp,
-}
-
-super::show::show_variants!(AgentKind, SandboxAgent, Rule);
+super::show::show_variants!(AgentKind, Rule);
 
 #[derive(Clone, Copy, Debug)]
 pub struct LaneSize {

@@ -13,9 +13,10 @@ use rustix::process::Signal;
 use tokio::sync::Mutex;
 
 use crate::{
-    commands::Command,
+    commands::{Command, Commands},
+    files::Workspace,
     refusal::{Result, refuse},
-    server::Guest,
+    setup::Setup,
 };
 
 /// Keys outlast their turn, for a caller that was frozen and writes late.
@@ -35,15 +36,20 @@ struct Process {
 }
 
 impl Agent {
-    pub async fn call(&self, guest: &Guest, call: Call) -> Result<Option<Journal>> {
+    pub async fn call(
+        &self,
+        commands: &Commands,
+        setup: &Setup,
+        workspace: &Workspace,
+        call: Call,
+    ) -> Result<Option<Journal>> {
         let mut current = self.0.lock().await;
         match (call, &mut *current) {
             (Call::Start(args), process) if process.as_ref().is_none_or(|it| it.command.end().is_some()) => {
                 let number = process.as_ref().map_or(1, |it| it.number + 1);
-                let command = guest
-                    .commands
-                    .start_agent(COMMAND, Start { args, env: guest.setup.variables(), ..Start::default() });
-                let id = format!("{}-{number}", guest.commands.boot);
+                let command =
+                    commands.start_agent(COMMAND, Start { args, env: setup.variables(), ..Start::default() });
+                let id = format!("{}-{number}", commands.boot);
                 *process =
                     Some(Process { number, id, command, written: VecDeque::new(), in_turn: 0, note: None });
             }
@@ -57,7 +63,7 @@ impl Agent {
         Ok(current.as_ref().map(|process| Journal {
             process: process.id.clone(),
             has_ended: process.command.end().is_some(),
-            folder: guest.workspace.path.to_string_lossy().into_owned(),
+            folder: workspace.path.to_string_lossy().into_owned(),
             end: process.command.output_end(),
             written: BTreeMap::from_iter(process.written.iter().rev().take(process.in_turn).cloned()),
             note: process.note.clone(),

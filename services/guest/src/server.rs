@@ -99,7 +99,7 @@ async fn agent(
     State(guest): App,
     Json(call): Json<wire::agent::Call>,
 ) -> Result<Json<Option<wire::agent::Journal>>> {
-    guest.agent.call(&guest, call).await.map(Json)
+    guest.agent.call(&guest.commands, &guest.setup, &guest.workspace, call).await.map(Json)
 }
 
 async fn start(State(guest): App, Path(id): Path<String>, Json(start): Json<wire::Start>) -> Result<()> {

@@ -13,7 +13,7 @@ use holdfast_protocol::{json::parse_lossy, to_json};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::{Value, json, value::RawValue};
 
-use crate::{Guest, session::Note};
+use crate::{Guest, note::Note};
 
 /// An agent says nothing during a long tool call, so its guest is asked whether it is still there.
 const ASK_WHEN_QUIET: Duration = Duration::from_secs(5);

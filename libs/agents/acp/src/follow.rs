@@ -12,8 +12,8 @@ use serde_json::json;
 use crate::{
     Acp,
     connection::{Connection, Reader, notification, reply_key, request},
-    prompt,
-    session::{self, Note},
+    note::Note,
+    prompt, session,
     transcript::Transcript,
 };
 

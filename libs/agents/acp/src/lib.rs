@@ -6,6 +6,7 @@
 
 mod connection;
 mod follow;
+mod note;
 mod prompt;
 mod session;
 mod tools;

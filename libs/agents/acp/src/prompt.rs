@@ -13,7 +13,7 @@ use serde_json::json;
 
 use crate::{
     connection::{Connection, request},
-    session::Note,
+    note::Note,
 };
 
 pub fn key(turn: &Turn) -> String {

@@ -14,7 +14,7 @@ use holdfast_protocol::{
 use serde::Deserialize;
 use serde_json::{Value, value::RawValue};
 
-use crate::{connection::Message, session::Note, tools};
+use crate::{connection::Message, note::Note, tools};
 
 const MAX_TOOL_CALLS: usize = 10_000;
 const MAX_NOTICES: usize = 100;
