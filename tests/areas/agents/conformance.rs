@@ -131,11 +131,21 @@ impl Suite {
     async fn the_agent_tries_again_after_a_failure_of_its_model_or_the_gateway(&self) {
         let (job, script) = self.begin("the unlucky one").await;
         // Codex gives up at a 429.
-        script.refuse(if self.agent == RealAgent::Codex { 503 } else { 429 }, "Slow down.").say("At last");
-        job.shows("its first words", |task| task["output"] == "At last").await;
+        script.refuse(if self.agent == RealAgent::Codex { 503 } else { 429 }, "Slow down.");
+        within("a second try", script.asked(2)).await;
+        // Gemini CLI gives up on an answer that is cut once it has begun.
+        let (before, after) = if self.agent == RealAgent::Gemini {
+            ("", "At last, all of it.")
+        } else {
+            ("At last", ", all of it.")
+        };
+        if !before.is_empty() {
+            script.say(before);
+            job.shows("its first words", |task| task["output"] == before).await;
+        }
         self.stack.crash("ws-gateway", 0).await;
         within("another try", script.asked(3)).await;
-        script.say(", all of it.").finish();
+        script.say(after).finish();
         let task = job.ends("completed").await;
         assert!(text(&task["output"]).ends_with("At last, all of it."), "{task}");
         assert!(text(&job.events("task.notice").await[0]["message"]).starts_with("the model"));
@@ -166,7 +176,6 @@ impl Suite {
         assert_eq!(job.ends("completed").await["output"], "Here.");
         assert_eq!(self.work.sh("cat runs").await, "ran\nagain\nmoved\n");
         assert!(script.requests()[0].to_string().contains("Hello, Ann."));
-        println!("REMEMBERS {:?} {}", self.agent, job.turn().await["notices"]);
     }
 }
 

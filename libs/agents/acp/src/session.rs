@@ -69,8 +69,8 @@ async fn introduce(connection: &mut Connection<'_>, earlier: Option<(&str, &str)
     let (mut note, folder) =
         (Note { agent, takes_images, takes_files, ..Note::default() }, connection.journal.folder.clone());
 
-    if note.agent == "OpenCode" && earlier.is_some_and(|(was, _)| was != place(connection)) {
-        // It would load the session, and then fail each prompt in the folder where that began.
+    if earlier.is_some_and(|(was, _)| was != place(connection)) {
+        // Agents store whole paths. Some would load the session, and then fail each prompt.
         note.not_loaded = Some("the workspace has a new path".into());
     } else if let Some((_, session)) = earlier {
         // The two take the same parameters. Only the second replays the conversation, which the next turn's start drops.

@@ -172,7 +172,9 @@ async fn complete(
     let items = request[format.history()].as_array().map(Vec::as_slice).unwrap_or_default();
     // Codex has its tools among the items.
     let offers_tools = |part: &Value| part["tools"].as_array().is_some_and(|tools| !tools.is_empty());
-    let is_scripted = key.is_none() || offers_tools(&request) || items.iter().any(offers_tools);
+    // It has them even when it asks for a title, which it wants as JSON.
+    let is_turn = request["text"]["format"].is_null() && items.iter().chain([&request]).any(offers_tools);
+    let is_scripted = key.is_none() || is_turn;
     let prompts = items.iter().rev().filter(|message| is_scripted && message["role"] == "user");
     let marked =
         |prompt: String| Some(scripts.lock().iter().rfind(|(marker, _)| prompt.contains(marker))?.1.clone());
