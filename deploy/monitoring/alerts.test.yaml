@@ -33,4 +33,4 @@ tests:
         alertname: HoldfastLogKeeperAbsent
         exp_alerts:
           - exp_labels: {severity: warning}
-            exp_annotations: {summary: "No log-keeper is applying retention, so the log and the database grow; run `holdfast doctor`."}
+            exp_annotations: {summary: "No log-keeper is archiving, so the log will fill and refuse writers; run `holdfast doctor`."}

@@ -16,7 +16,7 @@ groups:
         expr: absent(holdfast_log_bytes)
         for: 15m
         labels: {severity: warning}
-        annotations: {summary: "No log-keeper is applying retention, so the log and the database grow; run `holdfast doctor`."}
+        annotations: {summary: "No log-keeper is archiving, so the log will fill and refuse writers; run `holdfast doctor`."}
       - alert: HoldfastOutboxStuck
         expr: max(min_over_time(holdfast_outbox[5m])) > 100
         labels: {severity: critical}
@@ -43,7 +43,7 @@ groups:
       - alert: HoldfastClientsMissEvents
         expr: sum(increase(holdfast_resets_total[15m])) > 10
         labels: {severity: warning}
-        annotations: {summary: "Clients are being reset. Are log.retention and log.max_size enough?"}
+        annotations: {summary: "Clients are being reset. Are log.retention and log.session_max_size enough, or has NATS lost events?"}
       - alert: HoldfastResurrectionsFailing
         expr: sum(increase(holdfast_app_resurrection_failed_total[15m])) > 20
         labels: {severity: warning}

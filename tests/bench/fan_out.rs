@@ -7,8 +7,8 @@ use tokio::{sync::watch, task::JoinSet, time::Instant};
 
 use crate::{
     contender::{Contender, Kind, Wire},
-    events::pass_over,
     figures::{by_turns, compare},
+    load::pass_over,
 };
 
 const LINKS: usize = 5000;

@@ -8,11 +8,15 @@ mod events;
 mod exec;
 mod fan_out;
 mod figures;
+mod history;
 mod idle_links;
+mod jetstream;
 mod keepalive;
+mod load;
 mod meter;
 mod relay;
 mod resume;
+mod scale_out;
 mod sleeping;
 mod socket_io;
 mod sync;
@@ -24,9 +28,11 @@ use futures_util::future::LocalBoxFuture;
 
 type Benchmark = fn() -> LocalBoxFuture<'static, ()>;
 
-const BENCHMARKS: [(&str, Benchmark); 13] = [
+const BENCHMARKS: [(&str, Benchmark); 15] = [
     ("idle-links", || Box::pin(idle_links::run())),
     ("events", || Box::pin(events::run())),
+    ("scale-out", || Box::pin(scale_out::run())),
+    ("history", || Box::pin(history::run())),
     ("sync", || Box::pin(sync::run())),
     ("fan-out", || Box::pin(fan_out::run())),
     ("relay", || Box::pin(relay::run())),

@@ -15,16 +15,8 @@ const MISSED: usize = 3;
 const RETRY_AFTER: Duration = Duration::from_millis(100);
 
 pub async fn run() {
-    let uncached = format!("{}, cache_size = 0 }}", UNTHROTTLED.trim_end_matches(" }"));
-    let [cached, from_log] = by_turns([UNTHROTTLED, &uncached], measure).await;
-    for (source, [first, resumed]) in [("the cache", cached), ("the log", from_log)] {
-        compare(
-            &format!("ms for {LINKS} links to resume from {source}"),
-            resumed,
-            "their first connect",
-            first,
-        );
-    }
+    let [[first, resumed]] = by_turns([UNTHROTTLED], measure).await;
+    compare(&format!("ms for {LINKS} links to resume from the log"), resumed, "their first connect", first);
 }
 
 async fn measure(settings: &str) -> [f64; 2] {

@@ -23,7 +23,7 @@ async fn events_that_share_an_id_are_all_restored_and_a_second_import_adds_nothi
         Servers::start("log.dedupe_window = '200ms'\ngateway.publish_timeout = '200ms'"),
         Servers::start("")
     );
-    let log = old.backends().await.log;
+    let log = old.backends().await.logs.first().clone();
     // The last two differ in nothing.
     let stored = [event(1, "first"), event(2, "between"), event(1, "second"), event(1, "second")];
     for event in &stored {
@@ -38,7 +38,7 @@ async fn events_that_share_an_id_are_all_restored_and_a_second_import_adds_nothi
         let imported = import(&new, &export);
         assert_eq!((imported.status.code(), &imported.stderr[..]), (Some(0), &b"Events: 4\n"[..]));
     }
-    let log = new.backends().await.log;
+    let log = new.backends().await.logs.first().clone();
     assert_eq!(events(&log, SESSION).await, stored);
     // A client that resends after the restore is still recognised.
     assert!(log.append(SESSION, &stored[1], PATIENCE).await.unwrap().repeat);

@@ -28,7 +28,7 @@ async fn a_row_that_the_log_can_never_take_is_kept_and_reported_and_holds_up_nob
     })
     .await;
 
-    let log = servers.backends().await.log;
+    let log = servers.backends().await.logs.first().clone();
     assert_eq!(events(&log, other).await, [event("other", 0)]);
     let logged = events(&log, SESSION).await;
     let logged = Vec::from_iter(logged.iter().map(|event| (event.kind.as_str(), event.data.as_json())));

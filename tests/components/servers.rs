@@ -43,7 +43,7 @@ async fn nats_comes_back_with_its_streams_and_the_chosen_program_and_configurati
 #[tokio::test]
 async fn a_worker_runs_alone_and_says_whether_redis_is_there() {
     let mut servers = Servers::start("log.retention = '7h'").await;
-    assert_eq!(servers.backends().await.settings.log.retention.as_secs(), 7 * 3600);
+    assert_eq!(servers.backends().await.settings.log.retention.unwrap().as_secs(), 7 * 3600);
     let worker = servers.worker("heartbeat").await;
     let says = async |redis: bool| {
         let report = Api::probe(&format!("{}/readyz", worker.url)).await.unwrap();

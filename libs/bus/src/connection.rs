@@ -31,7 +31,22 @@ pub struct Options {
     pub replicas: usize,
 }
 
+pub(crate) enum Login {
+    Password(String, String),
+    Token(String),
+}
+
 impl Options {
+    pub(crate) fn login(&self) -> Result<Option<Login>, Error> {
+        let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
+        let urls = self.parsed_urls()?;
+        Ok(match urls.first().map(|url| (url.username(), url.password())) {
+            Some((user, Some(password))) => Some(Login::Password(decode(user), decode(password))),
+            Some((token, None)) if !token.is_empty() => Some(Login::Token(decode(token))),
+            _ => None,
+        })
+    }
+
     fn parsed_urls(&self) -> Result<Vec<Url>, Error> {
         self.urls.split(',').map(|url| url.trim().parse().map_err(bad_settings)).collect()
     }
@@ -50,21 +65,13 @@ pub struct Bus {
 impl Bus {
     /// Returns at once, and connects and reconnects in the background for ever.
     pub async fn connect(options: Options, store: Store) -> Result<Self, Error> {
-        Self::connect_with(options, store, ConnectOptions::new()).await
-    }
-
-    pub(crate) async fn connect_with(
-        options: Options,
-        store: Store,
-        base: ConnectOptions,
-    ) -> Result<Self, Error> {
         let servers = options.parsed_urls()?.into_iter().map(|mut url| {
             // The client library logs the addresses that it tries.
             let _ = (url.set_username(""), url.set_password(None));
             ServerAddr::from_url(url).map_err(bad_settings)
         });
         let servers = servers.collect::<Result<_, _>>()?;
-        let base = base.retry_on_initial_connect().reconnect_delay_callback(reconnect_delay);
+        let base = ConnectOptions::new().retry_on_initial_connect().reconnect_delay_callback(reconnect_delay);
         let last_logged = parking_lot::Mutex::new(String::new());
         let log = move |event: &Event| log_once(event, &mut last_logged.lock());
         Self::dial(options, store, base, servers, log).await.map_err(|error| match error {
@@ -110,7 +117,7 @@ impl Bus {
     ) -> Result<Self, Error> {
         let disconnects = watch::Sender::new(());
         let notify = disconnects.clone();
-        let client = secure(base, &options, options.parsed_urls()?.first())
+        let client = secure(base, &options)
             .await?
             .name(&options.name)
             .custom_inbox_prefix(&options.inbox_prefix)
@@ -151,7 +158,8 @@ impl Bus {
     pub fn lacks(&self) -> Option<String> {
         (!self.client.is_server_compatible(2, 10, 0)).then(|| {
             format!(
-                "nats-server {} has no sync_interval, so a power cut can lose a minute of acknowledged events",
+                "nats-server {} has no sync_interval, so a power cut can lose a minute of acknowledged events. \
+                 With it every gateway also has to read every event",
                 self.client.server_info().version
             )
         })
@@ -211,7 +219,7 @@ impl Bus {
 }
 
 /// From 25 ms to 500 ms, and up to twice that at random. It grows slowly, since most outages are a quick restart.
-fn reconnect_delay(attempt: usize) -> Duration {
+pub(crate) fn reconnect_delay(attempt: usize) -> Duration {
     let backoff = ExponentialBuilder::new()
         .with_min_delay(Duration::from_millis(25))
         .with_max_delay(Duration::from_millis(500))
@@ -221,16 +229,11 @@ fn reconnect_delay(attempt: usize) -> Duration {
     backoff.build().take(attempt).last().unwrap_or_default()
 }
 
-async fn secure(
-    mut connect: ConnectOptions,
-    options: &Options,
-    url: Option<&Url>,
-) -> Result<ConnectOptions, Error> {
-    let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
-    connect = match url.map(|url| (url.username(), url.password())) {
-        Some((user, Some(password))) => connect.user_and_password(decode(user), decode(password)),
-        Some((token, None)) if !token.is_empty() => connect.token(decode(token)),
-        _ => connect,
+async fn secure(mut connect: ConnectOptions, options: &Options) -> Result<ConnectOptions, Error> {
+    connect = match options.login()? {
+        Some(Login::Password(user, password)) => connect.user_and_password(user, password),
+        Some(Login::Token(token)) => connect.token(token),
+        None => connect,
     };
     if let Some(path) = &options.ca_file {
         connect = connect.add_root_certificates(path.clone()).require_tls(true);
@@ -255,6 +258,6 @@ fn log_once(event: &Event, last: &mut String) {
     *last = text;
 }
 
-fn bad_settings(cause: impl Display) -> Error {
+pub(crate) fn bad_settings(cause: impl Display) -> Error {
     Error::Settings(cause.to_string())
 }

@@ -2,23 +2,25 @@
 //!
 //! | Part | Delivery |
 //! |---|---|
-//! | [`Log`] | stored, ordered, deduplicated |
+//! | [`Logs`], a [`Log`] for each partition | stored, ordered, deduplicated |
 //! | [`Bus::enqueue`], [`Bus::work`] | at least once, to one replica |
 //! | [`Bus::call`], [`Bus::answer`] | now or never |
-//! | [`Live`] | at most once, to every other gateway |
+//! | [`Live`] | at most once, to the gateways that serve the session |
 
 mod call;
 mod connection;
 mod live;
 mod log;
+mod logs;
 mod streams;
 mod trace_headers;
 mod work;
 
 pub use call::Replica;
 pub use connection::{Bus, Options};
-pub use live::{Live, Traffic, TrafficKind};
-pub use log::{Appended, Follower, Log, LogOptions, Scope, Stored, Usage};
+pub use live::{Heard, Line, Live, Republished, Traffic, TrafficKind};
+pub use log::{Appended, Follower, Log, LogOptions, Page, Read, Scope, Stored, Usage, Wanted};
+pub use logs::Logs;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
@@ -28,13 +30,16 @@ pub enum Error {
     /// The server is connected, and JetStream has failed for a while, as it does once its disk has been full.
     #[error("NATS is running and cannot store: {0}")]
     CannotStore(String),
+    /// Archiving has fallen behind, and the partition has no room for this writer. Nothing was stored.
+    #[error("the log is waiting for log-keeper to archive it")]
+    Full,
     /// No service has made the log yet.
     #[error("NATS has no log")]
     NoLog,
     /// Trying again will not help.
     #[error("NATS: the event is larger than the server or the log takes")]
     TooLarge,
-    /// Streams are made under a lock in Postgres.
+    /// Streams are made under a lock in Postgres, and the archive is there.
     #[error(transparent)]
     Store(#[from] std::sync::Arc<holdfast_store::Error>),
     /// No replica is there to take a call.

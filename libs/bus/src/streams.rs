@@ -4,25 +4,47 @@
 //! stream is made only here, under a lock in Postgres.
 
 use async_nats::jetstream::{ErrorCode, response::Response, stream};
-use serde_json::json;
+use serde::Deserialize;
+use serde_json::{Value, json};
 
 use crate::{Bus, Error};
 
+pub(crate) struct Found {
+    pub info: stream::Info,
+    /// The client library knows of this only with features that an old server cannot take.
+    pub takes_atomic_batches: bool,
+}
+
 impl Bus {
     pub(crate) async fn find_stream(&self, name: &str) -> Result<Option<stream::Info>, Error> {
-        self.stream_info(name, false).await
+        Ok(self.stream_info(name, false).await?.map(|found| found.info))
     }
 
     /// `with_deleted` lists each sequence that is missing between the first and the last.
-    pub(crate) async fn stream_info(
-        &self,
-        name: &str,
-        with_deleted: bool,
-    ) -> Result<Option<stream::Info>, Error> {
+    pub(crate) async fn stream_info(&self, name: &str, with_deleted: bool) -> Result<Option<Found>, Error> {
         let request = json!({ "deleted_details": with_deleted });
         match self.bounded(self.jetstream.request(format!("STREAM.INFO.{name}"), &request)).await? {
-            Response::Ok(info) => Ok(Some(info)),
+            Response::<Value>::Ok(info) => Ok(Some(Found {
+                takes_atomic_batches: info["config"]["allow_atomic"] == true,
+                info: stream::Info::deserialize(&info).map_err(Error::unavailable)?,
+            })),
             Response::Err { error } if error.error_code() == ErrorCode::STREAM_NOT_FOUND => Ok(None),
+            Response::Err { error } => Err(Error::unavailable(error)),
+        }
+    }
+
+    pub(crate) async fn update_stream(
+        &self,
+        config: stream::Config,
+        takes_atomic_batches: bool,
+    ) -> Result<(), Error> {
+        let mut request = json!(config);
+        if takes_atomic_batches {
+            request["allow_atomic"] = true.into();
+        }
+        match self.bounded(self.jetstream.request(format!("STREAM.UPDATE.{}", config.name), &request)).await?
+        {
+            Response::<Value>::Ok(_) => Ok(()),
             Response::Err { error } => Err(Error::unavailable(error)),
         }
     }

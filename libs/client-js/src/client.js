@@ -14,6 +14,7 @@ import { Journal } from "./journal.js";
 import { Link } from "./link.js";
 
 /** @typedef {{ after?: string | null, limit?: number }} PageQuery */
+/** @typedef {{ cursor?: string, limit?: number, links?: boolean, backwards?: boolean, kinds?: string }} HistoryQuery */
 
 /** The HTTP calls. Each is safe to repeat, and is repeated while its failure may pass. */
 export class Client {
@@ -103,7 +104,10 @@ export class Client {
     return { cursor, repeat: repeat === true };
   };
 
-  /** @type {(session: string, query?: { cursor?: string, limit?: number, links?: boolean }) => Promise<P.HistoryPage>} */
+  /**
+   * With `backwards`, the newest come first. `kinds` is like `message,task.*`.
+   * @type {(session: string, query?: HistoryQuery) => Promise<P.HistoryPage>}
+   */
   history = (session, query) => this.call("GET", route`/sessions/${session}/history`, { query });
 
   /** @type {(session: string, query?: PageQuery) => Promise<P.LinkPage>} */

@@ -40,6 +40,12 @@ impl Epochs {
         Self { log, later: later.into_iter().collect() }
     }
 
+    /// For a new log that goes on with this one's numbering, so that places in the archive keep their names.
+    pub fn continued_by(&self, log: LogEpoch) -> Self {
+        let first = Epoch { id: self.log, first: 0, lost: false };
+        Self::new(log, [first].into_iter().chain(self.later.iter().copied()))
+    }
+
     /// The id in the log's subjects, which no restart changes.
     pub fn log(&self) -> LogEpoch {
         self.log

@@ -5,6 +5,7 @@
 
 pub mod address;
 pub mod app;
+pub mod backlog;
 pub mod backoff;
 pub mod burst;
 pub mod disconnect;

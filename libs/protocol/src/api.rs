@@ -229,16 +229,21 @@ pub struct LinkQuery {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 pub struct HistoryQuery {
-    /// A cursor, `now`, or `oldest` (the default).
+    /// A cursor, `now` or `oldest`. By default `oldest`, and `now` with `backwards`.
     pub cursor: Option<String>,
     /// 1 to 1000; by default 100.
     pub limit: Option<u32>,
     /// Also return `link.*` events.
     #[serde(default)]
     pub links: bool,
+    /// Read the events up to the cursor, newest first.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub backwards: bool,
+    /// Return only these kinds, such as `message,task.*`.
+    pub kinds: Option<String>,
 }
 
-/// Oldest first.
+/// In the order of reading.
 #[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct HistoryPage {
     /// Set when what followed the given cursor is lost. `events` then follow the reset.
@@ -246,7 +251,7 @@ pub struct HistoryPage {
     pub events: Vec<EventFrame>,
     /// Where the next page, or a link, continues.
     pub cursor: Cursor,
-    /// False once the end of the log is reached. A page may be short, or empty, before that.
+    /// False once the end of the log is reached, or backwards its start. A page may be short, or empty, before that.
     pub more: bool,
 }
 

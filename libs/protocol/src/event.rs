@@ -42,6 +42,44 @@ impl Event {
     }
 }
 
+/// A choice of events, such as `message,task.*`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Kinds(Vec<String>);
+
+impl Kinds {
+    const MAX: usize = 32;
+
+    pub fn has(&self, kind: &str) -> bool {
+        self.0
+            .iter()
+            .any(|it| it == kind || it.strip_suffix('*').is_some_and(|start| kind.starts_with(start)))
+    }
+
+    /// Every kind that it has begins with one of these.
+    pub fn prefixes(&self) -> Vec<String> {
+        self.0.iter().map(|it| it.trim_end_matches('*').to_owned()).collect()
+    }
+}
+
+impl std::str::FromStr for Kinds {
+    type Err = crate::Refusal;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let is_kind = |kind: &String| {
+            let name = kind.strip_suffix(".*").unwrap_or(kind);
+            (1..=64).contains(&name.len())
+                && name.bytes().all(|it| it.is_ascii_lowercase() || b"._".contains(&it))
+        };
+        let kinds = Vec::from_iter(text.split(',').take(Self::MAX + 1).map(String::from));
+        if kinds.len() > Self::MAX || !kinds.iter().all(is_kind) {
+            let rule =
+                format!("`kinds` is up to {} kinds with commas between, such as `message,task.*`", Self::MAX);
+            return Err(crate::Refusal::new(crate::ErrorCode::InvalidRequest, rule));
+        }
+        Ok(Self(kinds))
+    }
+}
+
 /// Every state change, as the `kind` and `data` of its event.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(tag = "kind", content = "data")]

@@ -74,7 +74,7 @@ impl EventFrame {
 
 named_enum! {
     ResetReason {
-        /// Missed events are past retention. The link continues from the oldest that is kept.
+        /// Missed events are past retention. The link continues with the next that is kept.
         Expired = "expired",
         /// The log was wiped and made again. The link continues from the oldest event of the new one.
         LogReplaced = "log_replaced",

@@ -68,3 +68,22 @@ id!(
     GatewayId,
     "gw_"
 );
+
+/// How many streams the log may be spread over.
+pub const MAX_PARTITIONS: u8 = 32;
+
+/// An id names its session's partition of the log, so no process has to look that up. One of the first partition
+/// is a UUIDv7. Any other is the same but for its version, 8, and its last byte. `partition_of` in SQL agrees.
+impl SessionId {
+    pub fn generate_in(partition: u8) -> Self {
+        let mut bytes = Uuid::now_v7().into_bytes();
+        if partition > 0 {
+            (bytes[6], bytes[15]) = (0x80 | bytes[6] & 0x0f, partition);
+        }
+        Self(Uuid::from_bytes(bytes))
+    }
+
+    pub fn partition(self) -> u8 {
+        if self.0.get_version_num() == 8 { self.as_bytes()[15] % MAX_PARTITIONS } else { 0 }
+    }
+}

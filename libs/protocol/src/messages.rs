@@ -14,12 +14,18 @@ use crate::{
     sandbox::{Sweep, SweepReport},
 };
 
-pub const LOG_STREAM: &str = "HOLDFAST_LOG";
+/// The stream of one partition of the log.
+pub fn log_stream(partition: u8) -> String {
+    if partition == 0 { "HOLDFAST_LOG".into() } else { format!("HOLDFAST_LOG_{partition}") }
+}
+
 pub const WORK_STREAM: &str = "HOLDFAST_WORK";
 /// Followed by the name of the service whose replies come there.
 pub const INBOX_PREFIX: &str = "_INBOX";
 /// Followed by the log's epoch and a session id.
 pub const LOG_PREFIX: &str = "holdfast.log";
+/// Followed by a session id. JetStream republishes each event there once it is stored.
+pub const EVENT_PREFIX: &str = "holdfast.event";
 /// Followed by a session id.
 pub const LIVE_PREFIX: &str = "holdfast.live";
 /// Followed by a [`Job::QUEUE`].

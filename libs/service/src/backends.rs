@@ -2,7 +2,7 @@
 
 use std::{convert::Infallible, sync::Arc};
 
-use holdfast_bus::{Bus, Log, LogOptions};
+use holdfast_bus::{Bus, LogOptions, Logs};
 use holdfast_fencing::Fencing;
 use holdfast_protocol::{EventId, messages::INBOX_PREFIX};
 use holdfast_settings::{Error, Settings, required};
@@ -22,7 +22,7 @@ pub struct Backends {
     pub settings: Arc<Settings>,
     pub store: Store,
     pub bus: Bus,
-    pub log: Log,
+    pub logs: Logs,
     pub fencing: Fencing,
     /// Cancelled by SIGTERM or SIGINT.
     pub stopping: CancellationToken,
@@ -56,12 +56,12 @@ impl Backends {
         };
         let bus =
             Bus::connect(options, store.clone()).await.map_err(|error| Error::new("nats.url", error))?;
-        let log =
-            Log::new(bus.clone(), LogOptions { max_bytes: log.max_size, dedupe_window: log.dedupe_window });
+        let logs =
+            Logs::new(bus.clone(), LogOptions { max_bytes: log.max_size, dedupe_window: log.dedupe_window });
 
         let stopping = shutdown::on_signal()?;
         let (reached, serving) = Default::default();
-        Ok(Self { settings: Arc::new(settings), store, bus, log, fencing, stopping, reached, serving })
+        Ok(Self { settings: Arc::new(settings), store, bus, logs, fencing, stopping, reached, serving })
     }
 
     /// Waits until all three servers have answered, the schema is current and the log exists.
@@ -79,13 +79,13 @@ impl Backends {
     pub(crate) async fn run_common_tasks(&self, service: &str) -> Infallible {
         until_it_works("start", || self.reach_servers()).await;
         tokio::select! {
-            never = self.log.keep_open() => never,
+            never = self.logs.keep_open() => never,
             never = self.once_the_log_is_open(service) => never,
         }
     }
 
     async fn once_the_log_is_open(&self, service: &str) -> Infallible {
-        until_it_works("start", || self.log.extent()).await;
+        until_it_works("start", || self.logs.first().extent()).await;
         let _ = self.reached.set(());
         let (id, host) =
             (EventId::generate(), std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default());
@@ -94,13 +94,14 @@ impl Backends {
             Ok(Pass::Done)
         };
         tokio::select! {
-            never = outbox::relay(&self.store, &self.log) => never,
+            never = outbox::relay(&self.store, &self.logs) => never,
             never = every("registering this replica", self.fencing.renew_every(), register) => never,
         }
     }
 
     async fn reach_servers(&self) -> anyhow::Result<()> {
         self.store.migrate().await?;
+        self.logs.add_partitions(self.settings.log.partitions.get()).await?;
         self.fencing.check().await?;
         Ok(self.bus.check()?)
     }

@@ -69,7 +69,7 @@ pub(crate) fn probe(address: SocketAddr) -> anyhow::Result<()> {
 
 async fn readiness(State(backends): State<Backends>) -> (StatusCode, Json<Value>) {
     let probes = tokio::join!(answers(backends.store.check()), answers(backends.fencing.check()));
-    let (nats, (postgres, redis)) = (backends.log.check().is_ok(), probes);
+    let (nats, (postgres, redis)) = (backends.logs.check().is_ok(), probes);
     let (started, stopping) = (backends.is_serving(), backends.stopping.is_cancelled());
     // Sessions work without Redis, so its loss must not take every replica out of the load balancer.
     let ready = started && !stopping && nats && postgres;

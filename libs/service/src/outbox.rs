@@ -10,8 +10,8 @@ use std::{
 };
 
 use futures_util::future::join_all;
-use holdfast_bus::{Error, Log, Scope};
-use holdfast_machines::resume::{self, Verdict};
+use holdfast_bus::{Error, Log, Logs, Wanted};
+use holdfast_machines::{backlog::has_room_for_changes, resume::Reader};
 use holdfast_protocol::{EventId, Position, SessionId};
 use holdfast_store::{OutboxBatch, OutboxRow, Reject, Store};
 use holdfast_telemetry::trace;
@@ -24,8 +24,8 @@ const BATCH: u32 = 256;
 const POLL: Duration = Duration::from_millis(500);
 const LOG_TIMEOUT: Duration = Duration::from_secs(3);
 
-pub(crate) async fn relay(store: &Store, log: &Log) -> Infallible {
-    reconcile::every_or_when("the outbox", POLL, store.outbox_filled(), || relay_batch(store, log)).await
+pub(crate) async fn relay(store: &Store, logs: &Logs) -> Infallible {
+    reconcile::every_or_when("the outbox", POLL, store.outbox_filled(), || relay_batch(store, logs)).await
 }
 
 /// How far one session's rows got.
@@ -35,9 +35,20 @@ struct Progress {
     rejected: Option<Reject>,
 }
 
-async fn relay_batch(store: &Store, log: &Log) -> anyhow::Result<Pass> {
-    log.check()?;
-    let Some(mut batch) = store.outbox_take(BATCH).await? else { return Ok(Pass::Done) };
+async fn relay_batch(store: &Store, logs: &Logs) -> anyhow::Result<Pass> {
+    // The rows of a partition that is away or full hold up no others.
+    let end_of = |log: &Log| {
+        let usage = log
+            .recent_usage()
+            .filter(|it| log.check().is_ok() && has_room_for_changes(it.bytes, it.max_bytes))?;
+        Some((log.partition(), usage.extent.end()))
+    };
+    let ends = Vec::from_iter(logs.known().iter().filter_map(end_of));
+    if ends.is_empty() {
+        return Ok(logs.first().check().map(|()| Pass::Done)?);
+    }
+    let partitions = Vec::from_iter(ends.iter().map(|(partition, _)| *partition));
+    let Some(mut batch) = store.outbox_take(BATCH, &partitions).await? else { return Ok(Pass::Done) };
 
     let mut rejects = std::mem::take(&mut batch.unreadable);
     let mut by_session: HashMap<SessionId, Vec<&OutboxRow>> = HashMap::new();
@@ -46,7 +57,7 @@ async fn relay_batch(store: &Store, log: &Log) -> anyhow::Result<Pass> {
     }
     let relay = async |(session, rows): (SessionId, Vec<&OutboxRow>)| {
         let mut progress = Progress::default();
-        let outcome = relay_session(log, &batch, session, &rows, &mut progress).await;
+        let outcome = relay_session(logs.of(session), &batch, session, &rows, &mut progress).await;
         (progress, outcome)
     };
     let (mut relayed, mut outcome) = (Vec::new(), Ok(()));
@@ -61,8 +72,7 @@ async fn relay_batch(store: &Store, log: &Log) -> anyhow::Result<Pass> {
 
     // While rows are left, one that an earlier relay appended before it died may be among them.
     let more = batch.is_full || !rejects.is_empty();
-    let clear_through = if more || outcome.is_err() { None } else { Some(log.extent().await?.end()) };
-    batch.finish(&relayed, clear_through).await?;
+    batch.finish(&relayed, if more || outcome.is_err() { &[] } else { &ends }).await?;
     for Reject { id, session, cause, .. } in rejects {
         tracing::error!(%session, id, "a state change cannot reach the log, and is kept in outbox_rejects: {cause}");
     }
@@ -81,7 +91,12 @@ async fn relay_session(
     // soon; after a long outage we have to look.
     let mut appended = HashSet::new();
     if rows.iter().any(|row| row.event.at + log.dedupe_window() / 2 < batch.now()) {
-        let search = collect_changes(log, session, batch.clear_through, &mut appended);
+        let search = collect_changes(
+            log,
+            session,
+            batch.clear_through.get(usize::from(log.partition())).copied(),
+            &mut appended,
+        );
         match tokio::time::timeout(LOG_TIMEOUT, search).await {
             Ok(searched) => searched?,
             Err(_) => tracing::warn!(%session, "gave up the search for a state change, which may now repeat"),
@@ -109,19 +124,24 @@ async fn relay_session(
 async fn collect_changes(
     log: &Log,
     session: SessionId,
-    since: Position,
+    since: Option<Position>,
     ids: &mut HashSet<EventId>,
 ) -> Result<(), Error> {
-    let extent = log.extent().await?;
-    let mut after = match resume::judge(since, &extent) {
-        Verdict::Gap(gap) => gap.continue_from.sequence,
-        Verdict::Whole | Verdict::BeforeTheTrim => since.sequence,
-    };
+    let (extent, wanted) = (log.extent().await?, Wanted::all_of(Reader { session, with_links: true }, 1024));
+    let mut after = since.unwrap_or(extent.oldest());
     loop {
-        let page = log.read(Scope::Session(session), after, extent.last, 1024).await?;
-        let Some(last) = page.last() else { return Ok(()) };
-        after = last.position.sequence;
-        let events = page.into_iter().filter_map(|stored| Some(stored.content?.1));
-        ids.extend(events.filter(|event| event.from.is_none()).map(|event| event.id));
+        after = match log.replay(wanted, after, extent.end()).await? {
+            Ok(page) if page.events.is_empty() => return Ok(()),
+            Ok(page) => {
+                ids.extend(
+                    page.events
+                        .into_iter()
+                        .filter(|(_, event)| event.from.is_none())
+                        .map(|(_, event)| event.id),
+                );
+                page.reached
+            }
+            Err(gap) => gap.continue_from,
+        };
     }
 }

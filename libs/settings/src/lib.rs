@@ -150,10 +150,17 @@ fn subject_claim() -> String {
 section!(Telemetry { json_logs: bool = false });
 
 section!(Log {
+    #[serde(deserialize_with = "values::optional_period")]
+    retention: Option<Duration> = None,
+    #[serde(deserialize_with = "size")]
+    session_max_size: u64 = 10 * GIB,
+    #[serde(deserialize_with = "values::optional_period")]
+    keep_deleted: Option<Duration> = None,
     #[serde(deserialize_with = "period")]
-    retention: Duration = Duration::from_hours(24),
+    recent: Duration = Duration::from_mins(15),
     #[serde(deserialize_with = "size")]
     max_size: u64 = GIB,
+    partitions: NonZeroU8 = NonZeroU8::MIN,
     #[serde(deserialize_with = "period")]
     dedupe_window: Duration = Duration::from_mins(15),
     #[serde(deserialize_with = "period")]
@@ -172,6 +179,8 @@ section!(Gateway {
     max_queue_size: u64 = 4 * MIB,
     #[serde(deserialize_with = "size")]
     cache_size: u64 = 32 * MIB,
+    #[serde(deserialize_with = "period")]
+    check_interval: Duration = Duration::from_mins(1),
     frames_per_second: NonZeroU32 = count(1000),
     frame_burst: NonZeroU32 = count(10_000),
     requests_per_second: NonZeroU32 = count(2000),
@@ -249,6 +258,11 @@ impl Settings {
                 "apps.gateway_url",
                 self.apps.gateway_url.as_ref().is_none_or(|url| matches!(url.scheme(), "http" | "https")),
                 "must begin with http:// or https://",
+            ),
+            (
+                "log.partitions",
+                log.partitions.get() <= holdfast_protocol::MAX_PARTITIONS,
+                "must be at most 32",
             ),
             ("nats.replicas", nats.replicas.get() <= 5, "JetStream allows at most 5"),
             ("redis.lease", redis.lease >= Duration::from_millis(500), "must be at least 500ms"),

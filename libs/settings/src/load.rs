@@ -151,7 +151,7 @@ mod tests {
         let little: Vec<u8> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
         let big: Vec<u8> = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
         for file in [text.as_bytes(), &little, &big] {
-            assert_eq!(parse(file, &[]).unwrap().log.retention, Duration::from_hours(2));
+            assert_eq!(parse(file, &[]).unwrap().log.retention, Some(Duration::from_hours(2)));
         }
     }
 
@@ -166,7 +166,7 @@ mod tests {
             ("HOLDFAST_TOKEN", "not a setting"),
         ];
         let settings = parse("[log]\nretention = \"2h\"\nmax_size = \"2MiB\"", &variables).unwrap();
-        assert_eq!((settings.log.retention, settings.log.max_size), (Duration::from_mins(5), 2 << 20));
+        assert_eq!((settings.log.retention, settings.log.max_size), (Some(Duration::from_mins(5)), 2 << 20));
         assert_eq!(settings.gateway.max_links.get(), 7);
         assert_eq!(settings.gateway.allowed_origins, ["https://a.example"]);
         assert_eq!(settings.auth.signing_key.unwrap().expose(), digits);

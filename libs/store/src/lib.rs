@@ -9,6 +9,7 @@
 
 mod admission;
 mod apps;
+mod archive;
 mod commands;
 mod gateways;
 mod health;
@@ -20,6 +21,7 @@ mod lobbies;
 mod notifications;
 mod outbox;
 mod overview;
+mod partitions;
 mod previews;
 mod registrations;
 mod revocations;
@@ -49,6 +51,7 @@ use tokio::sync::Notify;
 pub use crate::{
     admission::{NewTaskRow, Settled},
     apps::{AppKey, AppRow, DueApp},
+    archive::{ArchiveQuery, Expiry, NewRun},
     commands::{CommandExit, NewCommandRow, RunningCommand},
     idempotency::{Claim, IdempotencyKey},
     leases::{LeaseKey, LobbyKey, SandboxKey, TaskKey, ToolCallKey, WolfDuty, WolfKey},
@@ -56,6 +59,7 @@ pub use crate::{
     lobbies::{LobbyRow, NewLobby},
     notifications::{Subscription, Topic},
     outbox::{OutboxBatch, OutboxRow, Reject},
+    partitions::Archived,
     registrations::RegistrationRow,
     revocations::RevocationRow,
     sandbox_requests::{Asked, RequestId},

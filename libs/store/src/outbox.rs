@@ -33,8 +33,8 @@ pub struct OutboxBatch {
     pub unreadable: Vec<Reject>,
     /// Whether more rows may be waiting behind these.
     pub is_full: bool,
-    /// The end of the log when it was last known to hold none of the rows that are still here.
-    pub clear_through: Position,
+    /// The end of each partition when it was last known to hold none of the rows that are still here.
+    pub clear_through: Vec<Position>,
 }
 
 impl Tx {
@@ -79,24 +79,29 @@ impl Store {
         &self.outbox_filled
     }
 
-    /// Waits for any other relay to finish its batch. `None` if there is nothing to relay.
-    pub async fn outbox_take(&self, limit: u32) -> Result<Option<OutboxBatch>> {
+    /// Waits for any other relay to finish its batch. `None` if there is nothing to relay to these partitions.
+    pub async fn outbox_take(&self, limit: u32, partitions: &[u8]) -> Result<Option<OutboxBatch>> {
         if !query_scalar!(r#"SELECT EXISTS (SELECT FROM outbox) AS "any!""#).fetch_one(&self.pool).await? {
             return Ok(None);
         }
         let mut tx = self.begin(None).await?;
-        let relay = query!("SELECT log_epoch, sequence FROM outbox_relay FOR UPDATE")
-            .fetch_one(&mut *tx.inner)
-            .await?;
-        let clear_through = Position {
-            epoch: LogEpoch(relay.log_epoch.cast_unsigned()),
-            sequence: relay.sequence.cast_unsigned(),
-        };
+        let relay =
+            query!("SELECT log_epoch, sequence, later_epochs, later_sequences FROM outbox_relay FOR UPDATE")
+                .fetch_one(&mut *tx.inner)
+                .await?;
+        let ends = [(relay.log_epoch, relay.sequence)]
+            .into_iter()
+            .chain(relay.later_epochs.into_iter().zip(relay.later_sequences));
+        let clear_through = Vec::from_iter(ends.map(|(epoch, sequence)| Position {
+            epoch: LogEpoch(epoch.cast_unsigned()),
+            sequence: sequence.cast_unsigned(),
+        }));
 
         let select = query!(
             r#"SELECT id, session_id AS "session: SessionId", event, traceparent
-               FROM outbox ORDER BY id LIMIT $1"#,
-            i64::from(limit)
+               FROM outbox WHERE partition_of(session_id) = ANY($2) ORDER BY id LIMIT $1"#,
+            i64::from(limit),
+            &Vec::from_iter(partitions.iter().copied().map(i32::from)),
         );
         let found = select.fetch_all(&mut *tx.inner).await?;
         let (is_empty, is_full) = (found.is_empty(), found.len() == limit as usize);
@@ -157,14 +162,23 @@ impl OutboxBatch {
         Ok(())
     }
 
-    /// Removes the rows that are now in the log.
-    pub async fn finish(mut self, relayed: &[i64], clear_through: Option<Position>) -> Result<()> {
+    /// Removes the rows that are now in the log. `cleared` are the partitions that have no rows left, with their ends.
+    pub async fn finish(mut self, relayed: &[i64], cleared: &[(u8, Position)]) -> Result<()> {
         query!("DELETE FROM outbox WHERE id = ANY($1)", relayed).execute(&mut *self.tx.inner).await?;
-        if let Some(Position { epoch, sequence }) = clear_through {
+        let mut ends = self.clear_through;
+        for &(partition, end) in cleared {
+            ends.resize(
+                ends.len().max(usize::from(partition) + 1),
+                Position { epoch: LogEpoch(0), sequence: 0 },
+            );
+            ends[usize::from(partition)] = end;
+        }
+        if !cleared.is_empty() {
             let update = query!(
-                "UPDATE outbox_relay SET log_epoch = $1, sequence = $2",
-                epoch.0.cast_signed(),
-                sequence.cast_signed()
+                "UPDATE outbox_relay SET log_epoch = ($1::bigint[])[1], sequence = ($2::bigint[])[1],
+                     later_epochs = $1[2:], later_sequences = $2[2:]",
+                &Vec::from_iter(ends.iter().map(|end| end.epoch.0.cast_signed())),
+                &Vec::from_iter(ends.iter().map(|end| end.sequence.cast_signed())),
             );
             update.execute(&mut *self.tx.inner).await?;
         }

@@ -183,6 +183,7 @@ impl Store {
         let delete = query!(
             "DELETE FROM sessions WHERE id IN (
                  SELECT id FROM sessions WHERE ended_at < now() - make_interval(secs => $1)
+                     AND NOT EXISTS (SELECT FROM archive_sizes WHERE session_id = id AND bytes > 0)
                  LIMIT $2 FOR UPDATE SKIP LOCKED)",
             older_than.as_secs_f64(),
             PRUNE_BATCH,
@@ -218,14 +219,14 @@ impl Tx {
         Ok(insert.fetch_one(&mut *self.inner).await?)
     }
 
-    /// The session that a user knows by `alias`. If there is none, or it is over, one is made.
+    /// The session that a user knows by `alias`. If there is none, or it is over, one is made as `fresh`.
     pub async fn session_by_alias(
         &mut self,
         (tenant, user): (&Name, &Name),
         alias: &str,
         client_type: &str,
+        fresh: SessionId,
     ) -> Result<SessionId> {
-        let fresh = SessionId::generate();
         let upsert = query_scalar!(
             r#"INSERT INTO session_aliases AS a (tenant, user_name, alias, session_id) VALUES ($1, $2, $3, $4)
                ON CONFLICT (tenant, user_name, alias) DO UPDATE SET session_id = CASE

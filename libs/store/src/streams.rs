@@ -2,9 +2,9 @@
 
 use holdfast_machines::epochs::{Epoch, Epochs};
 use holdfast_protocol::LogEpoch;
-use sqlx::{query, query_scalar};
+use sqlx::{PgExecutor, query, query_scalar};
 
-use crate::{Result, Store, Tx};
+use crate::{Archived, Result, Store, Tx};
 
 /// An advisory lock needs no table, so a restore can make the log before the schema is there.
 const LOCK_KEY: i64 = i64::from_be_bytes(*b"hfstream");
@@ -18,22 +18,22 @@ impl Store {
         tx.advisory_lock(LOCK_KEY).await?;
         Ok(StreamLock(tx))
     }
+
+    pub async fn epochs_get(&self, log: LogEpoch) -> Result<Option<Epochs>> {
+        epochs_get(&self.pool, log).await
+    }
 }
 
 impl StreamLock {
-    /// `None` for a log whose epochs were never stored.
     pub async fn epochs_get(&mut self, log: LogEpoch) -> Result<Option<Epochs>> {
-        let select = query!(
-            "SELECT id, first_sequence, lost FROM log_epochs WHERE log = $1 ORDER BY ordinal",
-            log.0.cast_signed()
-        );
-        let rows = select.fetch_all(&mut *self.0.inner).await?;
-        let later = rows.iter().skip(1).map(|row| Epoch {
-            id: LogEpoch(row.id.cast_unsigned()),
-            first: row.first_sequence.cast_unsigned(),
-            lost: row.lost,
-        });
-        Ok((!rows.is_empty()).then(|| Epochs::new(log, later)))
+        epochs_get(&mut *self.0.inner, log).await
+    }
+
+    /// Waits for whoever archives the partition, who may have read entries that NATS has since lost.
+    pub async fn partition_take(&mut self, partition: u8, log: LogEpoch) -> Result<Archived> {
+        let archived = self.0.partition_lock(partition).await?;
+        self.0.partition_put(partition, log, archived.through).await?;
+        Ok(archived)
     }
 
     /// Whether a gateway of release 0.1.0, which knows only a log's first epoch, serves beside newer services.
@@ -69,4 +69,19 @@ impl StreamLock {
         }
         self.0.commit().await
     }
+}
+
+/// `None` for a log whose epochs were never stored.
+async fn epochs_get(from: impl PgExecutor<'_>, log: LogEpoch) -> Result<Option<Epochs>> {
+    let select = query!(
+        "SELECT id, first_sequence, lost FROM log_epochs WHERE log = $1 ORDER BY ordinal",
+        log.0.cast_signed()
+    );
+    let rows = select.fetch_all(from).await?;
+    let later = rows.iter().skip(1).map(|row| Epoch {
+        id: LogEpoch(row.id.cast_unsigned()),
+        first: row.first_sequence.cast_unsigned(),
+        lost: row.lost,
+    });
+    Ok((!rows.is_empty()).then(|| Epochs::new(log, later)))
 }

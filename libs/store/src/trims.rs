@@ -1,4 +1,6 @@
-//! The record of what was dropped from the log. Trimmers only raise its numbers, so they need no lock.
+//! The record of what was dropped from JetStream, as release 0.1.0 writes and reads it.
+//!
+//! Trimmers only raise its numbers, so they need no lock.
 
 use std::collections::BTreeMap;
 

@@ -67,6 +67,10 @@ impl From<holdfast_bus::Error> for Failure {
         match error {
             Unavailable(_) | NoLog => Self::unavailable("NATS", error),
             CannotStore(_) => Self::new(ErrorCode::Unavailable, "NATS cannot store events; try again"),
+            Full => Self::new(
+                ErrorCode::RateLimited,
+                "the log is waiting to be archived, and this user has written too much of it; try again",
+            ),
             TooLarge => Self::new(ErrorCode::TooLarge, "this event is larger than NATS or the log takes"),
             Store(error) => error.into(),
             NobodyThere(_) | Failed(_) => Self::unavailable("another of Holdfast's services", error),

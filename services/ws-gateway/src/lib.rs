@@ -6,7 +6,7 @@
 //! - `router` joins the edges, which are `api`, `proxy`, `dialects` and `console`. No edge calls another.
 //! - `link` runs a connection that an edge has accepted, and `request` reads what all edges read.
 //! - `sessions` has the operations on a session.
-//! - `hub` follows the log for all links, `replay` reads its past, and `auth` checks tokens.
+//! - `hub` follows the sessions that have links here, and `auth` checks tokens.
 //!
 //! Beside them, `reporter` tells heartbeat who is here, `control` answers other processes, and `revocations` closes
 //! the links of revoked tokens.
@@ -22,7 +22,6 @@ mod hub;
 mod link;
 mod metrics;
 mod proxy;
-mod replay;
 mod reporter;
 mod request;
 mod revocations;
@@ -35,7 +34,6 @@ use std::{
 };
 
 use holdfast_apps::InputBatcher;
-use holdfast_bus::Live;
 use holdfast_fencing::Holds;
 use holdfast_protocol::{ErrorCode, GatewayId};
 use holdfast_service::{Backends, Service, callback::Callbacks, health, http, reconcile::until_it_works};
@@ -47,7 +45,7 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use crate::{
     auth::{Keys, Throttle},
     failure::Failure,
-    hub::{Hub, LogReads},
+    hub::Hub,
     metrics::Metrics,
     proxy::outbound::Outbound,
     reporter::Reporter,
@@ -66,10 +64,8 @@ struct Gateway {
     backends: Backends,
     keys: Keys,
     revocations_loaded_at: Mutex<Option<Instant>>,
-    hub: Hub,
-    log_reads: LogReads,
+    hub: Arc<Hub>,
     apps: InputBatcher,
-    live: Live,
     holds: Holds,
     reporter: Reporter,
     throttle: Throttle,
@@ -114,10 +110,8 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
         id: GatewayId::generate(),
         keys: Keys::new(&settings)?,
         revocations_loaded_at: Mutex::default(),
-        hub: Hub::new(&settings),
-        log_reads: LogReads::new(),
+        hub: Hub::new(&backends).into(),
         apps: InputBatcher::new(backends.store.clone(), backends.settings.app_policy()),
-        live: backends.bus.live().await?,
         holds: backends.fencing.holds(),
         reporter: Reporter::default(),
         throttle: Throttle::new(&settings),
@@ -167,14 +161,11 @@ async fn background(gateway: Arc<Gateway>) -> anyhow::Result<()> {
     until_it_works("reading revocations", || gateway.load_revocations()).await;
     // The busy loops have tasks of their own, or each event and live frame would poll all the rest.
     let log = spawn(&gateway, |gateway| async move { hub::follow_log(&gateway).await });
-    let live = spawn(&gateway, |gateway| async move {
-        gateway.live.receive(|session, traffic| gateway.hub.relay(session, &traffic, None)).await
-    });
-    let log_reads =
-        spawn(&gateway, |gateway| async move { gateway.log_reads.serve(&gateway.backends.log).await });
+    let live = spawn(&gateway, |gateway| async move { gateway.hub.listen().await });
+    let log_reads = spawn(&gateway, |gateway| async move { gateway.hub.serve_reads().await });
     tokio::select! {
         ended = log => match ended? {},
-        ended = live => Ok(ended??),
+        ended = live => match ended? {},
         ended = log_reads => match ended? {},
         never = gateway.holds.mirror() => match never {},
         never = gateway.store_unconfirmed_holds() => match never {},

@@ -33,7 +33,7 @@ impl Metrics {
             warnings: counter("holdfast.link_warnings", "Links that were sent their last ping"),
             consumer_restarts: counter(
                 "holdfast.consumer_restarts",
-                "Consumers of the log that were replaced",
+                "Times that the gateway lost track of a partition, and began again",
             ),
             catch_up_failures: counter(
                 "holdfast.catch_up_failures",

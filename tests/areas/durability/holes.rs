@@ -4,7 +4,7 @@ use futures_util::future::join_all;
 use holdfast_tests::{Signal, Stack, signal, until};
 use serde_json::json;
 
-use super::{after_a_reset, delete_gateways_consumers, doctor, numbers, publish_all, read_from, summary};
+use super::{after_a_reset, doctor, numbers, publish_all, read_from, summary};
 
 async fn lose_events_of(stack: &Stack, session: &str) {
     let log = async_nats::jetstream::new(stack.nats().await).get_stream("HOLDFAST_LOG").await.unwrap();
@@ -14,7 +14,7 @@ async fn lose_events_of(stack: &Stack, session: &str) {
 
 #[tokio::test]
 async fn a_reader_that_crosses_a_hole_gets_a_reset_there_and_all_else() {
-    let stack = Stack::start(1, "gateway.cache_size = 0").await;
+    let stack = Stack::start(1, "").await;
     let ann = stack.user("ann").await;
     let (session, other) = (ann.new_session().await, ann.new_session().await);
     let start = ann.publish(&session, json!("start")).await;
@@ -51,10 +51,8 @@ async fn an_open_link_is_told_of_events_that_were_lost_before_its_gateway_read_t
     until("the link's opening", async || ann.kinds(&session).await == ["link.opened"]).await;
     link.replayed().await;
 
-    // Without a consumer nothing waits in the frozen gateway's socket.
     let gateway = stack.pids("ws-gateway")[1];
     signal(gateway, Signal::STOP);
-    delete_gateways_consumers(&stack).await;
     publish_all(&ann, &other, 0..3).await;
     lose_events_of(&stack, &other).await;
     signal(gateway, Signal::CONT);

@@ -1,14 +1,15 @@
-//! What readers and operators are told when a server loses data, or has no room for more.
+//! What readers and operators are told when a server loses data or has no room for more, and what the archive keeps.
 
+mod archive;
 mod full_disk;
 mod holes;
 mod old_nats;
+mod partitions;
 mod power_cut;
 mod reporting;
 
 use std::{fs, path::Path, process::Command};
 
-use futures_util::TryStreamExt;
 use holdfast_tests::{Api, Stack, text};
 use serde_json::{Value, json};
 
@@ -68,12 +69,4 @@ async fn read_from(api: &Api, session: &str, cursor: &str) -> Vec<Value> {
 fn doctor(stack: &Stack) -> (bool, String) {
     let output = stack.cli(&["doctor"]).output().unwrap();
     (output.status.success(), String::from_utf8(output.stdout).unwrap())
-}
-
-async fn delete_gateways_consumers(stack: &Stack) {
-    let log = async_nats::jetstream::new(stack.nats().await).get_stream("HOLDFAST_LOG").await.unwrap();
-    let consumers: Vec<_> = log.consumers().try_collect().await.unwrap();
-    for consumer in consumers.iter().filter(|consumer| consumer.config.deliver_subject.is_some()) {
-        log.delete_consumer(&consumer.name).await.unwrap();
-    }
 }

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::{after_a_reset, copy, numbers, publish_all, put_back, read_from, summary};
 
 /// Copies the folder of a NATS that goes on running afterwards.
-fn copy_nats(stack: &Stack) -> impl FnOnce() + use<> {
+pub fn copy_nats(stack: &Stack) -> impl FnOnce() + use<> {
     let (folder, older, nats) =
         (stack.dir().join("nats/jetstream"), stack.scratch("nats"), stack.pids("nats")[0]);
     signal(nats, Signal::STOP);
@@ -82,7 +82,7 @@ const LARGE_EVENTS: u64 = 48;
 
 /// Also returns what loses all that the link is being sent.
 async fn link_in_mid_replay() -> (Stack, String, Socket, impl FnOnce()) {
-    let stack = Stack::start(1, "gateway = { cache_size = 0, max_queue_size = '2MiB' }").await;
+    let stack = Stack::start(1, "gateway = { max_queue_size = '2MiB' }").await;
     let ann = stack.user("ann").await;
     let session = ann.new_session().await;
     let start = ann.publish(&session, json!("start")).await;

@@ -15,9 +15,9 @@ async fn metric(port: u16, name: &str, wanted: impl Fn(f64) -> bool) {
 }
 
 #[tokio::test]
-async fn each_replaced_consumer_and_each_replay_that_has_to_wait_is_reported() {
+async fn each_fresh_start_on_the_log_and_each_replay_that_has_to_wait_is_reported() {
     let (_reserved, port) = free_port();
-    let settings = format!("gateway = {{ cache_size = 0, metrics_listen = '127.0.0.1:{port}' }}");
+    let settings = format!("gateway = {{ metrics_listen = '127.0.0.1:{port}' }}");
     let stack = Stack::start(1, &settings).await;
     let ann = stack.user("ann").await;
     let session = ann.new_session().await;
@@ -39,10 +39,9 @@ async fn each_replaced_consumer_and_each_replay_that_has_to_wait_is_reported() {
         assert!(stack.log("ws-gateway").contains(&link.link));
         metric(port, "holdfast_consumer_restarts_total", |count| count >= f64::from(round)).await;
     }
-    assert!(stack.log("ws-gateway").matches("replacing the log's consumer").count() >= 2);
+    assert!(stack.log("ws-gateway").matches("following the log afresh").count() >= 2);
 }
 
-/// Staged by taking away the permission to make a consumer.
 #[tokio::test]
 async fn delivery_lag_grows_while_a_gateway_cannot_read_and_then_returns_to_zero() {
     let (_reserved, port) = free_port();
@@ -51,19 +50,11 @@ async fn delivery_lag_grows_while_a_gateway_cannot_read_and_then_returns_to_zero
     let session = ann.new_session().await;
     let mut link = ann.connect(&session).await;
 
-    let config = stack.dir().join("run/nats.conf");
-    let permitted = std::fs::read_to_string(&config).unwrap();
-    let reload = |text: &str| {
-        std::fs::write(&config, text).unwrap();
-        holdfast_tests::signal(stack.pids("nats")[0], holdfast_tests::Signal::HUP);
-    };
-    reload(&permitted.replace("\"$JS.API.CONSUMER.*.HOLDFAST_LOG\"", ""));
-    until("NATS to reload", async || stack.log("nats").contains("Reloaded server configuration")).await;
-    super::delete_gateways_consumers(&stack).await;
-
-    ann.publish(&session, json!("late")).await;
+    let nats = stack.pids("nats")[0];
+    holdfast_tests::signal(nats, holdfast_tests::Signal::STOP);
     metric(port, "holdfast_delivery_lag_seconds", |lag| lag > 1.0).await;
-    reload(&permitted);
+    holdfast_tests::signal(nats, holdfast_tests::Signal::CONT);
+    ann.publish(&session, json!("late")).await;
     assert_eq!(link.data().await, "late");
     metric(port, "holdfast_delivery_lag_seconds", |lag| lag == 0.0).await;
 }

@@ -162,13 +162,13 @@ async fn killing_gateways_mid_stream_loses_nothing() {
 }
 
 #[tokio::test]
-async fn nor_when_every_resume_has_to_read_from_nats() {
-    gateways_are_killed("gateway.cache_size = 0").await;
+async fn nor_when_resumes_have_to_read_the_archive() {
+    gateways_are_killed("log.recent = '1ms'\nlog.trim_interval = '50ms'").await;
 }
 
 #[tokio::test]
 async fn a_link_catches_up_with_a_log_that_moves_during_every_read() {
-    let stack = Stack::start(1, "gateway.cache_size = 0\ngateway.frames_per_second = 1000000").await;
+    let stack = Stack::start(1, "gateway.frames_per_second = 1000000").await;
     let ann = stack.user("ann").await;
     let session = ann.new_session().await;
     let cursor = ann.publish(&session, json!("first")).await;
@@ -317,34 +317,4 @@ async fn a_state_change_is_not_repeated_when_its_relay_died_long_ago() {
 
     let ids: Vec<String> = ann.history(&session).await.iter().map(|event| text(&event["id"])).collect();
     assert_eq!(ids.iter().filter(|id| **id == opened["id"]).count(), 1);
-}
-
-/// Staged with a filter that matches nothing. The consumer's heartbeats go on, and show no loss.
-#[tokio::test]
-async fn an_event_that_a_live_consumer_passes_over_arrives_though_none_follows_it() {
-    let stack = Stack::start(1, "").await;
-    let ann = stack.user("ann").await;
-    let session = ann.new_session().await;
-    let mut socket = ann.connect(&session).await;
-    ann.link_record(&session, &socket.link, |_| true).await;
-
-    let nats = stack.nats().await;
-    let ask = async |subject: String, body: Value| {
-        let reply =
-            nats.request(format!("$JS.API.CONSUMER.{subject}"), body.to_string().into()).await.unwrap();
-        let reply: Value = serde_json::from_slice(&reply.payload).unwrap();
-        assert_eq!(reply["error"], Value::Null);
-        reply
-    };
-    let listed = ask("LIST.HOLDFAST_LOG".into(), json!({})).await;
-    let is_pushed = |it: &&Value| it["config"]["deliver_subject"].is_string();
-    let consumer = listed["consumers"].as_array().unwrap().iter().find(is_pushed).unwrap();
-    let (name, mut config) = (text(&consumer["name"]), consumer["config"].clone());
-    config["filter_subject"] = text(&config["filter_subject"]).replace('*', "nothing").into();
-    ask(format!("CREATE.HOLDFAST_LOG.{name}"), json!({ "stream_name": "HOLDFAST_LOG", "config": config }))
-        .await;
-
-    ann.publish(&session, json!("passed over")).await;
-    assert_eq!(socket.data().await, "passed over");
-    assert!(stack.log("ws-gateway").contains("though the log has moved on"));
 }

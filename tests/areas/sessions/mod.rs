@@ -1,10 +1,10 @@
 mod access;
 mod api;
 mod bad_input;
-mod cache;
 mod cli;
 mod client;
 mod crashes;
+mod delivery;
 mod event_source;
 mod grace;
 mod links;

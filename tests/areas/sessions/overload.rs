@@ -7,11 +7,8 @@ use tokio_tungstenite::tungstenite::Message;
 
 #[tokio::test]
 async fn a_slow_reader_is_closed_and_resumes_while_a_quick_one_gets_all() {
-    let stack = Stack::start(
-        1,
-        "gateway = { max_queue_size = \"1MiB\", max_message_size = \"256KiB\", cache_size = \"2MiB\" }",
-    )
-    .await;
+    let stack =
+        Stack::start(1, "gateway = { max_queue_size = \"1MiB\", max_message_size = \"256KiB\" }").await;
     let ann = stack.user("ann").await;
     let session = ann.new_session().await;
     let (mut slow, mut quick) = (ann.connect(&session).await, ann.connect(&session).await);

@@ -50,71 +50,15 @@ async fn a_cursor_past_retention_gets_a_reset_and_the_link_goes_on() {
     ann.publish(&session, json!("missed")).await;
     all_expired(&ann, &session).await;
 
-    // Until the gateway's cache lets go of it too, the missed event is simply replayed.
-    let mut socket = holdfast_tests::eventually("a reset", async || {
-        let mut socket = ann.resume(&session, &cursor).await;
-        let replayed = summary(&socket.replayed().await);
-        assert!(replayed == ["missed"] || replayed == ["expired"], "{replayed:?}");
-        (replayed == ["expired"]).then_some(socket)
-    })
-    .await;
+    assert_eq!(summary(&ann.resume(&session, "oldest").await.replayed().await), ["expired"]);
+    let mut socket = ann.resume(&session, &cursor).await;
+    assert_eq!(summary(&socket.replayed().await), ["expired"]);
     assert_eq!(ann.resume(&session, &socket.cursor).await.replayed().await, [] as [Value; 0]);
     ann.publish(&session, json!("new")).await;
     assert_eq!(socket.data().await, "new");
 
     let page = ann.get(&format!("/sessions/{session}/history?cursor={cursor}")).await.ok();
     assert_eq!(page["reset"]["reason"], "expired");
-}
-
-const SMALL: &str = r#"
-    log = { max_size = "256KiB", trim_interval = "50ms" }
-    gateway = { max_message_size = "16KiB", cache_size = 0 }
-"#;
-
-/// Publishes twice the log's size, and checks that a resume gets a reset and then an unbroken end.
-async fn overflow(api: &Api, session: &str, pace: impl AsyncFn()) {
-    let cursor = api.publish(session, json!("seen")).await;
-    for n in 0..64 {
-        api.publish(session, json!([n, "x".repeat(8 << 10)])).await;
-        pace().await;
-    }
-    let replayed = summary(&api.resume(session, &cursor).await.replayed().await);
-    assert_eq!(replayed[0], "expired");
-    let kept = replayed.rsplit(|item| item == "expired").next().unwrap();
-    assert!((16..32).contains(&kept.len()), "{} events were kept", kept.len());
-    assert!(kept.iter().map(|data| data[0].as_u64().unwrap() as usize).eq(64 - kept.len()..64));
-}
-
-#[tokio::test]
-async fn the_log_is_kept_under_its_size_and_only_the_noisy_session_is_reset() {
-    let stack = Stack::start(1, SMALL).await;
-    let ann = stack.user("ann").await;
-    let (quiet, noisy) = (ann.new_session().await, ann.new_session().await);
-    let quiet_cursor = ann.publish(&quiet, json!("seen")).await;
-
-    let log = async_nats::jetstream::new(stack.nats().await).get_stream("HOLDFAST_LOG").await.unwrap();
-    overflow(&ann, &noisy, async || {
-        until("a trim", async || log.get_info().await.unwrap().state.bytes < 240 << 10).await
-    })
-    .await;
-    assert_eq!(ann.resume(&quiet, &quiet_cursor).await.replayed().await, [] as [Value; 0]);
-}
-
-#[tokio::test]
-async fn events_that_go_while_log_keeper_is_down_still_cause_a_reset() {
-    let stack = Stack::start(1, SMALL).await;
-    let ann = stack.user("ann").await;
-    let (victim, noisy) = (ann.new_session().await, ann.new_session().await);
-    let cursor = ann.publish(&victim, json!("seen")).await;
-    ann.publish(&victim, json!("missed")).await;
-
-    stack.without("log-keeper", overflow(&ann, &noisy, async || ())).await;
-    let postgres = stack.postgres().await;
-    until("a trim", async || {
-        sqlx::query("SELECT FROM log_trims").fetch_optional(&postgres).await.unwrap().is_some()
-    })
-    .await;
-    assert_eq!(summary(&ann.resume(&victim, &cursor).await.replayed().await)[0], "expired");
 }
 
 #[tokio::test]

@@ -106,7 +106,7 @@ async fn every_nats_message_carries_trace_context() {
     socket.raw.send(Message::binary(vec![1])).await.unwrap();
 
     let mut families = BTreeSet::new();
-    while families != BTreeSet::from(["call", "live", "log", "work"].map(String::from)) {
+    while families != BTreeSet::from(["call", "event", "live", "log", "work"].map(String::from)) {
         let message = within("a message", messages.next()).await.unwrap();
         assert!(
             message.headers.is_some_and(|headers| headers.get("traceparent").is_some()),

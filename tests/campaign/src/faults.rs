@@ -36,6 +36,21 @@ pub async fn inflict(cluster: &Cluster, history: &History, fault: PlannedFault) 
 
     match kind {
         Kind::Kill => kill(&replica.node, "kill", Signal::KILL).await?,
+        Kind::KillArchiver => {
+            if let Some((index, hold_up)) = servers.catch_an_archiver().await {
+                let node = &cluster.replica("log-keeper", index).node;
+                let let_go = async {
+                    // With no wait its commit races the kill.
+                    sleep(Duration::from_millis(50 * fault.replica as u64)).await;
+                    drop(hold_up);
+                };
+                let killed = async {
+                    sleep(Duration::from_millis(3)).await;
+                    kill(node, "killed while archiving", Signal::KILL).await
+                };
+                tokio::join!(let_go, killed).1?;
+            }
+        }
         Kind::Freeze => freeze(&replica.node, "freeze").await,
         Kind::Wire(store, flow) => {
             let wire = replica.wire(store);

@@ -3,14 +3,14 @@
 use std::{collections::BTreeMap, convert::Infallible, fs, path::Path, time::Duration};
 
 use crate::{
-    cluster::Cluster,
+    cluster::{Cluster, PARTITIONS},
     history::{Fact, History},
 };
 
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 const LOOKS_PER_WEIGHING: u64 = 20;
-/// One for each gateway to follow the log by.
-const LOG_CONSUMERS: u64 = 2;
+/// The one that shows its epoch.
+const LOG_CONSUMERS: u64 = 1;
 
 pub async fn watch(cluster: &Cluster, history: &History) -> Infallible {
     let mut looks = 0;
@@ -94,6 +94,9 @@ pub async fn leftovers(cluster: &Cluster) -> anyhow::Result<Vec<String>> {
         UNION ALL SELECT 'the place of the task ' || id FROM tasks WHERE due_at IS NOT NULL
         UNION ALL SELECT 'the ' || status || ' app of ' || session_id FROM apps
             WHERE status <> 'disconnected' OR due_at IS NOT NULL
+        UNION ALL SELECT 'a wrong size of the archive of ' || session_id FROM archive_sizes a
+            WHERE bytes <> (SELECT sum(bytes) FROM archive_runs WHERE session_id = a.session_id)
+        UNION ALL SELECT 'a loss in the archive of partition ' || partition FROM archive_losses
         UNION ALL SELECT 'the lobby of ' || session_id FROM lobbies WHERE NOT stopped";
     let mut left: Vec<String> = sqlx::query_scalar(rows).fetch_all(&cluster.servers.database).await?;
     left.extend(sandbox_processes().map(|process| format!("a process of {}", process.instance)));
@@ -101,9 +104,16 @@ pub async fn leftovers(cluster: &Cluster) -> anyhow::Result<Vec<String>> {
     for shelf in entries(&cluster.disk.path) {
         left.extend(entries(Path::new(&shelf)));
     }
-    match cluster.servers.log_stream().await.map(|(_, log)| log["state"]["consumer_count"].as_u64()) {
-        Ok(Some(..=LOG_CONSUMERS)) => {}
-        other => left.push(format!("consumers of the log: {other:?}")),
+    for partition in 0..PARTITIONS {
+        match cluster
+            .servers
+            .log_stream(partition)
+            .await
+            .map(|(_, log)| log["state"]["consumer_count"].as_u64())
+        {
+            Ok(Some(..=LOG_CONSUMERS)) => {}
+            other => left.push(format!("consumers of partition {partition}: {other:?}")),
+        }
     }
     Ok(left)
 }

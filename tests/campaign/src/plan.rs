@@ -16,6 +16,8 @@ pub enum Kind {
     /// SIGSTOP, for longer than the lease.
     Freeze,
     Wire(Store, Flow),
+    /// Whichever log-keeper has a batch in hand, before its commit or just after.
+    KillArchiver,
     KillNatsLeader,
     FreezeNatsLeader,
     EmptyRedis,
@@ -58,7 +60,7 @@ const SPARE_AFTER: Duration = Duration::from_mins(5);
 /// A round is used up before the next is shuffled, so a run of 26 faults has every kind.
 fn round() -> Vec<Kind> {
     use Kind::*;
-    let mut kinds = [[Kill; 5].as_slice(), &[Freeze; 3]].concat();
+    let mut kinds = [[Kill; 4].as_slice(), &[Freeze; 3], &[KillArchiver]].concat();
     kinds.extend([
         KillNatsLeader,
         FreezeNatsLeader,

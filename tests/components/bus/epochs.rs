@@ -4,7 +4,7 @@ use futures_util::future::join_all;
 use holdfast_bus::Scope;
 use holdfast_machines::epochs::Validity;
 use holdfast_tests::{
-    PATIENCE, Signal, free_port,
+    PATIENCE, Signal,
     servers::{Nats, NatsProgram, Postgres},
     until,
 };
@@ -88,15 +88,7 @@ mod long {
 
     #[tokio::test]
     async fn a_cluster_begins_an_epoch_when_all_its_nodes_restart_and_not_when_one_does() {
-        let ports = [free_port(), free_port(), free_port()];
-        let routes = ports.each_ref().map(|(_, port)| format!("nats://127.0.0.1:{port}"));
-        let configs = ports.each_ref().map(|(_, port)| {
-            format!("server_name: n{port}\ncluster {{ name: tests, listen: 127.0.0.1:{port}, routes: {routes:?} }}")
-        });
-        let mut nodes =
-            join_all(configs.iter().map(|config| Nats::start_with(NatsProgram::Current, config))).await;
-        let postgres = Postgres::start().await;
-        let urls = Vec::from_iter(nodes.iter().map(Nats::url)).join(",");
+        let ((mut nodes, urls), postgres) = tokio::join!(super::super::cluster(), Postgres::start());
         let (_, log) = connect(urls, &postgres, 3).await;
         keep_open(&log);
         is_open(&log).await;

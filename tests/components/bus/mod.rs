@@ -1,6 +1,8 @@
 //! `holdfast-bus`, against NATS and the Postgres that has its lock.
 
+mod batches;
 mod epochs;
+mod live;
 mod log;
 mod permissions;
 mod streams;
@@ -8,9 +10,14 @@ mod work;
 
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use holdfast_bus::{Bus, Log, LogOptions, Options, Scope, Stored};
 use holdfast_protocol::{Data, Event, Name, Position, SessionId, Timestamp};
-use holdfast_tests::{PATIENCE, servers::Postgres, until};
+use holdfast_tests::{
+    PATIENCE, free_port,
+    servers::{Nats, NatsProgram, Postgres},
+    until,
+};
 use serde_json::{Value, value::to_raw_value};
 
 const STREAM: &str = "HOLDFAST_LOG";
@@ -18,7 +25,29 @@ pub const SESSION: SessionId = SessionId::from_u128(1);
 
 /// Connected as a gateway, with the log not yet open.
 async fn connect(url: String, postgres: &Postgres, replicas: usize) -> (Bus, Log) {
-    let options = Options {
+    let bus = Bus::connect(options(url, replicas), postgres.store()).await.unwrap();
+    until("a connection to NATS", async || bus.check().is_ok()).await;
+    let log =
+        Log::new(bus.clone(), 0, LogOptions { max_bytes: 1 << 30, dedupe_window: Duration::from_hours(1) });
+    (bus, log)
+}
+
+/// Three nodes, and their addresses.
+async fn cluster() -> (Vec<Nats>, String) {
+    let ports = [free_port(), free_port(), free_port()];
+    let routes = ports.each_ref().map(|(_, port)| format!("nats://127.0.0.1:{port}"));
+    let configs = ports.each_ref().map(|(_, port)| {
+        format!(
+            "server_name: n{port}\ncluster {{ name: tests, listen: 127.0.0.1:{port}, routes: {routes:?} }}"
+        )
+    });
+    let nodes = join_all(configs.iter().map(|config| Nats::start_with(NatsProgram::Current, config))).await;
+    let urls = Vec::from_iter(nodes.iter().map(Nats::url)).join(",");
+    (nodes, urls)
+}
+
+fn options(url: String, replicas: usize) -> Options {
+    Options {
         name: "tests".into(),
         inbox_prefix: format!("{}.ws-gateway", holdfast_protocol::messages::INBOX_PREFIX),
         urls: url,
@@ -26,12 +55,7 @@ async fn connect(url: String, postgres: &Postgres, replicas: usize) -> (Bus, Log
         client_certificate: None,
         credentials_file: None,
         replicas,
-    };
-    let bus = Bus::connect(options, postgres.store()).await.unwrap();
-    until("a connection to NATS", async || bus.check().is_ok()).await;
-    let log =
-        Log::new(bus.clone(), LogOptions { max_bytes: 1 << 30, dedupe_window: Duration::from_hours(1) });
-    (bus, log)
+    }
 }
 
 fn keep_open(log: &Log) {

@@ -95,14 +95,25 @@ async fn the_end_of_a_session_waits_for_a_task_that_is_being_added_and_cancels_i
 async fn rivals_for_an_alias_get_one_session_and_a_new_one_once_that_is_over() {
     let (postgres, store) = start().await;
     let owner = (&name("acme"), &name("ann"));
-    let find = async || commit(&store, async |tx| tx.session_by_alias(owner, "thread", "web").await).await;
+    let find = async || {
+        commit(&store, async |tx| {
+            tx.session_by_alias(owner, "thread", "web", holdfast_protocol::SessionId::generate()).await
+        })
+        .await
+    };
     let mut first = begin(&store).await;
-    let made = first.session_by_alias(owner, "thread", "web").await.unwrap();
+    let made = first
+        .session_by_alias(owner, "thread", "web", holdfast_protocol::SessionId::generate())
+        .await
+        .unwrap();
     assert_eq!(commit_ahead_of(&postgres, first, find()).await, made);
 
     stage::delete(&store, made).await;
     let mut first = begin(&store).await;
-    let next = first.session_by_alias(owner, "thread", "web").await.unwrap();
+    let next = first
+        .session_by_alias(owner, "thread", "web", holdfast_protocol::SessionId::generate())
+        .await
+        .unwrap();
     assert_eq!(commit_ahead_of(&postgres, first, find()).await, next);
     assert_eq!(postgres.column::<i64>("SELECT count(*) FROM sessions").await, [2]);
     assert_ne!(next, made);

@@ -1,11 +1,11 @@
-//! Retention, and a deployment that has not added log-keeper yet.
+//! Archiving and retention, and a deployment that has not added log-keeper yet.
 
-use holdfast_bus::Log;
-use holdfast_machines::resume::judge_trimmed;
-use holdfast_protocol::{Position, SessionId, frame::ResetReason};
+use holdfast_bus::{Error, Log, Wanted};
+use holdfast_machines::resume::Reader;
+use holdfast_protocol::{Position, SessionId};
 use holdfast_tests::{
     Api, PATIENCE, Process, free_port,
-    servers::{Nats, NatsProgram, Servers},
+    servers::{Moment, Nats, NatsProgram, Servers, Trap},
     until,
 };
 
@@ -29,12 +29,38 @@ async fn until_dropped(log: &Log, through: Position) {
 }
 
 impl Rig {
-    /// What a reader gets whose cursor is older than the log.
-    async fn reset(&self, session: SessionId, cursor: Position) -> Option<ResetReason> {
-        let extent = self.backends.log.extent().await.unwrap();
-        assert!(cursor.sequence < extent.dropped_through);
-        let trimmed = self.store.trim_get(extent.epochs.log(), session, false).await.unwrap();
-        judge_trimmed(cursor, &extent, trimmed).map(|gap| gap.reason)
+    /// The ids of the events after `cursor`, and the reasons of the resets between them. Both directions must agree.
+    async fn read(&self, session: SessionId, cursor: Option<Position>) -> Vec<String> {
+        let (log, wanted) =
+            (self.backends.logs.first(), Wanted::all_of(Reader { session, with_links: false }, 5));
+        let (extent, mut both) = (log.extent().await.unwrap(), [Vec::new(), Vec::new()]);
+        for (backwards, seen) in [false, true].into_iter().zip(&mut both) {
+            let mut at = if backwards { extent.end() } else { cursor.unwrap_or(extent.oldest()) };
+            loop {
+                let read = if backwards {
+                    log.replay_back(wanted, at).await
+                } else {
+                    log.replay(wanted, at, extent.end()).await
+                };
+                at = match read.unwrap() {
+                    Ok(page) if page.events.is_empty() => break,
+                    Ok(page) => {
+                        seen.extend(page.events.iter().map(|(_, event)| event.id.to_string()));
+                        page.reached
+                    }
+                    Err(gap) => {
+                        seen.push(gap.reason.to_string());
+                        gap.continue_from
+                    }
+                };
+            }
+        }
+        let [forwards, backwards] = both;
+        assert!(
+            cursor.is_some() || forwards.iter().eq(backwards.iter().rev()),
+            "{forwards:?}, and backwards {backwards:?}"
+        );
+        forwards
     }
 
     async fn count(&self, table: &str) -> i64 {
@@ -45,7 +71,7 @@ impl Rig {
 #[tokio::test]
 async fn without_it_all_is_kept_and_two_replicas_then_catch_up_and_reset_only_who_missed_something() {
     let rig = Rig::start(&format!("{KEEP_NOTHING}\nheartbeat.sample_interval = '50ms'")).await;
-    let log = &rig.backends.log;
+    let log = rig.backends.logs.first();
     let (quiet, busy) = (stage::session(&rig.store).await, stage::session(&rig.store).await);
     let cursor = append(log, quiet, 0).await;
     let last = append(log, busy, 1).await;
@@ -58,28 +84,102 @@ async fn without_it_all_is_kept_and_two_replicas_then_catch_up_and_reset_only_wh
 
     let (replica, _rival) = tokio::join!(rig.worker("log-keeper"), rig.worker("log-keeper"));
     until_dropped(log, last).await;
-    assert_eq!(rig.reset(quiet, cursor).await, None);
-    assert_eq!(rig.reset(busy, cursor).await, Some(ResetReason::Expired));
+    assert_eq!(rig.read(quiet, Some(cursor)).await, [""; 0]);
+    assert_eq!([rig.read(busy, Some(cursor)).await, rig.read(quiet, None).await], [["expired"]; 2]);
     until("old rows to go", async || rig.count("revocations").await == 0).await;
     until("the gauge", async || replica.metrics().await.contains("\nholdfast_log_bytes")).await;
 }
 
+fn ids(range: std::ops::Range<usize>) -> Vec<String> {
+    range.map(|id| id.to_string()).collect()
+}
+
 #[tokio::test]
-async fn without_it_a_full_log_keeps_more_than_with_it_and_no_gap_is_silent() {
-    let rig = Rig::start(SMALL).await;
-    let log = &rig.backends.log;
-    let (victim, noisy) = (stage::session(&rig.store).await, stage::session(&rig.store).await);
-    let cursor = append(log, victim, 0).await;
-    append(log, victim, 1).await;
-    for id in 0..64 {
-        append(log, noisy, id).await;
-    }
-    let kept = events(log, noisy).await.len();
-    assert_eq!(rig.reset(victim, cursor).await, Some(ResetReason::Expired));
+async fn without_it_a_full_log_refuses_and_it_opens_one_that_is_full_to_the_last_byte() {
+    let mut rig = Rig::start(SMALL).await;
+    let (log, session) = (rig.backends.logs.first().clone(), stage::session(&rig.store).await);
+    let mut stored = 0;
+    let refusal = loop {
+        match log
+            .append(session, &event(stored, "x".repeat(8 << 10)), std::time::Duration::from_secs(1))
+            .await
+        {
+            Ok(_) => stored += 1,
+            Err(error) => break error,
+        }
+    };
+    assert!(matches!(refusal, Error::Full) && stored > 25, "{refusal} after {stored}");
+    while log.check_writes().await.is_ok() {}
+    rig.servers.nats.kill().await;
+    rig.servers.nats.start_again().await;
 
     let _log_keeper = rig.worker("log-keeper").await;
-    until("a trim", async || events(log, noisy).await.len() < kept).await;
-    assert_eq!(rig.reset(victim, cursor).await, Some(ResetReason::Expired));
+    for id in stored..64 {
+        append(&log, session, id).await;
+    }
+    assert_eq!(rig.read(session, None).await, ids(0..64));
+}
+
+#[tokio::test]
+async fn killed_before_or_after_its_commit_it_loses_and_doubles_nothing() {
+    for moment in [Moment::BeforeCommit, Moment::InCommit] {
+        let rig = Rig::start("log.recent = '1ms'\nlog.trim_interval = '20ms'").await;
+        let (log, session) = (rig.backends.logs.first(), stage::session(&rig.store).await);
+        for id in 0..20 {
+            append(log, session, id).await;
+        }
+        let mut trap = Trap::install(&rig.servers.postgres.url()).await;
+        trap.set("archived", moment).await;
+        let doomed = rig.worker("log-keeper").await;
+        trap.sprung().await;
+        doomed.kill().await;
+        trap.release().await;
+
+        let _log_keeper = rig.worker("log-keeper").await;
+        until_dropped(log, append(log, session, 20).await).await;
+        assert_eq!(
+            rig.read(session, None).await,
+            ids(0..21),
+            "events were dropped before they were archived"
+        );
+    }
+}
+
+#[tokio::test]
+async fn what_was_dropped_unarchived_or_is_damaged_is_a_reset_in_its_place_for_those_who_may_have_had_it() {
+    let rig = Rig::start("log.recent = '1ms'\nlog.trim_interval = '20ms'").await;
+    let log = rig.backends.logs.first();
+    let (session, quiet) = (stage::session(&rig.store).await, stage::session(&rig.store).await);
+    let archive = async |id| {
+        let _log_keeper = rig.worker("log-keeper").await;
+        until_dropped(log, append(log, session, id).await).await;
+    };
+    archive(0).await;
+
+    // As a heartbeat of release 0.1.0 trims.
+    let (start, trimmed) = (log.extent().await.unwrap().dropped_through, append(log, session, 1).await);
+    let whose = [(
+        session,
+        holdfast_store::SessionTrim { last_event: trimmed.sequence, last_without_links: trimmed.sequence },
+    )];
+    let mut tx = rig.store.begin(None).await.unwrap();
+    tx.trim_record(trimmed.epoch, start, trimmed.sequence, &whose.into()).await.unwrap();
+    tx.commit().await.unwrap();
+    log.trim(trimmed).await.unwrap();
+    assert_eq!(rig.read(session, None).await, ["0", "expired"]);
+    archive(2).await;
+    assert_eq!(
+        (rig.read(session, None).await, rig.read(quiet, None).await),
+        (["0", "expired", "2"].map(String::from).into(), vec![])
+    );
+
+    // As its stream's own limit does, with no record.
+    log.trim(append(log, session, 3).await).await.unwrap();
+    archive(4).await;
+    rig.execute("UPDATE archive_runs SET data = 'damaged' WHERE last_sequence = (SELECT min(last_sequence) FROM archive_runs)").await;
+    assert_eq!(rig.read(session, None).await, ["log_rewound", "expired", "2", "expired", "4"]);
+    assert_eq!(rig.read(quiet, None).await, ["expired"]);
+    assert_eq!(rig.read(stage::session(&rig.store).await, None).await, [""; 0]);
 }
 
 #[tokio::test]

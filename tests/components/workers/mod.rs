@@ -74,7 +74,7 @@ impl Rig {
         let waiting = format!("SELECT id FROM outbox WHERE id <= {last}");
         until("the outbox to be relayed", async || postgres.column::<i64>(&waiting).await.is_empty()).await;
 
-        let (log, mut events) = (&self.backends.log, Vec::new());
+        let (log, mut events) = (self.backends.logs.of(session), Vec::new());
         let extent = log.extent().await.unwrap();
         let mut after = extent.dropped_through;
         loop {

@@ -59,9 +59,9 @@ impl Servers {
     /// A service's handles, on connections of their own. The log is kept open; the outbox is not relayed.
     pub async fn backends(&self) -> Backends {
         let backends = Backends::new("tests", self.settings()).await.unwrap();
-        let log = backends.log.clone();
-        tokio::spawn(async move { log.keep_open().await });
-        crate::until("the log to be open", async || backends.log.check().is_ok()).await;
+        let logs = backends.logs.clone();
+        tokio::spawn(async move { logs.keep_open().await });
+        crate::until("the log to be open", async || backends.logs.check().is_ok()).await;
         backends
     }
 

@@ -1,4 +1,4 @@
-//! Stops a sandbox's driver at a chosen step.
+//! Stops a sandbox's driver at a chosen step, or log-keeper at the end of a batch, which is the phase `archived`.
 
 use sqlx::{Connection, PgConnection};
 
@@ -26,7 +26,14 @@ impl Trap {
                 RETURN NEW;
             END $$;
             CREATE TRIGGER early AFTER UPDATE ON sandboxes FOR EACH ROW EXECUTE FUNCTION spring('BeforeCommit');
-            CREATE CONSTRAINT TRIGGER late AFTER UPDATE ON sandboxes INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION spring('InCommit');";
+            CREATE CONSTRAINT TRIGGER late AFTER UPDATE ON sandboxes INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION spring('InCommit');
+            CREATE FUNCTION spring_archive() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+                IF NEW.archived_through > OLD.archived_through AND EXISTS (SELECT FROM trap WHERE phase = 'archived' AND moment = TG_ARGV[0])
+                THEN PERFORM pg_advisory_xact_lock(1); END IF;
+                RETURN NEW;
+            END $$;
+            CREATE TRIGGER early AFTER UPDATE ON log_partitions FOR EACH ROW EXECUTE FUNCTION spring_archive('BeforeCommit');
+            CREATE CONSTRAINT TRIGGER late AFTER UPDATE ON log_partitions INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION spring_archive('InCommit');";
         sqlx::raw_sql(triggers).execute(&mut connection).await.unwrap();
         Self(connection)
     }

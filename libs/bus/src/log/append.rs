@@ -16,7 +16,7 @@ use tokio::time::Instant;
 use super::{Connection, Log, subject};
 use crate::{Error, connection::TIMEOUT, trace_headers};
 
-const RETRY_AFTER: Duration = Duration::from_millis(50);
+pub(super) const RETRY_AFTER: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Appended {
@@ -82,7 +82,7 @@ impl Log {
                 let connection = self.connection().await?;
                 let mut headers = trace_headers::with(traceparent);
                 headers.insert(NATS_MESSAGE_ID, key);
-                connection.publish(session, headers, to_json(event).into()).await
+                connection.in_one_piece(connection.publish(session, headers, to_json(event).into())).await
             };
             let limit = timeout.saturating_sub(began.elapsed()).min(TIMEOUT);
             let error = match tokio::time::timeout(limit, attempt).await {
@@ -90,7 +90,9 @@ impl Log {
                 Ok(Err(error)) => error,
                 Err(_) => Error::unavailable("no reply in time"),
             };
-            self.shared.health.doubt_writes();
+            if !matches!(error, Error::Full) {
+                self.shared.health.doubt_writes();
+            }
             tokio::time::sleep(RETRY_AFTER).await;
             if began.elapsed() >= timeout {
                 return Err(self.shared.health.check().err().unwrap_or(error));
@@ -100,7 +102,7 @@ impl Log {
 }
 
 /// The kind keeps a client's ids from ever shadowing those of state changes.
-fn dedupe_key(session: SessionId, event: &Event) -> String {
+pub(super) fn dedupe_key(session: SessionId, event: &Event) -> String {
     format!("{session}.{}.{}", event.kind, event.id)
 }
 
@@ -126,6 +128,9 @@ impl Connection {
         })?;
         match serde_json::from_slice(&reply.payload).map_err(Error::unavailable)? {
             Receipt { error: Some(error), .. } if is_too_large(&error) => Err(Error::TooLarge),
+            Receipt { error: Some(error), .. } if error.to_string().contains("maximum bytes exceeded") => {
+                Err(Error::Full)
+            }
             Receipt { error: Some(error), .. } => Err(Error::unavailable(error)),
             Receipt { seq: Some(sequence @ 1..), duplicate, .. } => {
                 Ok(Appended { position: self.epochs.at(sequence), repeat: duplicate })

@@ -14,10 +14,11 @@ use async_nats::{
 };
 use futures_util::StreamExt;
 use holdfast_machines::epochs::Epochs;
-use holdfast_protocol::{LogEpoch, Position};
+use holdfast_protocol::{LogEpoch, Position, SessionId};
+use holdfast_store::Archived;
 use serde::de::{DeserializeOwned, IgnoredAny};
 
-use super::{Connection, STREAM, parse_id, subject};
+use super::{Connection, Scope, parse_id, subject};
 use crate::{Error, connection::TIMEOUT};
 
 const SENTINEL: &str = "epoch";
@@ -42,6 +43,15 @@ impl Connection {
             return Ok(stored.clone());
         }
 
+        let archived = lock.partition_take(self.partition, log).await?;
+        self.number_after(archived).await?;
+        let stored = match (stored, archived.log.filter(|earlier| *earlier != log && archived.through > 0)) {
+            (None, Some(earlier)) => Some(
+                lock.epochs_get(earlier).await?.unwrap_or_else(|| Epochs::new(earlier, [])).continued_by(log),
+            ),
+            (stored, _) => stored,
+        };
+
         let mut markers = self.markers().await?;
         let extent = self.usage().await?.extent;
         let is_gone = |sequence: u64| extent.skip_missing(sequence.saturating_sub(1)) >= sequence;
@@ -58,6 +68,30 @@ impl Connection {
         }
         lock.epochs_put(&epochs, stored.later().len()).await?;
         Ok(epochs)
+    }
+
+    /// Has a stream that was wiped, or has gone back, go on after the archive. A sequence then means one event in both.
+    async fn number_after(&self, Archived { log, through }: Archived) -> Result<(), Error> {
+        let extent = self.usage().await?.extent;
+        let is_its_stream = log.is_none_or(|log| log == self.epochs.log());
+        if extent.dropped_through >= through || (is_its_stream && extent.last >= through) {
+            return Ok(());
+        }
+        let mut after = 0;
+        while !is_its_stream
+            && let Some(entry) = self.next(&self.filter(Scope::All), after).await?
+            && entry.sequence <= through
+        {
+            if entry.subject.rsplit('.').next().is_some_and(|last| last.parse::<SessionId>().is_ok()) {
+                return Err(Error::Settings(format!(
+                    "the stream {} and the archive in Postgres are of different logs. Export the log, delete the stream, and import it",
+                    self.stream_name
+                )));
+            }
+            after = entry.sequence;
+        }
+        tracing::warn!(self.stream_name, through, "NATS has less than the archive, and goes on after it");
+        self.purge_through(through).await
     }
 
     /// The epoch since whose beginning NATS has not restarted, if there is one.
@@ -92,7 +126,8 @@ impl Connection {
             memory_storage: true,
             ..Default::default()
         };
-        let sentinel = bus.bounded(bus.jetstream.create_consumer_on_stream(config, STREAM)).await?;
+        let sentinel =
+            bus.bounded(bus.jetstream.create_consumer_on_stream(config, &self.stream_name)).await?;
         let mut delivery = bus.bounded(sentinel.batch().max_messages(1).expires(TIMEOUT).messages()).await?;
         if !matches!(bus.within(TIMEOUT, delivery.next()).await?, Some(Ok(_))) {
             return Err(Error::unavailable("the marker of a new epoch was not delivered"));
@@ -103,7 +138,7 @@ impl Connection {
 
     /// `None` if there is no sentinel.
     async fn sentinel_request<T: DeserializeOwned>(&self, verb: &str) -> Result<Option<T>, Error> {
-        let subject = format!("$JS.API.CONSUMER.{verb}.{STREAM}.{SENTINEL}");
+        let subject = format!("$JS.API.CONSUMER.{verb}.{}.{SENTINEL}", self.stream_name);
         let reply = self.bus.bounded(self.bus.client.request(subject, Default::default())).await?;
         match serde_json::from_slice(&reply.payload).map_err(Error::unavailable)? {
             Response::Ok(answer) => Ok(Some(answer)),

@@ -1,4 +1,4 @@
-//! Reading the whole log as it grows.
+//! Reading a whole partition as it grows, for when it does not republish its events.
 //!
 //! The client library's ordered consumer mends itself in silence, even across a wipe or a trim. This one
 //! fails at the first doubt, and its owner looks at the log before it follows again.
@@ -17,7 +17,7 @@ use futures_util::{FutureExt, StreamExt};
 use holdfast_machines::epochs::Epochs;
 use tokio::sync::watch;
 
-use super::{Connection, Log, STREAM, Scope, Stored, epoch, read::delivered};
+use super::{Connection, Log, Scope, Stored, epoch, read::delivered};
 use crate::{Error, connection::TIMEOUT};
 
 const IDLE_HEARTBEAT: Duration = Duration::from_secs(1);
@@ -55,7 +55,7 @@ impl Log {
             inactive_threshold: Duration::from_secs(5),
             ..Default::default()
         };
-        bus.bounded(bus.jetstream.create_consumer_on_stream(config, STREAM)).await?;
+        bus.bounded(bus.jetstream.create_consumer_on_stream(config, &connection.stream_name)).await?;
         Ok(Follower { connection, sequence: after, deliveries, delivered: 0, disconnects })
     }
 }
@@ -106,7 +106,8 @@ impl Follower {
 
     /// A consumer still sends heartbeats when it has been changed or paused, or the log's last entries are missing.
     fn is_behind(&self) -> bool {
-        !self.connection.is_good() || self.connection.recent_end().sequence > self.sequence
+        !self.connection.is_good()
+            || self.connection.recent_usage().is_some_and(|usage| usage.extent.last > self.sequence)
     }
 
     /// Heartbeats and flow control share one status code.

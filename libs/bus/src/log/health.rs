@@ -16,6 +16,7 @@ const FAILING_AFTER: Duration = Duration::from_secs(3);
 #[derive(Default)]
 pub(super) struct Health {
     doubts_writes: AtomicBool,
+    pub has_opened: AtomicBool,
     failing: Mutex<Option<Failing>>,
 }
 

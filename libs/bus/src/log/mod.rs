@@ -1,4 +1,4 @@
-//! The log: one JetStream stream, with a subject to each session.
+//! One partition of the log: a JetStream stream with a subject to each session, and behind that its archive.
 //!
 //! A service runs [`Log::keep_open`], and all other calls use the connection that it has opened. Nothing else
 //! makes the stream, so a read finds a missing log and leaves it missing.
@@ -7,25 +7,35 @@
 //! write to the new log, or read from it, under the old log's numbering.
 
 mod append;
+mod batch;
+mod config;
 mod connection;
 mod epoch;
 mod follow;
 mod health;
 mod open;
 mod read;
+mod replay;
+mod replay_back;
 
 use std::{sync::Arc, time::Duration};
 
 use async_nats::jetstream::stream;
 use holdfast_machines::resume::Extent;
-use holdfast_protocol::{Event, LogEpoch, Position, SessionId, Timestamp, messages::LOG_PREFIX};
+use holdfast_protocol::{
+    Event, LogEpoch, Position, SessionId, Timestamp,
+    messages::{LOG_PREFIX, log_stream},
+};
 use tokio::{sync::watch, time::Instant};
 
-pub use self::{append::Appended, follow::Follower};
+pub use self::{
+    append::Appended,
+    follow::Follower,
+    replay::{Page, Read, Wanted},
+};
 use self::{connection::Connection, health::Health};
 use crate::{Bus, Error, connection::TIMEOUT};
 
-const STREAM: &str = holdfast_protocol::messages::LOG_STREAM;
 /// What JetStream's file store adds to each message.
 const RECORD_OVERHEAD: usize = 34;
 
@@ -45,7 +55,13 @@ pub enum Scope {
 pub struct Usage {
     pub extent: Extent,
     pub bytes: u64,
+    pub max_bytes: u64,
     pub oldest_stored_at: Timestamp,
+    pub last_stored_at: Timestamp,
+    /// Its events reach [`crate::Live`].
+    pub is_republished: bool,
+    /// The node that stores first. `None` unless NATS is a cluster.
+    pub leader: Option<String>,
 }
 
 #[derive(Clone, Debug)]
@@ -67,21 +83,23 @@ impl Stored {
         header_bytes: usize,
     ) -> Self {
         let session = subject.rsplit('.').next().and_then(|token| token.parse().ok());
-        let content = session.and_then(|session| match serde_json::from_slice(payload) {
-            Ok(event) => Some((session, event)),
-            Err(error) => {
-                tracing::error!(%session, position.sequence, "skipped a log entry that is not an event: {error}");
-                None
-            }
-        });
+        let content =
+            session.and_then(|session| Some((session, parse_event(session, position.sequence, payload)?)));
         let bytes = (RECORD_OVERHEAD + subject.len() + header_bytes + payload.len()) as u64;
         Self { position, stored_at, bytes, content }
     }
 }
 
+pub(crate) fn parse_event(session: SessionId, sequence: u64, payload: &[u8]) -> Option<Event> {
+    let skip =
+        |error: &_| tracing::error!(%session, sequence, "skipped a log entry that is not an event: {error}");
+    serde_json::from_slice(payload).inspect_err(skip).ok()
+}
+
 #[derive(Clone)]
 pub struct Log {
     bus: Bus,
+    partition: u8,
     options: LogOptions,
     shared: Arc<Shared>,
 }
@@ -97,15 +115,23 @@ struct Shared {
 }
 
 impl Log {
-    pub fn new(bus: Bus, options: LogOptions) -> Self {
-        Self { bus, options, shared: Arc::default() }
+    pub fn new(bus: Bus, partition: u8, options: LogOptions) -> Self {
+        Self { bus, partition, options, shared: Arc::default() }
+    }
+
+    pub fn partition(&self) -> u8 {
+        self.partition
+    }
+
+    fn stream_name(&self) -> String {
+        log_stream(self.partition)
     }
 
     pub fn dedupe_window(&self) -> Duration {
         self.options.dedupe_window
     }
 
-    /// The kept stretch as of some moment after this call began.
+    /// What JetStream has, as of some moment after this call began.
     pub async fn extent(&self) -> Result<Extent, Error> {
         Ok(self.usage().await?.extent)
     }
@@ -126,29 +152,9 @@ impl Log {
         }
     }
 
-    /// The log's last sequence, about a second ago at most while NATS answers. It costs no request.
-    pub fn recent_end(&self) -> Option<Position> {
-        self.current().map(|connection| connection.recent_end())
-    }
-
-    /// Brings an existing log's limits in line with the settings.
-    pub async fn apply_options(&self) -> Result<(), Error> {
-        let connection = self.connection().await?;
-        let config = self.config(connection.usage().await?.extent.epochs.log());
-        connection.bus.bounded(connection.bus.jetstream.update_stream(config)).await.map(drop)
-    }
-
-    fn config(&self, id: LogEpoch) -> stream::Config {
-        // There is no `max_age`: the trimmer drops old events, because it notes whose they were.
-        stream::Config {
-            name: STREAM.into(),
-            subjects: vec![subject(id, "*")],
-            max_bytes: self.options.max_bytes.try_into().unwrap_or(i64::MAX),
-            duplicate_window: self.options.dedupe_window,
-            num_replicas: self.bus.options.replicas,
-            deny_delete: true,
-            ..Default::default()
-        }
+    /// From about a second ago at most, while NATS answers. It costs no request, and is `None` unless the log is open.
+    pub fn recent_usage(&self) -> Option<Usage> {
+        self.current()?.recent_usage()
     }
 
     /// Drops everything up to and including `through`.
@@ -160,10 +166,11 @@ impl Log {
         }
         if extent.skip_missing(through.sequence) >= extent.last {
             // An empty stream has only a side file to remember its numbering by, and a crash can lose that.
+            // There may be room for the marker only once the rest has gone.
+            connection.purge_through(through.sequence.saturating_sub(1)).await?;
             connection.append_marker().await?;
         }
-        let stream = connection.stream().await?;
-        connection.bus.bounded(stream.purge().sequence(through.sequence + 1)).await.map(drop)
+        connection.purge_through(through.sequence).await
     }
 
     fn current(&self) -> Option<Arc<Connection>> {
@@ -197,9 +204,9 @@ fn subject(log: LogEpoch, last: impl std::fmt::Display) -> String {
 fn id_of(stream: &stream::Info) -> Result<LogEpoch, Error> {
     let token = stream.config.subjects.first().and_then(|subject| subject.split('.').nth_back(1));
     let id = token.and_then(parse_id);
-    id.ok_or_else(|| Error::Settings(format!("stream {STREAM} was not made by Holdfast")))
+    id.ok_or_else(|| Error::Settings(format!("stream {} was not made by Holdfast", stream.config.name)))
 }
 
-fn parse_id(hex: &str) -> Option<LogEpoch> {
+pub(crate) fn parse_id(hex: &str) -> Option<LogEpoch> {
     u64::from_str_radix(hex, 16).ok().map(LogEpoch)
 }

@@ -1,12 +1,16 @@
 //! Opening the log, and opening it again whenever it may have changed.
 
-use std::{convert::Infallible, sync::Arc, time::Duration};
+use std::{
+    convert::Infallible,
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
 
 use holdfast_machines::epochs::Epochs;
 use holdfast_protocol::LogEpoch;
 use tokio::time::{Instant, sleep};
 
-use super::{Connection, Log, STREAM, id_of, not_open};
+use super::{Connection, Log, id_of, not_open};
 use crate::Error;
 
 const CHECK_EVERY: Duration = Duration::from_secs(1);
@@ -26,6 +30,7 @@ impl Log {
             match self.open(known.as_ref()).await {
                 Ok(connection) => {
                     health.note_success();
+                    health.has_opened.store(true, Ordering::Relaxed);
                     known = Some(connection.epochs.clone());
                     self.shared.connection.send_replace(Some(connection.clone()));
                     tokio::select! {
@@ -45,8 +50,8 @@ impl Log {
 
     /// Opens a log that exists, and changes nothing. For the operator's commands: its positions are not for cursors.
     pub async fn open_existing(&self) -> Result<(), Error> {
-        let stream = self.bus.find_stream(STREAM).await?.ok_or(Error::NoLog)?;
-        let connection = Connection::new(self.bus.clone(), Epochs::new(id_of(&stream)?, []));
+        let stream = self.bus.find_stream(&self.stream_name()).await?.ok_or(Error::NoLog)?;
+        let connection = Connection::new(self.bus.clone(), self.partition, Epochs::new(id_of(&stream)?, []));
         self.shared.connection.send_replace(Some(connection.into()));
         Ok(())
     }
@@ -63,6 +68,11 @@ impl Log {
         self.current().map(drop).ok_or_else(not_open)
     }
 
+    pub(crate) fn check_still_stores(&self) -> Result<(), Error> {
+        let health = &self.shared.health;
+        if health.has_opened.load(Ordering::Relaxed) { health.check() } else { Ok(()) }
+    }
+
     /// Stores an empty entry, since nothing short of a write shows that JetStream can still store.
     pub async fn check_writes(&self) -> Result<(), Error> {
         self.connection().await?.append_marker().await.map(drop).map_err(Error::lasting)
@@ -71,12 +81,12 @@ impl Log {
     async fn open(&self, known: Option<&Epochs>) -> Result<Arc<Connection>, Error> {
         let id = self.ensure().await?;
         let bus = self.bus.connect_once("log").await?;
-        let unsettled = Connection::new(bus.clone(), Epochs::new(id, []));
+        let unsettled = Connection::new(bus.clone(), self.partition, Epochs::new(id, []));
         let epochs = match known.filter(|known| known.log() == id) {
             Some(known) if unsettled.sentinel_epoch().await? == Some(known.current()) => known.clone(),
             _ => unsettled.settle_epochs().await?,
         };
-        let connection = Connection::new(bus, epochs);
+        let connection = Connection::new(bus, self.partition, epochs);
         connection.usage().await?;
         Ok(connection.into())
     }
@@ -86,14 +96,18 @@ impl Log {
         loop {
             sleep(CHECK_EVERY).await;
             let began = Instant::now();
-            let check = async {
-                connection.usage().await?;
-                if health.doubts_writes() {
-                    connection.append_marker().await?;
-                    health.note_write();
-                }
-                Ok(())
-            };
+            let check =
+                async {
+                    connection.usage().await?;
+                    if health.doubts_writes() {
+                        // A stream that is full has answered, and waits for the archive.
+                        connection.append_marker().await.map(drop).or_else(|error| {
+                            if matches!(error, Error::Full) { Ok(()) } else { Err(error) }
+                        })?;
+                        health.note_write();
+                    }
+                    Ok(())
+                };
             match check.await {
                 Ok(()) => health.note_success(),
                 Err(error) => health.note_failure(began, error),

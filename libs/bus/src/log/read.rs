@@ -1,4 +1,4 @@
-//! Reading the log a page at a time.
+//! Reading JetStream a page at a time.
 
 use std::time::Duration;
 
@@ -12,7 +12,7 @@ use futures_util::StreamExt;
 use holdfast_machines::epochs::Epochs;
 use tokio::sync::Semaphore;
 
-use super::{Connection, Log, STREAM, Scope, Stored};
+use super::{Connection, Log, Scope, Stored};
 use crate::{Error, connection::TIMEOUT};
 
 /// Twice NATS's largest message, so that any one event fits.
@@ -51,7 +51,8 @@ impl Log {
 
         let mut page = vec![Stored::new(connection.epochs.at(sequence), time, &subject, &payload, 0)];
         if limit > 1 && sequence < through {
-            page.extend(connection.fetch(filter, sequence, limit - 1).await?);
+            let at_most = usize::try_from(through - sequence).unwrap_or(usize::MAX);
+            page.extend(connection.fetch(filter, sequence, at_most.min(limit - 1)).await?);
             page.retain(|stored| stored.position.sequence <= through);
         }
         Ok(page)
@@ -79,7 +80,8 @@ impl Connection {
             inactive_threshold: Duration::from_secs(5),
             ..Default::default()
         };
-        let consumer = self.bus.bounded(self.bus.jetstream.create_consumer_on_stream(config, STREAM)).await?;
+        let consumer =
+            self.bus.bounded(self.bus.jetstream.create_consumer_on_stream(config, &self.stream_name)).await?;
         let info = consumer.cached_info();
         let wanted = usize::try_from(info.num_pending).map_or(limit, |pending| pending.min(limit));
 
@@ -94,7 +96,10 @@ impl Connection {
             }
         }
         // If this fails, the server removes the consumer once it has been idle.
-        let _ = self.bus.bounded(self.bus.jetstream.delete_consumer_from_stream(&info.name, STREAM)).await;
+        let _ = self
+            .bus
+            .bounded(self.bus.jetstream.delete_consumer_from_stream(&info.name, &self.stream_name))
+            .await;
         Ok(page)
     }
 }

@@ -1,7 +1,7 @@
 //! The events that arrive for a link while it reads the log.
 //!
-//! A read takes time. Without these, a log that outran the cache in that time would always be one read ahead
-//! of the link, which would never go live.
+//! A read takes time. Without these, a busy session would always be one read ahead of its link, which would never
+//! go live.
 
 use std::{collections::VecDeque, sync::Arc};
 

@@ -1,7 +1,7 @@
 //! One link's way from its cursor to the present.
 //!
 //! ```text
-//!                  the tail has all that follows the cursor
+//!                  the cursor has reached the tail
 //!    CatchingUp ──────────────────────────────────────────────▶ Live
 //!     │  ▲   │      the cursor is older                           ▲
 //!     │  │   └───────────────────────────▶ ReadingLog ────────────┘
@@ -16,13 +16,14 @@ use std::{mem, sync::Arc};
 
 use holdfast_protocol::Position;
 
-use super::{Entry, Gap, Interruption, Reader, Tail, buffer::Buffer};
+use super::{Entry, Gap, Interruption, Tail, buffer::Buffer};
+use crate::epochs::Epochs;
 
 /// Call [`Feed::next_step`] and carry out the step, until it is [`Step::Live`]. Do so again whenever
 /// [`Feed::handle_interruption`] says so. A step that fails is not reported; just ask for the next.
 ///
 /// Hold one lock around `next_step` and around a change of the tail with its offers. A feed then goes live only
-/// when it has had all that the tail holds for it, which is why there is no hole between replay and live.
+/// when it has had all up to the tail, which is why there is no hole between replay and live.
 pub struct Feed<E> {
     /// The link has been given all that it should have, up to here. It stays put while the feed is live.
     cursor: Position,
@@ -88,7 +89,7 @@ impl<E: Entry> Feed<E> {
         self.is_live() && sequence > self.cursor.sequence
     }
 
-    pub fn next_step(&mut self, tail: &Tail<E>, reader: Reader) -> Step<E> {
+    pub fn next_step(&mut self, epochs: &Epochs, tail: &Tail) -> Step<E> {
         match &self.phase {
             Phase::Live => return Step::Live,
             Phase::Resetting(gap) => return Step::Reset(**gap),
@@ -96,27 +97,21 @@ impl<E: Entry> Feed<E> {
         }
         if let Some(gap) = self.gap.take() {
             self.phase = Phase::Resetting(gap);
-            return self.next_step(tail, reader);
+            return self.next_step(epochs, tail);
         }
-        let cursor = self.cursor;
-        if !tail.epochs.contains(cursor) {
+        let (cursor, reached) = (self.cursor, tail.position().sequence);
+        if !epochs.contains(cursor) {
             // Either is out of date, and the log may change again while we wait.
             return if mem::take(&mut self.verified) { Step::Wait } else { Step::Verify(cursor) };
         }
-        if cursor.sequence > tail.position.sequence && !self.verified {
+        if cursor.sequence > reached && !self.verified {
             return Step::Verify(cursor);
         }
 
-        let floor = tail.cache.floor(reader);
-        let entries = if cursor.sequence >= floor {
-            tail.cache.after(reader.session, cursor.sequence)
-        } else {
-            match self.take_buffered(tail.position.sequence) {
-                Ok(entries) => entries,
-                Err(through) => {
-                    return Step::ReadLog { after: cursor, through: tail.epochs.at(through.min(floor)) };
-                }
-            }
+        let entries = match (cursor.sequence < reached).then(|| self.take_buffered(reached)) {
+            Some(Err(through)) => return Step::ReadLog { after: cursor, through: epochs.at(through) },
+            Some(Ok(entries)) => entries,
+            None => Vec::new(),
         };
         let Some(last) = entries.last() else {
             (self.phase, self.verified) = (Phase::Live, false);

@@ -1,7 +1,8 @@
 //! Whether a reader can continue from its cursor with nothing missed.
 //!
-//! All sessions share one log, trimmed from its old end. A cursor from before the trimmed point has
-//! missed something only if its own session had an event there, and [`Trimmed`] is the record of that.
+//! Many sessions share a stream, which is trimmed from its old end. What lies before that point is in the archive,
+//! unless release 0.1.0 dropped it. Then a cursor has missed something only if its own session had an event there,
+//! and [`Trimmed`] is the record of that.
 
 use std::{ops::RangeInclusive, sync::Arc};
 
@@ -9,7 +10,7 @@ use holdfast_protocol::{Position, frame::ResetReason};
 
 use crate::epochs::{Epochs, Validity};
 
-/// The stretch of the log that is kept.
+/// The stretch of a partition that JetStream has.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Extent {
     pub epochs: Epochs,
@@ -21,6 +22,11 @@ pub struct Extent {
 }
 
 impl Extent {
+    /// Before all events, archived or not.
+    pub fn oldest(&self) -> Position {
+        self.epochs.at(0)
+    }
+
     pub fn start(&self) -> Position {
         self.epochs.at(self.dropped_through)
     }
@@ -65,14 +71,14 @@ pub struct Gap {
 pub enum Verdict {
     Whole,
     Gap(Gap),
-    /// Ask [`judge_trimmed`].
+    /// Read the archive, and past its end ask [`judge_trimmed`].
     BeforeTheTrim,
 }
 
 pub fn judge(cursor: Position, log: &Extent) -> Verdict {
     let gap = |reason, continue_from| Verdict::Gap(Gap { reason, continue_from });
     match log.epochs.validity(cursor) {
-        Validity::OtherLog => gap(ResetReason::LogReplaced, log.start()),
+        Validity::OtherLog => gap(ResetReason::LogReplaced, log.oldest()),
         Validity::Rewound(last_shared) => gap(ResetReason::LogRewound, last_shared),
         Validity::Valid if cursor.sequence > log.last => gap(ResetReason::LogRewound, log.end()),
         Validity::Valid if cursor.sequence < log.dropped_through => Verdict::BeforeTheTrim,
@@ -131,7 +137,7 @@ mod tests {
     #[test]
     fn a_wiped_or_shortened_log_is_named() {
         let (log, wiped) = (extent(EPOCH, 2, 9), extent(LogEpoch(8), 2, 9));
-        let replaced = Gap { reason: ResetReason::LogReplaced, continue_from: wiped.start() };
+        let replaced = Gap { reason: ResetReason::LogReplaced, continue_from: wiped.oldest() };
         let rewound = Gap { reason: ResetReason::LogRewound, continue_from: log.end() };
         assert_eq!(gap(5, &wiped, Trimmed::default()), Some(replaced));
         assert_eq!(gap(10, &log, Trimmed::default()), Some(rewound));

@@ -1,12 +1,11 @@
 //! Brings a reader from its cursor to the present, with each event once, or a reset that says why not.
 //!
-//! A gateway has one [`Tail`], the newest stretch of the log, and a [`Feed`] for each link. The feed is the state
+//! A gateway has a [`Tail`] for each session that it serves, and a [`Feed`] for each link. The feed is the state
 //! machine: it says where the link's next events come from, and the gateway does the I/O and reports back. Whatever
-//! is read from the log itself is [`judge`]d afterwards, since the log may have lost entries.
+//! is read from the log itself is [`judge`]d afterwards, since the log may have lost entries or archived them.
 
+mod archived;
 mod buffer;
-mod cache;
-mod evicted;
 mod feed;
 mod gaps;
 mod scan;
@@ -17,17 +16,17 @@ mod tests;
 use holdfast_protocol::{Position, SessionId};
 
 pub use self::{
+    archived::{Piece, until_a_loss},
     feed::{Feed, Start, Step},
     gaps::{Extent, Gap, Trimmed, Verdict, judge, judge_holes, judge_trimmed},
     scan::{SEARCHES_AT_ONCE, worth_a_scan},
-    tail::{Interruption, Tail},
+    tail::{Arrival, Interruption, Tail},
 };
 
 /// An event that is ready to be sent.
 pub trait Entry {
     fn position(&self) -> Position;
     fn bytes(&self) -> usize;
-    fn is_about_a_link(&self) -> bool;
 }
 
 /// Whose events, and which of them.

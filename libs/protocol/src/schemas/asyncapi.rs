@@ -33,7 +33,13 @@ pub fn document() -> Value {
     channels.add("command", "A WebSocket to a command or a terminal", &socket_path, command);
 
     let event = json!({ "event": channels.message::<Event>() });
-    channels.add("log", "JetStream: the log", &format!("{LOG_PREFIX}.{{epoch}}.{{session}}"), event);
+    channels.add("log", "JetStream: the log", &format!("{LOG_PREFIX}.{{epoch}}.{{session}}"), event.clone());
+    channels.add(
+        "events",
+        "NATS: each event, once it is stored",
+        &format!("{EVENT_PREFIX}.{{session}}"),
+        event,
+    );
     channels.add(
         "live",
         "NATS: live traffic",

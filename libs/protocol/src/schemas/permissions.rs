@@ -1,6 +1,6 @@
 //! What each service may say and hear on NATS, as a part of the server's configuration.
 
-use crate::{messages::*, sandbox::Sweep};
+use crate::{MAX_PARTITIONS, messages::*, sandbox::Sweep};
 
 /// The user of the operator's command, for `doctor` and for backups.
 const OPERATOR: &str = "holdfast";
@@ -12,13 +12,15 @@ struct Service {
     works: &'static [&'static str],
     calls: &'static [&'static str],
     answers: &'static [&'static str],
+    /// What it does with each of the log's streams, beside what all do.
+    with_log: Option<fn(&str) -> Vec<String>>,
     also_publishes: Vec<String>,
     also_subscribes: Vec<String>,
 }
 
 fn services() -> [Service; 10] {
-    let (live, log_api) = (format!("{LIVE_PREFIX}.*"), |verb| format!("$JS.API.STREAM.{verb}.{LOG_STREAM}"));
-    let trims_the_log = vec![log_api("UPDATE"), log_api("PURGE")];
+    let live = format!("{LIVE_PREFIX}.*");
+    let update = |stream: &str| vec![format!("$JS.API.STREAM.UPDATE.{stream}")];
     let named = |name| Service { name, ..Service::default() };
     [
         Service {
@@ -33,19 +35,20 @@ fn services() -> [Service; 10] {
                 ReconcileKeepalives::NAME,
             ],
             answers: &[InspectLinks::NAME, StopLink::NAME, MessageApp::NAME],
-            also_publishes: [live.clone()].into_iter().chain(reply_subjects("FC", LOG_STREAM)).collect(),
-            also_subscribes: vec![live],
+            with_log: Some(|stream| reply_subjects("FC", stream).into()),
+            also_publishes: vec![live.clone()],
+            also_subscribes: vec![live, format!("{EVENT_PREFIX}.*")],
             ..named("ws-gateway")
         },
         Service {
             works: &[LinkReport::QUEUE],
             calls: &[StopLink::NAME],
             answers: &[Beacon::NAME],
-            // The heartbeat of release 0.1.0 trims, and must be able to during an upgrade and after a rollback.
-            also_publishes: trims_the_log.clone(),
+            // The heartbeat of release 0.1.0 sets the log's limits, and must be able to during an upgrade and after a rollback.
+            also_publishes: update(&log_stream(0)),
             ..named("heartbeat")
         },
-        Service { also_publishes: trims_the_log, ..named("log-keeper") },
+        Service { with_log: Some(update), ..named("log-keeper") },
         Service { works: &[AppNudge::QUEUE], ..named("app-lifecycle") },
         Service {
             enqueues: &[SandboxNudge::QUEUE, TaskNudge::QUEUE],
@@ -65,20 +68,24 @@ fn services() -> [Service; 10] {
 }
 
 impl Service {
-    fn publishes(&self) -> Vec<String> {
-        // Every service relays the outbox, and so appends to the log and may have to search it.
-        let mut subjects = vec![
-            format!("{LOG_PREFIX}.>"),
-            format!("$JS.API.STREAM.MSG.GET.{LOG_STREAM}"),
-            format!("$JS.API.CONSUMER.*.{LOG_STREAM}"),
-            format!("$JS.API.CONSUMER.*.{LOG_STREAM}.>"),
-            format!("$JS.API.CONSUMER.MSG.NEXT.{LOG_STREAM}.*"),
-        ];
+    /// Every service relays the outbox, and so opens the log, appends to it and may have to search it.
+    fn publishes_about(&self, stream: &str) -> Vec<String> {
+        let verbs = ["STREAM.INFO", "STREAM.CREATE", "STREAM.PURGE", "STREAM.MSG.GET", "CONSUMER.*"];
+        let mut subjects = Vec::from(verbs.map(|verb| format!("$JS.API.{verb}.{stream}")));
+        subjects.extend([
+            format!("$JS.API.CONSUMER.*.{stream}.>"),
+            format!("$JS.API.CONSUMER.MSG.NEXT.{stream}.*"),
+        ]);
         // Nobody acknowledges these, but `allow_responses` would remember each delivery that may not be answered.
-        subjects.extend(reply_subjects("ACK", LOG_STREAM));
-        let uses_queues = !(self.enqueues.is_empty() && self.works.is_empty());
-        for stream in [LOG_STREAM].into_iter().chain(uses_queues.then_some(WORK_STREAM)) {
-            subjects.extend(["INFO", "CREATE"].map(|verb| format!("$JS.API.STREAM.{verb}.{stream}")));
+        subjects.extend(reply_subjects("ACK", stream));
+        subjects.extend(self.with_log.into_iter().flat_map(|more| more(stream)));
+        subjects
+    }
+
+    fn publishes(&self) -> Vec<String> {
+        let mut subjects = vec![format!("{LOG_PREFIX}.>")];
+        if !(self.enqueues.is_empty() && self.works.is_empty()) {
+            subjects.extend(["INFO", "CREATE"].map(|verb| format!("$JS.API.STREAM.{verb}.{WORK_STREAM}")));
         }
         subjects.extend(self.enqueues.iter().map(|queue| format!("{WORK_PREFIX}.{queue}")));
         for queue in self.works {
@@ -96,7 +103,10 @@ impl Service {
         let list = |subjects: Vec<String>| {
             String::from_iter(subjects.iter().map(|subject| format!("\n          \"{subject}\"")))
         };
-        let (publish, subscribe) = (list(self.publishes()), list(self.subscribes()));
+        // A line for each, since no wildcard matches part of a stream's name.
+        let partitions = (0..MAX_PARTITIONS).map(|it| self.publishes_about(&log_stream(it)).join("\", \""));
+        let (publish, subscribe) =
+            (list(self.publishes()) + &list(partitions.collect()), list(self.subscribes()));
         format!(
             r#"      permissions {{
         publish: [{publish}

@@ -1,5 +1,10 @@
 use holdfast_client::{LinkOptions, Update};
-use holdfast_protocol::{SessionId, api::Start, frame::ServerFrame, to_json};
+use holdfast_protocol::{
+    SessionId,
+    api::{HistoryQuery, Start},
+    frame::ServerFrame,
+    to_json,
+};
 use holdfast_service::shutdown;
 
 use super::{Target, print};
@@ -10,6 +15,9 @@ pub struct Args {
     /// Where to begin: now, oldest or a cursor
     #[arg(long, default_value = "oldest")]
     cursor: Start,
+    /// Begin with the last so many events
+    #[arg(long, short = 'n', value_name = "COUNT", conflicts_with = "cursor", value_parser = clap::value_parser!(u32).range(1..=1000))]
+    last: Option<u32>,
     /// Also print the opening and closing of links
     #[arg(long)]
     links: bool,
@@ -20,10 +28,18 @@ pub struct Args {
     target: Target,
 }
 
-pub async fn run(Args { session, cursor, links, json, target }: Args) -> anyhow::Result<()> {
+pub async fn run(Args { session, mut cursor, last, links, json, target }: Args) -> anyhow::Result<()> {
     let client = target.client()?;
     // A link would retry a mistyped address for ever.
     client.session(session).await?;
+    let mut wanted = last.unwrap_or(0);
+    while wanted > 0 {
+        let from = (cursor != Start::Oldest).then(|| cursor.to_string());
+        let query = HistoryQuery { cursor: from, limit: Some(wanted), links, backwards: true, kinds: None };
+        let page = client.history(session, &query).await?;
+        cursor = Start::After(page.cursor);
+        wanted = if page.more { wanted.saturating_sub(page.events.len() as u32) } else { 0 };
+    }
     let interrupted = shutdown::on_signal()?;
     let mut link = client.link(session, LinkOptions { start: cursor, links, passive: true });
     let mut connected = true;

@@ -76,5 +76,5 @@ async fn connect(servers: &Servers, settings: &Settings) -> anyhow::Result<(Bus,
     };
     let bus = Bus::connect(options, Store::new(servers.postgres_url(), "holdfast up", 1)?).await?;
     let options = LogOptions { max_bytes: settings.log.max_size, dedupe_window: settings.log.dedupe_window };
-    Ok((bus.clone(), Log::new(bus, options)))
+    Ok((bus.clone(), Log::new(bus, 0, options)))
 }

@@ -32,6 +32,11 @@ pub struct Grant {
 }
 
 impl Grant {
+    /// The same for all of a user's tokens, on this gateway.
+    pub fn holder(self) -> u64 {
+        self.holder
+    }
+
     pub fn time_left(self) -> Duration {
         (self.expires_at - Utc::now()).to_std().unwrap_or_default()
     }

@@ -34,8 +34,4 @@ impl resume::Entry for Entry {
     fn bytes(&self) -> usize {
         self.frame.len()
     }
-
-    fn is_about_a_link(&self) -> bool {
-        self.about_a_link
-    }
 }

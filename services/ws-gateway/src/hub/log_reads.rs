@@ -1,21 +1,16 @@
-//! Reads the log for the links that are further behind than the cache reaches.
+//! Reads a partition for the links that are behind.
 //!
 //! A few search it at a time, each for its own session. A crowd shares one scan: see [`worth_a_scan`].
 
 use std::{cmp::Reverse, collections::HashMap, convert::Infallible, sync::Arc};
 
-use holdfast_bus::{Error, Log, Scope};
+use holdfast_bus::{Error, Log, Page, Read, Scope, Wanted};
 use holdfast_machines::resume::{Reader, SEARCHES_AT_ONCE, worth_a_scan};
 use holdfast_protocol::{Position, SessionId};
-use holdfast_service::Backends;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, oneshot};
 
 use super::entry::Entry;
-use crate::{
-    failure,
-    replay::{self, Page, Read},
-};
 
 const SEARCH_PAGE: usize = 512;
 const SCAN_PAGE: usize = 4096;
@@ -50,31 +45,34 @@ impl LogReads {
         Self { arrivals: Mutex::default(), arrived: Notify::new(), searches }
     }
 
-    /// The session's next events after `after`, and none beyond `through`.
     pub async fn read(
         &self,
-        backends: &Backends,
+        log: &Log,
         reader: Reader,
         after: Position,
         through: Position,
-    ) -> failure::Result<Read<Arc<Entry>>> {
-        let (session, (reply, replied)) = (reader.session, oneshot::channel());
-        self.arrivals.lock().push(Request { session, after, through, reply });
-        self.arrived.notify_one();
-        match replied.await.map_err(|_| Error::Unavailable("the gateway has stopped reading".into()))?? {
-            Reply::Scanned(page) => {
-                replay::judge(backends, reader, after, page, |entry| entry.position).await
+    ) -> Result<Read<Arc<Entry>>, Error> {
+        let session = reader.session;
+        let _permit = loop {
+            let (reply, replied) = oneshot::channel();
+            self.arrivals.lock().push(Request { session, after, through, reply });
+            self.arrived.notify_one();
+            match replied
+                .await
+                .map_err(|_| Error::Unavailable("the gateway has stopped reading".into()))??
+            {
+                Reply::Search(permit) => break permit,
+                Reply::Scanned(page) => {
+                    if let Some(read) = log.judge(after, page, |entry| entry.position).await? {
+                        return Ok(read);
+                    }
+                }
             }
-            Reply::Search(permit) => {
-                let read = replay::read(backends, reader, after, through, SEARCH_PAGE).await?;
-                drop(permit);
-                let entry = |(at, event)| Arc::new(Entry::new(session, at, event));
-                Ok(read.map(|page| Page {
-                    events: page.events.into_iter().map(entry).collect(),
-                    reached: page.reached,
-                }))
-            }
-        }
+        };
+        let read = log.replay(Wanted::all_of(reader, SEARCH_PAGE), after, through).await?;
+        let entry = |(at, event)| Arc::new(Entry::new(session, at, event));
+        Ok(read
+            .map(|page| Page { events: page.events.into_iter().map(entry).collect(), reached: page.reached }))
     }
 
     pub async fn serve(&self, log: &Log) -> Infallible {
@@ -83,7 +81,10 @@ impl LogReads {
             waiting.append(&mut self.arrivals.lock());
             waiting.retain(|request| !request.reply.is_closed());
             waiting.sort_by_key(|request| Reverse(request.after.sequence));
-            let sharers = worth_a_scan(waiting.iter().map(|it| (it.after.sequence, it.through.sequence)));
+            // The archive is read for each session.
+            let archived = log.recent_usage().map_or(0, |usage| usage.extent.dropped_through);
+            let recent = waiting.iter().take_while(|it| it.after.sequence >= archived);
+            let sharers = worth_a_scan(recent.map(|it| (it.after.sequence, it.through.sequence)));
             if let Some(count) = sharers {
                 scan(log, waiting.drain(..count).collect()).await;
             } else if let Some(furthest_behind) = waiting.pop() {

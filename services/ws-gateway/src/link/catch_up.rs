@@ -4,7 +4,7 @@ use std::{convert::Infallible, time::Duration};
 
 use holdfast_machines::{
     disconnect::Cause,
-    resume::{Feed, Gap, Step},
+    resume::{self, Feed, Gap, Step, Verdict},
 };
 use holdfast_protocol::{
     Cursor,
@@ -15,7 +15,6 @@ use crate::{
     Gateway,
     failure::{Failure, Result},
     hub::{Entry, Link},
-    replay,
 };
 
 const RETRY_AFTER: Duration = Duration::from_millis(250);
@@ -46,20 +45,18 @@ async fn catch_up(gateway: &Gateway, link: &Link) {
 }
 
 async fn carry_out(gateway: &Gateway, link: &Link, step: Step<Entry>) -> Result<()> {
-    let backends = &gateway.backends;
     match step {
         Step::Send(entries) => link.replay(entries).await,
-        Step::ReadLog { after, through } => {
-            match gateway.log_reads.read(backends, link.reader, after, through).await? {
-                Ok(page) => {
-                    link.replay(page.events).await;
-                    link.with_feed(|feed| feed.handle_read(Ok(page.reached)));
-                }
-                Err(gap) => link.with_feed(|feed| feed.handle_read(Err(gap))),
+        Step::ReadLog { after, through } => match gateway.hub.read(link.reader, after, through).await? {
+            Ok(page) => {
+                link.replay(page.events).await;
+                link.with_feed(|feed| feed.handle_read(Ok(page.reached)));
             }
-        }
+            Err(gap) => link.with_feed(|feed| feed.handle_read(Err(gap))),
+        },
         Step::Verify(cursor) => {
-            let gap = replay::gap_after(backends, link.reader, cursor).await?;
+            let extent = gateway.backends.logs.of(link.opening.session).extent().await?;
+            let gap = if let Verdict::Gap(gap) = resume::judge(cursor, &extent) { Some(gap) } else { None };
             link.with_feed(|feed| feed.handle_verdict(gap));
         }
         Step::Reset(gap) => {

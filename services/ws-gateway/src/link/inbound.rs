@@ -1,7 +1,7 @@
 //! What a WebSocket client sends.
 //!
-//! Frames are handled one at a time. That keeps a writer's events in its order, and makes TCP hold back
-//! a client that sends faster than the log stores.
+//! Frames are handled in order, and publishes that come together are stored together. Nothing more is read
+//! meanwhile, which makes TCP hold back a client that sends faster than the log stores.
 
 use std::{sync::Arc, time::Duration};
 
@@ -21,7 +21,7 @@ use tokio_tungstenite::tungstenite::Message;
 use tracing::Instrument;
 
 use super::Dialect;
-use crate::{Gateway, failure::Failure, hub::Link};
+use crate::{Gateway, auth::Grant, failure::Failure, hub::Link};
 
 /// A large frame counts as one more for each this many bytes.
 const BYTES_PER_UNIT: usize = 16 << 10;
@@ -41,6 +41,8 @@ pub struct Inbound<'a> {
     next_wake: Duration,
     /// The latest publish, if it was refused for a temporary reason. See [`Publish::after`].
     refused: Option<Box<(EventId, Refusal)>>,
+    /// Those of the frames in hand that are not yet stored.
+    publishes: Vec<Publish>,
 }
 
 impl<'a> Inbound<'a> {
@@ -58,12 +60,21 @@ impl<'a> Inbound<'a> {
             allowance: Allowance::default(),
             next_wake: Duration::ZERO,
             refused: None,
+            publishes: Vec::new(),
         }
     }
 
-    pub async fn handle(&mut self, message: Message) {
+    pub async fn handle_all(&mut self, messages: Vec<Message>) {
+        for message in messages {
+            self.handle(message).await;
+        }
+        self.store().await;
+    }
+
+    async fn handle(&mut self, message: Message) {
         self.link.note_received(&message);
         if let Err(flood) = self.spend(message.len()) {
+            self.store().await;
             // A dialect has no way to say "try again", so its link is only slowed down.
             if self.dialect.is_none() {
                 self.refuse_flood(&message, flood);
@@ -88,14 +99,21 @@ impl<'a> Inbound<'a> {
             Message::Text(text) if let Some(dialect) = self.dialect => {
                 dialect.receive(self.link, &text).await
             }
-            Message::Text(text) => match ClientFrame::parse(&text) {
-                Ok(ClientFrame::Publish(publish)) => self.publish(publish).await,
-                Ok(ClientFrame::Ping) => self.link.pong(),
-                Ok(ClientFrame::Renew(renew)) => self.renew(&renew),
-                Err(error) => self.refuse(error),
-            },
+            Message::Text(text) => {
+                let frame = ClientFrame::parse(&text);
+                if !matches!(frame, Ok(ClientFrame::Publish(_))) {
+                    self.store().await;
+                }
+                match frame {
+                    Ok(ClientFrame::Publish(publish)) => self.publishes.push(publish),
+                    Ok(ClientFrame::Ping) => self.link.pong(),
+                    Ok(ClientFrame::Renew(renew)) => self.renew(&renew),
+                    Err(error) => self.refuse(error),
+                }
+            }
             // Otherwise one app could pass for the user's microphone to another.
             Message::Binary(payload) if self.link.opening.peer != Peer::App => {
+                self.store().await;
                 self.wake_in_background();
                 let (opening, traffic) = (&self.link.opening, Traffic { kind: TrafficKind::Binary, payload });
                 self.gateway
@@ -134,33 +152,51 @@ impl<'a> Inbound<'a> {
         })
     }
 
-    async fn publish(&mut self, Publish { id, after, data }: Publish) {
-        if let Some(refused) = self.refused.take()
-            && after.as_ref() == Some(&refused.0)
-        {
-            return self.refuse_publish(id, refused.1);
-        }
-        self.wake_in_background();
-        let event = Event::message(id, self.link.opening.user.clone(), Utc::now(), data);
-        match self.link.while_storing(self.append(&event)).await {
-            Ok(Appended { position, repeat }) => {
-                self.gateway.metrics.publishes.add(1, &[]);
+    async fn store(&mut self) {
+        let (opening, now) = (&self.link.opening, Utc::now());
+        let as_event =
+            |Publish { id, after, data }| (after, Event::message(id, opening.user.clone(), now, data));
+        let (afters, events): (Vec<_>, Vec<_>) =
+            std::mem::take(&mut self.publishes).into_iter().map(as_event).unzip();
+        let mut next = 0;
+        while let Some((after, first)) = afters.get(next).zip(events.get(next)) {
+            let stored = match self.refused.take() {
+                Some(refused) if after.as_ref() == Some(&refused.0) => Err(refused.1),
+                _ => {
+                    self.wake_in_background();
+                    self.link
+                        .while_storing(self.append(&events[next..]))
+                        .await
+                        .map_err(|error| Failure::from(error).0)
+                }
+            };
+            let stored =
+                stored.map_err(|refusal| self.refuse_publish(first.id.clone(), refusal)).unwrap_or_default();
+            self.gateway.metrics.publishes.add(stored.len() as u64, &[]);
+            for (event, &Appended { position, repeat }) in events[next..].iter().zip(&stored) {
                 let ack =
-                    Ack { id: event.id, cursor: Cursor::new(self.link.opening.session, position), repeat };
+                    Ack { id: event.id.clone(), cursor: Cursor::new(opening.session, position), repeat };
                 self.gateway.hub.acknowledge(self.link, ack, position);
             }
-            Err(error) => self.refuse_publish(event.id, Failure::from(error).0),
+            next += stored.len().max(1);
         }
     }
 
-    async fn append(&self, event: &Event) -> Result<Appended, holdfast_bus::Error> {
-        let (log, session) = (&self.gateway.backends.log, self.link.opening.session);
-        let patience = self.gateway.settings().gateway.publish_timeout;
+    /// See [`holdfast_bus::Log::publish`].
+    async fn append(&self, events: &[Event]) -> Result<Vec<Appended>, holdfast_bus::Error> {
+        let (session, patience) =
+            (self.link.opening.session, self.gateway.settings().gateway.publish_timeout);
+        let (log, writer) =
+            (self.gateway.backends.logs.of(session), self.link.grant().map_or(0, Grant::holder));
         if telemetry::exports_traces() {
             let span = tracing::info_span!(parent: None, "publish", %session, otel.kind = "server");
-            return Box::pin(log.append(session, event, patience).instrument(span)).await;
+            let span = tracing::info_span!(parent: &span, "log append", %session, otel.kind = "producer");
+            let traced = async {
+                log.publish(writer, telemetry::trace::current().as_deref(), session, events, patience).await
+            };
+            return Box::pin(traced.instrument(span)).await;
         }
-        log.append_under(self.traceparent.as_deref(), session, event, patience).await
+        log.publish(writer, self.traceparent.as_deref(), session, events, patience).await
     }
 
     fn refuse_publish(&mut self, id: EventId, refusal: Refusal) {

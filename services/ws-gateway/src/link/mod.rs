@@ -8,6 +8,7 @@ pub mod command;
 mod dialect;
 mod inbound;
 mod open;
+mod shrinking;
 pub mod sse;
 pub mod websocket;
 

@@ -19,7 +19,7 @@ use super::catch_up;
 use crate::{
     Gateway,
     auth::Grant,
-    hub::{Link, Outgoing},
+    hub::{Link, Outgoing, Subscription},
     sessions::Admission,
 };
 
@@ -29,11 +29,12 @@ pub struct OpenLink {
     pub link: Arc<Link>,
     pub ending: Ending,
     _hold: Option<Hold>,
+    _subscription: Subscription,
 }
 
 impl OpenLink {
     pub fn new(gateway: Arc<Gateway>, admission: Admission) -> Self {
-        let Admission { opening, reader, start, grant, has_sandbox, hold } = admission;
+        let Admission { opening, reader, start, grant, has_sandbox, hold, subscription } = admission;
         let settings = gateway.settings();
         let max_queued = settings.gateway.max_queue_size.try_into().unwrap_or(usize::MAX);
         let link = Arc::new(Link::new(opening, reader, start, grant, has_sandbox, max_queued));
@@ -44,7 +45,7 @@ impl OpenLink {
             max_message_bytes: settings.gateway.max_message_bytes(),
             expires_in_ms: grant.map(Grant::expires_in_ms),
         }));
-        gateway.hub.register(link.clone());
+        gateway.hub.register(&subscription, link.clone());
         // After registering, so that either a drain or a revocation sees the link, or the link sees it.
         if gateway.draining.is_cancelled() {
             link.close(Cause::Draining);
@@ -53,7 +54,7 @@ impl OpenLink {
         }
         gateway.report(LinkNews { opening: link.opening.clone(), closed: None });
         gateway.metrics.links(1, link.opening.transport);
-        Self { gateway, link, ending: Ending::Broken, _hold: hold }
+        Self { gateway, link, ending: Ending::Broken, _hold: hold, _subscription: subscription }
     }
 
     /// Keeps the link fed and pinged until there is cause to close it.

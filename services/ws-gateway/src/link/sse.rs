@@ -3,12 +3,14 @@
 use std::{convert::Infallible, fmt::Write, sync::Arc};
 
 use axum::{
+    Extension,
     body::Body,
     http::header,
     response::{IntoResponse, Response},
 };
 use holdfast_machines::disconnect::Ending;
 use holdfast_protocol::{Cursor, close_code, frame::ServerFrame, to_json};
+use holdfast_service::http::LongLived;
 use tokio::sync::oneshot;
 
 use super::open::OpenLink;
@@ -47,7 +49,7 @@ pub fn accept(gateway: Arc<Gateway>, admission: Admission, resume_key: Option<St
         // Or nginx would hold events back.
         (header::HeaderName::from_static("x-accel-buffering"), "no"),
     ];
-    (headers, Body::from_stream(chunks)).into_response()
+    (headers, Extension(LongLived), Body::from_stream(chunks)).into_response()
 }
 
 /// `None` once the link is closed and its queue is sent.

@@ -4,27 +4,28 @@ use std::{future::poll_fn, sync::Arc};
 
 use axum::{body::Body, extract::Request, response::Response};
 use futures_util::{
-    SinkExt, StreamExt,
+    FutureExt, SinkExt, StreamExt,
     stream::{SplitSink, SplitStream},
 };
 use holdfast_bus::{Traffic, TrafficKind};
 use holdfast_machines::disconnect::{Cause, Ending};
 use holdfast_protocol::{ErrorCode, Refusal, close_code, frame::ErrorFrame, to_json};
 use holdfast_telemetry::trace;
-use hyper::upgrade::Upgraded;
-use hyper_util::rt::TokioIo;
 use tokio::io::AsyncWriteExt;
-use tokio_tungstenite::{
-    WebSocketStream,
-    tungstenite::{
-        Error, Message,
-        error::ProtocolError,
-        handshake::server::create_response_with_body,
-        protocol::{CloseFrame, Role, WebSocketConfig},
-    },
+use tokio_tungstenite::tungstenite::{
+    Error, Message,
+    error::ProtocolError,
+    handshake::server::create_response_with_body,
+    protocol::{CloseFrame, Role, WebSocketConfig},
 };
 
-use super::{Close, Dialect, inbound::Inbound, open::OpenLink};
+pub use super::shrinking::Socket;
+use super::{
+    Close, Dialect,
+    inbound::Inbound,
+    open::OpenLink,
+    shrinking::{FrameReader, Shrinking},
+};
 use crate::{
     Gateway,
     failure::{Failure, Result},
@@ -32,12 +33,13 @@ use crate::{
     sessions::Admission,
 };
 
-pub type Socket = WebSocketStream<TokioIo<Upgraded>>;
-
-/// Allocated for every link, and by default 128 KiB. It grows to fit a larger frame.
+/// Allocated for every link, and by default 128 KiB. It grows to fit a larger frame, and [`Shrinking`] undoes that.
 const READ_BUFFER: usize = 512;
 /// Frames that are waiting gather up to this size before a write.
 const WRITE_BATCH: usize = 16 << 10;
+/// Frames that have come are handled together up to this size, and this many.
+const READ_BATCH: usize = 64 << 10;
+const READ_BATCH_FRAMES: usize = 64;
 
 pub fn accept(
     gateway: Arc<Gateway>,
@@ -69,7 +71,7 @@ pub fn upgrade<F: Future<Output = ()> + Send>(
         .max_frame_size(Some(max_message));
     gateway.connections.clone().spawn(async move {
         let Ok(upgraded) = upgrade.await else { return };
-        then(gateway, Socket::from_raw_socket(TokioIo::new(upgraded), Role::Server, Some(config)).await)
+        then(gateway, Socket::from_raw_socket(FrameReader::new(upgraded), Role::Server, Some(config)).await)
             .await;
     });
     Ok(response)
@@ -82,7 +84,7 @@ pub fn attach(
     dialect: Option<Box<dyn Dialect>>,
     traceparent: Option<String>,
 ) {
-    let ((sink, stream), tasks) = (socket.split(), open.gateway.connections.clone());
+    let ((sink, stream), tasks) = (Shrinking::new(socket).split(), open.gateway.connections.clone());
     tasks.spawn(Box::new(Connection { open, sink, stream, dialect, traceparent }).run());
 }
 
@@ -93,8 +95,8 @@ pub async fn reject(gateway: &Gateway, socket: Socket, how: Close) {
 
 struct Connection {
     open: OpenLink,
-    sink: SplitSink<Socket, Message>,
-    stream: SplitStream<Socket>,
+    sink: SplitSink<Shrinking, Message>,
+    stream: SplitStream<Shrinking>,
     dialect: Option<Box<dyn Dialect>>,
     traceparent: Option<String>,
 }
@@ -122,7 +124,7 @@ impl Connection {
             return sink.flush().await;
         };
         send_queued(&mut sink, &open.link, dialect.as_deref()).await?;
-        let Ok(socket) = sink.reunite(stream) else { return Ok(()) };
+        let Some(socket) = sink.reunite(stream).ok().and_then(Shrinking::into_inner) else { return Ok(()) };
         close(socket, dialect.map_or(cause.into(), |dialect| dialect.close_for(cause))).await
     }
 }
@@ -148,25 +150,54 @@ async fn close(
     Ok(())
 }
 
-async fn read(stream: &mut SplitStream<Socket>, inbound: &mut Inbound<'_>, gateway: &Gateway) -> Ending {
+async fn read(stream: &mut SplitStream<Shrinking>, inbound: &mut Inbound<'_>, gateway: &Gateway) -> Ending {
     loop {
-        let handling = match stream.next().await {
-            Some(Ok(Message::Close(frame))) => {
-                let (code, text) = frame.map_or((close_code::NO_CODE, String::new()), |frame| {
-                    (frame.code.into(), frame.reason.to_string())
-                });
-                return Ending::Theirs { code, text };
-            }
-            Some(Ok(message)) => Box::pin(inbound.handle(message)),
+        let (messages, ending) = {
+            let first = stream.next().await;
+            gather(first, stream)
+        };
+        Box::pin(inbound.handle_all(messages)).await;
+        match ending.map(|boxed| *boxed) {
+            None => {}
+            Some(Ok(ending)) => return ending,
             Some(Err(error)) => {
                 let Some((cause, refusal)) = client_error(&error, gateway) else { return Ending::Broken };
                 inbound.refuse(ErrorFrame { refusal, id: None });
                 return Ending::Ours(cause);
             }
-            None => return Ending::Broken,
-        };
-        handling.await;
+        }
     }
+}
+
+type Received<T> = std::result::Result<T, Error>;
+
+/// `first` and the messages that have come with it, and what ends the connection if that has come too.
+fn gather(
+    first: Option<Received<Message>>,
+    stream: &mut SplitStream<Shrinking>,
+) -> (Vec<Message>, Option<Box<Received<Ending>>>) {
+    let (mut messages, mut bytes, mut next) = (Vec::new(), 0, Some(first));
+    while let Some(received) = next {
+        let ending = match received {
+            Some(Ok(Message::Close(frame))) => {
+                let (code, text) = frame.map_or((close_code::NO_CODE, String::new()), |frame| {
+                    (frame.code.into(), frame.reason.to_string())
+                });
+                Ok(Ending::Theirs { code, text })
+            }
+            Some(Ok(message)) => {
+                bytes += message.len();
+                messages.push(message);
+                let has_room = bytes < READ_BATCH && messages.len() < READ_BATCH_FRAMES;
+                next = if has_room { stream.next().now_or_never() } else { None };
+                continue;
+            }
+            Some(Err(error)) => Err(error),
+            None => Ok(Ending::Broken),
+        };
+        return (messages, Some(Box::new(ending)));
+    }
+    (messages, None)
 }
 
 fn client_error(error: &Error, gateway: &Gateway) -> Option<(Cause, Refusal)> {
@@ -185,7 +216,7 @@ fn client_error(error: &Error, gateway: &Gateway) -> Option<(Cause, Refusal)> {
 }
 
 /// Returns only if the connection breaks.
-async fn write(sink: &mut SplitSink<Socket, Message>, link: &Link, dialect: Option<&dyn Dialect>) {
+async fn write(sink: &mut SplitSink<Shrinking, Message>, link: &Link, dialect: Option<&dyn Dialect>) {
     while send_queued(sink, link, dialect).await.is_ok() {
         link.filled().await;
     }
@@ -193,7 +224,7 @@ async fn write(sink: &mut SplitSink<Socket, Message>, link: &Link, dialect: Opti
 
 /// Safe to cancel: an item leaves the queue only when the socket can take it at once.
 async fn send_queued(
-    sink: &mut SplitSink<Socket, Message>,
+    sink: &mut SplitSink<Shrinking, Message>,
     link: &Link,
     dialect: Option<&dyn Dialect>,
 ) -> std::result::Result<(), Error> {

@@ -8,7 +8,7 @@ use holdfast_machines::{
     setup::check_metadata,
 };
 use holdfast_protocol::{
-    ErrorCode, Name, SessionId,
+    ErrorCode, Name,
     api::{NewSession, Role, Session, SessionPage, SessionQuery},
     messages::SandboxNudge,
 };
@@ -43,7 +43,7 @@ impl Gateway {
         }
         let template = request.sandbox.as_ref().map(|name| self.sandbox_template(name)).transpose()?;
 
-        let id = SessionId::generate();
+        let id = self.backends.logs.new_session();
         let setup = self.plan_setup(id, template, &request)?;
         let lobby = self.plan_lobby(&caller, id, &request).await?;
         let mut tx = self.backends.begin().await?;

@@ -12,7 +12,7 @@ use holdfast_machines::{
     sandbox::Origin,
 };
 use holdfast_protocol::{
-    GatewayId, LinkId, LinkOpening, Name, Peer, SessionId, Transport,
+    ErrorCode, GatewayId, LinkId, LinkOpening, Name, Peer, SessionId, Transport,
     api::{Link, LinkListQuery, LinkPage, LinkQuery, Start},
     messages::{InspectLinks, StopLink},
     sandbox::ChangeCause,
@@ -27,7 +27,8 @@ use super::{
 use crate::{
     Gateway,
     auth::{Caller, Grant},
-    failure::{Result, no_such},
+    failure::{Failure, Result, no_such},
+    hub::Subscription,
 };
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(1);
@@ -42,6 +43,11 @@ pub struct Admission {
     pub has_sandbox: bool,
     /// `None` for a link that keeps nothing awake.
     pub hold: Option<Hold>,
+    pub subscription: Subscription,
+}
+
+fn log_not_reached() -> Failure {
+    Failure::new(ErrorCode::Unavailable, "this gateway has not reached the session's log; try again")
 }
 
 fn opening(session: SessionId, user: Name, transport: Transport, peer: Peer) -> LinkOpening {
@@ -67,19 +73,14 @@ impl Gateway {
         self.check_room()?;
 
         // The start is fixed before the session is read. If the session then ends, its last event lies ahead.
-        let log = &self.backends.log;
-        let start = match query.cursor.as_deref().map_or(Ok(Start::Now), str::parse) {
-            // Without NATS, the hub's position serves: it can only be a little early.
-            Ok(Start::Now) => Ok(resume::Start::Verified(
-                log.extent().await.map_or_else(|_| self.hub.position(), |log| log.end()),
-            )),
-            Ok(Start::Oldest) => Ok(resume::Start::Verified(log.extent().await?.start())),
-            Ok(Start::After(cursor)) => cursor.position_in(session).map(resume::Start::Claimed),
-            Err(refusal) => Err(refusal),
-        };
+        let (subscription, end) = self.hub.subscribe(session).await;
         let access = Access::check(self, caller, session).await?;
         let has_sandbox = access.open()?.has_sandbox;
-        let start = start?;
+        let start = match query.cursor.as_deref().map_or(Ok(Start::Now), str::parse)? {
+            Start::Now => resume::Start::Verified(end.ok_or_else(log_not_reached)?),
+            Start::Oldest => resume::Start::Verified(self.backends.logs.of(session).extent().await?.oldest()),
+            Start::After(cursor) => resume::Start::Claimed(cursor.position_in(session)?),
+        };
 
         let resuming = matches!(start, resume::Start::Claimed(_));
         if resuming {
@@ -102,6 +103,7 @@ impl Gateway {
             grant: Some(grant),
             has_sandbox,
             hold,
+            subscription,
         })
     }
 
@@ -109,11 +111,17 @@ impl Gateway {
     /// older than the link's first event.
     pub async fn admit_device(&self, caller: &Caller) -> Result<(SessionRow, Admission)> {
         self.check_room()?;
-        let start = resume::Start::Verified(self.hub.position());
-        let mut tx = self.backends.begin().await?;
-        let session = tx.session_by_alias((&caller.tenant, &caller.user), DEVICE_ALIAS, DEVICE_ALIAS).await?;
+        let (mut tx, fresh) = (self.backends.begin().await?, self.backends.logs.new_session());
+        let session =
+            tx.session_by_alias((&caller.tenant, &caller.user), DEVICE_ALIAS, DEVICE_ALIAS, fresh).await?;
         tx.commit().await?;
-        let row = self.backends.store.session_get(session).await?.ok_or_else(|| no_such("session"))?;
+        let (subscription, end) = self.hub.subscribe(session).await;
+        let start = resume::Start::Verified(end.ok_or_else(log_not_reached)?);
+        let row = self.backends.store.session_get(session).await?;
+        // Its last event would lie behind the link's start.
+        let ended =
+            || Failure::new(ErrorCode::Unavailable, "the session has just ended; try again for a new one");
+        let row = row.filter(|row| !row.state.is_over()).ok_or_else(ended)?;
         let admission = Admission {
             opening: opening(session, caller.user.clone(), Transport::WebSocket, Peer::Device),
             reader: Reader { session, with_links: true },
@@ -121,20 +129,23 @@ impl Gateway {
             grant: Some(self.keys.revocations.grant(caller)),
             has_sandbox: false,
             hold: Some(self.holds.take(session, holds::LINK)),
+            subscription,
         };
         Ok((row, admission))
     }
 
     /// For an app whose key has been checked.
-    pub fn admit_app(&self, session: SessionId, user: Name) -> Admission {
-        Admission {
+    pub async fn admit_app(&self, session: SessionId, user: Name) -> Result<Admission> {
+        let (subscription, end) = self.hub.subscribe(session).await;
+        Ok(Admission {
             opening: opening(session, user, Transport::WebSocket, Peer::App),
             reader: Reader { session, with_links: false },
-            start: resume::Start::Verified(self.hub.position()),
+            start: resume::Start::Verified(end.ok_or_else(log_not_reached)?),
             grant: None,
             has_sandbox: false,
             hold: None,
-        }
+            subscription,
+        })
     }
 
     pub async fn list_links(&self, access: &Access, query: LinkListQuery) -> Result<LinkPage> {

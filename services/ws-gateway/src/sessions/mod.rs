@@ -9,6 +9,7 @@ mod commands;
 mod events;
 mod files;
 mod guest;
+mod history;
 mod holds;
 mod idempotency;
 mod inputs;

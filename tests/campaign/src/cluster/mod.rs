@@ -24,6 +24,9 @@ use self::{disk::Disk, servers::Servers, wire::Wire, wolf_host::WolfHost};
 pub use self::{node::Node, wire::Flow};
 
 pub const LEASE: Duration = Duration::from_secs(4);
+/// Longer than a client takes to send an event again, since a node that restarts forgets the ids of archived ones.
+const RECENT: Duration = Duration::from_secs(20);
+pub const PARTITIONS: u8 = 3;
 pub const IDLE_AFTER: Duration = Duration::from_secs(2);
 /// The limit on settling, and on each wait of the campaign's own. It must hold on a machine that is overloaded.
 pub const PATIENCE: Duration = Duration::from_mins(3);
@@ -176,8 +179,9 @@ fn settings(disk: &Path, agent: &str) -> anyhow::Result<String> {
         "auth.signing_key = 'a key for the campaign and for no other use'
          nats.replicas = 3
          redis.lease = '{LEASE:?}'
-         # Some resumes fall within it, and some have to read the log.
-         gateway.cache_size = '32KiB'
+         gateway.check_interval = '5s'
+         # The checker reads each session's history after its deletion.
+         log = {{ partitions = {PARTITIONS}, recent = '{RECENT:?}', keep_deleted = '1h' }}
          sweeper.interval = '5s'
          tasks = {{ reconnect_after = '200ms', max_active = 2 }}
          agents.claw = {agent}

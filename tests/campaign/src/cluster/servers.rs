@@ -9,9 +9,11 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
+use futures_util::future::try_join_all;
+use holdfast_client::protocol::messages::log_stream;
 use holdfast_tests::{Api, Process, program};
 use serde_json::Value;
-use sqlx::{PgPool, postgres::PgPoolOptions};
+use sqlx::{PgPool, Postgres, Transaction, postgres::PgPoolOptions};
 use tokio::sync::Mutex;
 
 use super::{Node, retry};
@@ -50,17 +52,18 @@ impl Servers {
             .await
     }
 
-    /// The leader of the log, once it says that both its followers have caught up.
+    /// The leader of the first partition, once all followers of all have caught up.
     pub async fn nats_leader(&self) -> anyhow::Result<&Node> {
-        retry("a whole NATS cluster", || async { Ok(self.log_stream().await?.0) }).await
+        let of_all = || try_join_all((0..super::PARTITIONS).map(|partition| self.log_stream(partition)));
+        Ok(retry("a whole NATS cluster", of_all).await?.remove(0).0)
     }
 
-    pub async fn log_stream(&self) -> anyhow::Result<(&Node, Value)> {
+    pub async fn log_stream(&self, partition: u8) -> anyhow::Result<(&Node, Value)> {
         for (node, port) in self.nats.iter().zip(MONITORS) {
             let report = Api::probe(&format!("http://127.0.0.1:{port}/jsz?accounts=true&streams=true")).await;
             let report = report.context("a node does not answer")?.body;
             let mut streams = report["account_details"][0]["stream_detail"].as_array().into_iter().flatten();
-            let Some(log) = streams.find(|stream| stream["name"] == "HOLDFAST_LOG") else { continue };
+            let Some(log) = streams.find(|stream| stream["name"] == log_stream(partition)) else { continue };
             let followers = log["cluster"]["replicas"].as_array().into_iter().flatten();
             if log["cluster"]["leader"] == node.name
                 && followers.filter(|it| it["current"] == true).count() == 2
@@ -69,6 +72,22 @@ impl Servers {
             }
         }
         anyhow::bail!("the log has no leader with two current followers")
+    }
+
+    /// A log-keeper in the middle of a batch, which goes on when the transaction is dropped. `None` if none came in time.
+    pub async fn catch_an_archiver(&self) -> Option<(usize, Transaction<'static, Postgres>)> {
+        let catch = async {
+            let mut hold_up = self.database.begin().await.ok()?;
+            sqlx::query("LOCK log_trims IN SHARE MODE").execute(&mut *hold_up).await.ok()?;
+            let waiting = "SELECT usename::text FROM pg_stat_activity JOIN pg_locks USING (pid) WHERE NOT granted AND relation = 'log_trims'::regclass";
+            loop {
+                match sqlx::query_scalar::<_, String>(waiting).fetch_optional(&self.database).await.ok()? {
+                    Some(role) => return Some((role.strip_prefix("log-keeper-")?.parse().ok()?, hold_up)),
+                    None => tokio::time::sleep(Duration::from_millis(200)).await,
+                }
+            }
+        };
+        tokio::time::timeout(2 * super::RECENT, catch).await.ok()?
     }
 
     pub async fn empty_redis(&self) -> anyhow::Result<()> {

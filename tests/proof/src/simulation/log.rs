@@ -1,157 +1,230 @@
-//! A reader of one session, against a log that is trimmed, overflows and is wiped as it reads.
-
-use std::collections::HashMap;
+//! Partitions with a short recent part, each with a session whose reader goes through the archive and JetStream,
+//! while log-keepers die in mid-batch and the events on their way to the gateway are lost.
 
 use anyhow::{Result, ensure};
 use holdfast_machines::{
+    backlog::Backlog,
     epochs::Epochs,
-    resume::{self, Extent, Trimmed, Verdict},
+    resume::{self, Arrival, Extent, Piece, Tail, Verdict, until_a_loss},
     retention::Policy,
 };
-use holdfast_protocol::{LogEpoch, Position, Timestamp};
+use holdfast_protocol::{LogEpoch, Timestamp, frame::ResetReason};
 
 use super::{Net, Sim, secs};
 
+const PARTITIONS: u64 = 2;
 const EVENT_BYTES: u64 = 10;
-const POLICY: Policy = Policy { max_age: secs(20), max_bytes: 8 * EVENT_BYTES };
 
 #[derive(Clone, Copy, Debug)]
-enum Trim {
-    Record { after: u64, through: Position, readers_last: u64 },
-    Purge { through: Position },
+enum Message {
+    /// Only if the partition is still archived through `after`, as its lock ensures.
+    Commit {
+        after: u64,
+        through: u64,
+        has_expired: bool,
+    },
+    Purge {
+        through: u64,
+    },
+    Republish {
+        sequence: u64,
+        previous: Option<u64>,
+    },
 }
 
-/// A reader takes these steps at three different moments.
-#[derive(Clone, Debug)]
+/// A reader takes these steps at different moments.
+#[derive(Clone, Copy, Debug)]
 enum Reading {
-    Page,
-    Extent { found: Option<u64> },
-    Trims { found: Option<u64>, extent: Extent },
+    Stream,
+    Judge { found: Option<u64>, through: u64 },
+    Archive,
 }
 
-struct Scene {
+struct Partition {
+    policy: Policy,
     extent: Extent,
-    /// All of this epoch, dropped or not: when each was stored, and whether it is the reader's.
+    /// All that was ever stored: when, and whether it is the reader's.
     events: Vec<(Timestamp, bool)>,
-    trimmed: HashMap<LogEpoch, Trimmed>,
-    trims: Net<Trim>,
-    cursor: Position,
+    backlog: Backlog,
+    archive: Vec<(u64, Piece<()>)>,
+    archived_through: u64,
+    net: Net<Message>,
+    tail: Tail,
+    cursor: u64,
     reading: Reading,
-    /// Whether JetStream's own limit has dropped anything, or the log was wiped.
-    had_accident: bool,
-}
-
-fn empty_log(id: u64) -> Extent {
-    Extent { epochs: Epochs::new(LogEpoch(id), []), dropped_through: 0, last: 0, holes: Default::default() }
 }
 
 pub fn play(sim: &mut Sim) -> Result<()> {
-    let extent = empty_log(0);
-    let (events, trimmed, had_accident) = Default::default();
-    let (trims, cursor, reading) = (Net::new(), extent.start(), Reading::Page);
-    let mut scene = Scene { extent, events, trimmed, trims, cursor, reading, had_accident };
-    let readers_share = sim.pick(&[2, 10]);
-    while !sim.is_calm()
-        || scene.cursor.epoch != scene.extent.epochs.log()
-        || scene.readers_next(scene.cursor.sequence).is_some()
-    {
+    let policy = Policy {
+        recent: secs(5),
+        retention: sim.pick(&[None, None, Some(secs(20))]),
+        max_bytes: 12 * EVENT_BYTES,
+    };
+    let mut partitions = Vec::from_iter((0..PARTITIONS).map(|id| Partition::new(LogEpoch(id), policy)));
+    while !sim.is_calm() || partitions.iter().any(|it| it.readers_next(it.cursor).is_some()) {
         sim.step(2)?;
-        match sim.below(4) {
-            _ if sim.mishap(200) => scene.wipe(),
-            _ if sim.mishap(30) => scene.reading = Reading::Page,
-            0 if !sim.is_calm() => scene.append(sim.clock(), sim.below(readers_share) == 0),
-            1 => scene.trim(sim),
-            2 => scene.receive(sim),
-            _ => scene.read(sim)?,
+        for partition in &mut partitions {
+            match sim.below(5) {
+                _ if sim.mishap(30) => partition.reading = Reading::Stream,
+                _ if sim.below(20) == 0 => partition.check(),
+                0 if !sim.is_calm() => partition.append(sim),
+                1 => partition.begin_batch(sim),
+                2 | 3 => partition.receive(sim)?,
+                _ => partition.read(sim)?,
+            }
         }
     }
     Ok(())
 }
 
-impl Scene {
-    fn readers_next(&self, after: u64) -> Option<u64> {
-        (after + 1..=self.extent.last).find(|sequence| self.events[*sequence as usize - 1].1)
+impl Partition {
+    fn new(id: LogEpoch, policy: Policy) -> Self {
+        let extent =
+            Extent { epochs: Epochs::new(id, []), dropped_through: 0, last: 0, holes: Default::default() };
+        let (events, backlog, archive, archived_through, cursor) = Default::default();
+        let (net, tail, reading) = (Net::new(), Tail::new(extent.end()), Reading::Stream);
+        Self { policy, extent, events, backlog, archive, archived_through, net, tail, cursor, reading }
     }
 
-    fn wipe(&mut self) {
-        self.extent = empty_log(self.extent.epochs.log().0 + 1);
-        (self.events, self.had_accident) = (Vec::new(), true);
+    fn is_readers(&self, sequence: u64) -> bool {
+        self.events[sequence as usize - 1].1
+    }
+
+    fn readers_next(&self, after: u64) -> Option<u64> {
+        (after + 1..=self.extent.last).find(|sequence| self.is_readers(*sequence))
     }
 
     fn bytes(&self) -> u64 {
         (self.extent.last - self.extent.dropped_through) * EVENT_BYTES
     }
 
-    fn append(&mut self, now: Timestamp, is_readers: bool) {
-        self.events.push((now, is_readers));
-        self.extent.last += 1;
-        if self.bytes() > POLICY.max_bytes {
-            self.extent.dropped_through += 1;
-            self.had_accident = true;
+    fn append(&mut self, sim: &mut Sim) {
+        let (Extent { dropped_through, last, .. }, is_readers) = (self.extent.clone(), sim.below(2) == 0);
+        self.backlog.observe((self.bytes(), self.policy.max_bytes), dropped_through, last);
+        if self.backlog.admit(is_readers.into(), EVENT_BYTES) {
+            let previous = (dropped_through + 1..=last).rfind(|sequence| self.is_readers(*sequence));
+            self.events.push((sim.clock(), is_readers));
+            self.extent.last += 1;
+            if is_readers {
+                self.net.send_or_lose(sim, Message::Republish { sequence: last + 1, previous });
+            }
         }
     }
 
-    fn trim(&mut self, sim: &mut Sim) {
-        let after = self.extent.dropped_through;
-        let kept = &self.events[after as usize..];
-        let excess = POLICY.excess(kept.iter().map(|(at, _)| (*at, EVENT_BYTES)), self.bytes(), sim.clock());
-        if excess > 0 {
-            let readers_last =
-                kept[..excess].iter().rposition(|event| event.1).map_or(0, |it| after + 1 + it as u64);
-            let through = Position { epoch: self.extent.epochs.log(), sequence: after + excess as u64 };
-            self.trims.send_or_lose(sim, Trim::Record { after, through, readers_last });
+    fn begin_batch(&mut self, sim: &mut Sim) {
+        let (after, now) = (self.archived_through, sim.clock());
+        let kept = &self.events[self.extent.dropped_through as usize..];
+        if after > self.extent.dropped_through {
+            self.net.send_or_lose(sim, Message::Purge { through: after });
+        } else if kept.first().is_some_and(|(oldest, _)| self.policy.is_due(*oldest, self.bytes(), now)) {
+            let mut batch = self.policy.batch(self.bytes(), now);
+            let through =
+                after + kept.iter().take_while(|(at, _)| batch.takes(*at, EVENT_BYTES)).count() as u64;
+            self.net.send_or_lose(sim, Message::Commit { after, through, has_expired: batch.has_expired() });
         }
     }
 
-    fn receive(&mut self, sim: &mut Sim) {
-        match self.trims.receive(sim) {
-            Some(Trim::Record { after, through, readers_last }) => {
-                let known = self.trimmed.entry(through.epoch).or_default();
-                if after > known.through {
-                    known.unseen_through = after;
+    fn receive(&mut self, sim: &mut Sim) -> Result<()> {
+        ensure!(self.bytes() <= self.policy.max_bytes, "the stream is over its size");
+        match self.net.receive(sim) {
+            Some(Message::Commit { after, through, has_expired }) if after == self.archived_through => {
+                let run = Vec::from_iter(
+                    (after + 1..=through).filter(|it| self.is_readers(*it)).map(|it| (it, ())),
+                );
+                if let Some(&(last, ())) = run.last() {
+                    self.archive.push((
+                        last,
+                        if has_expired {
+                            Piece::Lost(run[0].0..=last, ResetReason::Expired)
+                        } else {
+                            Piece::Events(run)
+                        },
+                    ));
                 }
-                known.through = known.through.max(through.sequence);
-                known.readers_last = known.readers_last.max(readers_last);
-                self.trims.send_or_lose(sim, Trim::Purge { through });
+                self.archived_through = through;
+                self.net.send_or_lose(sim, Message::Purge { through });
             }
-            Some(Trim::Purge { through }) if through.epoch == self.extent.epochs.log() => {
-                self.extent.dropped_through = self.extent.dropped_through.max(through.sequence);
+            Some(Message::Purge { through }) => {
+                self.extent.dropped_through = self.extent.dropped_through.max(through)
             }
-            _ => {}
+            Some(Message::Republish { sequence, previous }) => {
+                let is_live = self.cursor >= self.tail.position().sequence;
+                if self.tail.append(self.extent.epochs.at(sequence), previous) == Arrival::Next
+                    && is_live
+                    && sequence > self.cursor
+                {
+                    self.reading = Reading::Stream;
+                    self.deliver(sequence)?;
+                }
+            }
+            Some(Message::Commit { .. }) | None => {}
         }
+        Ok(())
+    }
+
+    fn check(&mut self) {
+        let _ = self.tail.skip_to(self.extent.end());
     }
 
     fn read(&mut self, sim: &mut Sim) -> Result<()> {
-        sim.note(&(&self.reading, self.cursor, &self.extent));
-        let (found, gap) = match std::mem::replace(&mut self.reading, Reading::Page) {
-            Reading::Page => {
-                let found = self.readers_next(self.cursor.sequence.max(self.extent.dropped_through));
-                self.reading = Reading::Extent {
-                    found: found.filter(|_| self.cursor.epoch == self.extent.epochs.log()),
-                };
-                return Ok(());
+        sim.note(&(self.reading, self.cursor, &self.extent));
+        let through = self.tail.position().sequence;
+        match std::mem::replace(&mut self.reading, Reading::Stream) {
+            Reading::Stream if self.cursor >= through => {}
+            Reading::Stream => {
+                let found = self
+                    .readers_next(self.cursor.max(self.extent.dropped_through))
+                    .filter(|it| *it <= through);
+                self.reading = Reading::Judge { found, through };
             }
-            Reading::Extent { found } => match resume::judge(self.cursor, &self.extent) {
-                Verdict::Whole => (found, None),
-                Verdict::Gap(gap) => (found, Some(gap)),
-                Verdict::BeforeTheTrim => {
-                    self.reading = Reading::Trims { found, extent: self.extent.clone() };
-                    return Ok(());
+            Reading::Judge { found, through } => {
+                match (resume::judge(self.extent.epochs.at(self.cursor), &self.extent), found) {
+                    (Verdict::BeforeTheTrim, _) => self.reading = Reading::Archive,
+                    (_, Some(sequence)) => self.deliver(sequence)?,
+                    (_, None) => self.pass_to(through)?,
                 }
-            },
-            Reading::Trims { found, extent } => {
-                let trimmed = self.trimmed.get(&extent.epochs.log()).copied().unwrap_or_default();
-                (found, resume::judge_trimmed(self.cursor, &extent, trimmed))
             }
-        };
-        let owed = self.readers_next(self.cursor.sequence);
-        if let Some(gap) = gap {
-            ensure!(self.had_accident || owed.is_some(), "a reset for a reader who missed nothing");
-            self.cursor = gap.continue_from;
-        } else if let Some(sequence) = found.filter(|_| self.cursor.epoch == self.extent.epochs.log()) {
-            ensure!(owed == Some(sequence), "a silent gap: {sequence} came, and {owed:?} was next");
-            self.cursor.sequence = sequence;
+            Reading::Archive => {
+                let later = self
+                    .archive
+                    .iter()
+                    .filter(|(last, _)| *last > self.cursor)
+                    .map(|(_, piece)| piece.clone());
+                let (runs, loss) = until_a_loss(later.collect());
+                match (runs.concat().into_iter().find(|(sequence, ())| *sequence > self.cursor), loss) {
+                    (Some((sequence, ())), _) => self.deliver(sequence)?,
+                    (None, Some((lost, _))) => {
+                        ensure!(self.policy.retention.is_some(), "a reset, though nothing expires");
+                        ensure!(
+                            self.readers_next(self.cursor).is_some_and(|owed| lost.contains(&owed)),
+                            "a reset in the wrong place"
+                        );
+                        self.cursor = *lost.end();
+                    }
+                    (None, None) => {
+                        ensure!(
+                            self.archived_through >= self.extent.dropped_through,
+                            "dropped before it was archived"
+                        );
+                        self.pass_to(self.archived_through)?;
+                    }
+                }
+            }
         }
+        Ok(())
+    }
+
+    fn deliver(&mut self, sequence: u64) -> Result<()> {
+        let owed = self.readers_next(self.cursor);
+        self.cursor = sequence;
+        ensure!(owed == Some(sequence), "a silent gap: {sequence} came, and {owed:?} was next");
+        Ok(())
+    }
+
+    fn pass_to(&mut self, sequence: u64) -> Result<()> {
+        let owed = self.readers_next(self.cursor);
+        self.cursor = sequence;
+        ensure!(owed.is_none_or(|owed| owed > sequence), "a silent gap: {owed:?} was passed over");
         Ok(())
     }
 }

@@ -4,29 +4,54 @@
 
 mod holes;
 
-use std::sync::atomic::{AtomicU64, Ordering};
-
 use async_nats::jetstream::stream;
-use holdfast_machines::{epochs::Epochs, resume::Extent};
-use holdfast_protocol::Position;
+use holdfast_machines::{backlog::Backlog, epochs::Epochs, resume::Extent};
+use holdfast_protocol::messages::log_stream;
+use parking_lot::Mutex;
 use tokio::sync::SetOnce;
 
 use self::holes::Holes;
-use super::{STREAM, Scope, Usage, id_of, subject};
-use crate::{Bus, Error};
+use super::{Scope, Usage, id_of, subject};
+use crate::{Bus, Error, streams::Found};
+
+/// How the stream can keep the order of events that are sent without waiting for each.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Batching {
+    #[default]
+    None,
+    /// Each names the id that must be the stream's last. Replicas could disagree on that.
+    Chained,
+    /// All or none. A stream with one replica would make a folder for each batch.
+    Atomic,
+}
 
 pub(super) struct Connection {
     pub bus: Bus,
+    pub partition: u8,
+    pub stream_name: String,
     pub epochs: Epochs,
+    pub backlog: Mutex<Backlog>,
+    /// Held while a batch is handed to the client library, so that nothing of this process comes between.
+    pub sending: Mutex<()>,
     given_up: SetOnce<()>,
-    recent_end: AtomicU64,
-    holes: parking_lot::Mutex<Holes>,
+    recent: Mutex<Option<(Usage, Batching)>>,
+    holes: Mutex<Holes>,
 }
 
 impl Connection {
-    pub fn new(bus: Bus, epochs: Epochs) -> Self {
-        let (given_up, recent_end, holes) = Default::default();
-        Self { bus, epochs, given_up, recent_end, holes }
+    pub fn new(bus: Bus, partition: u8, epochs: Epochs) -> Self {
+        let (backlog, sending, given_up, recent, holes) = Default::default();
+        Self {
+            bus,
+            partition,
+            stream_name: log_stream(partition),
+            epochs,
+            backlog,
+            sending,
+            given_up,
+            recent,
+            holes,
+        }
     }
 
     pub fn is_good(&self) -> bool {
@@ -57,34 +82,64 @@ impl Connection {
     }
 
     pub async fn stream(&self) -> Result<stream::Stream<()>, Error> {
-        self.bus.jetstream.get_stream_no_info(STREAM).await.map_err(Error::unavailable)
+        self.bus.jetstream.get_stream_no_info(&self.stream_name).await.map_err(Error::unavailable)
     }
 
-    pub fn recent_end(&self) -> Position {
-        self.epochs.at(self.recent_end.load(Ordering::Relaxed))
+    /// Past the stream's end, this also moves its numbering on.
+    pub async fn purge_through(&self, sequence: u64) -> Result<(), Error> {
+        // NATS takes a purge up to the first sequence for one of everything.
+        if sequence == 0 {
+            return Ok(());
+        }
+        self.bus.bounded(self.stream().await?.purge().sequence(sequence + 1)).await.map(drop)
+    }
+
+    pub fn recent_usage(&self) -> Option<Usage> {
+        self.recent.lock().as_ref().map(|(usage, _)| usage.clone())
+    }
+
+    pub fn batching(&self) -> Batching {
+        self.recent.lock().as_ref().map(|(_, batching)| *batching).unwrap_or_default()
     }
 
     pub async fn usage(&self) -> Result<Usage, Error> {
-        let mut state = self.state(false).await?;
+        let mut found = self.find(false).await?;
         let mut holes = self.holes.lock().clone();
-        if !holes.account_for(&state) {
-            state = self.state(true).await?;
-            holes = self.find_holes(&state).await?;
+        if !holes.account_for(&found.info.state) {
+            found = self.find(true).await?;
+            holes = self.find_holes(&found.info.state).await?;
             self.holes.lock().clone_from(&holes);
-            if let missing @ 1.. = holes::missing(&state) {
+            if let missing @ 1.. = holes::missing(&found.info.state) {
                 tracing::error!(missing, "NATS has lost entries from the middle of the log");
             }
         }
+        let stream::Info { config, state, cluster, .. } = found.info;
         let (dropped_through, last, holes) =
             (holes::dropped_through(&state), state.last_sequence, holes.kept(&state));
-        self.recent_end.store(last, Ordering::Relaxed);
-        let extent = Extent { epochs: self.epochs.clone(), dropped_through, last, holes };
-        Ok(Usage { extent, bytes: state.bytes, oldest_stored_at: state.first_timestamp })
+        let usage = Usage {
+            extent: Extent { epochs: self.epochs.clone(), dropped_through, last, holes },
+            bytes: state.bytes,
+            max_bytes: config.max_bytes.try_into().unwrap_or(u64::MAX),
+            oldest_stored_at: state.first_timestamp,
+            last_stored_at: state.last_timestamp,
+            is_republished: config.republish.is_some(),
+            leader: cluster
+                .filter(|cluster| cluster.name.is_some())
+                .map(|cluster| cluster.leader.unwrap_or_default()),
+        };
+        let batching = match (config.num_replicas, found.takes_atomic_batches) {
+            (..=1, _) => Batching::Chained,
+            (_, true) => Batching::Atomic,
+            (_, false) => Batching::None,
+        };
+        self.backlog.lock().observe((usage.bytes, usage.max_bytes), dropped_through, last);
+        *self.recent.lock() = Some((usage.clone(), batching));
+        Ok(usage)
     }
 
-    async fn state(&self, with_deleted: bool) -> Result<stream::State, Error> {
-        match self.bus.stream_info(STREAM, with_deleted).await? {
-            Some(info) if id_of(&info)? == self.epochs.log() => Ok(info.state),
+    async fn find(&self, with_deleted: bool) -> Result<Found, Error> {
+        match self.bus.stream_info(&self.stream_name, with_deleted).await? {
+            Some(found) if id_of(&found.info)? == self.epochs.log() => Ok(found),
             _ => Err(self.give_up("the log was deleted or replaced")),
         }
     }

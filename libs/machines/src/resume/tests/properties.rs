@@ -7,6 +7,8 @@ use crate::{resume::Start, testing::seeded};
 enum Move {
     Append(Kind),
     Deliver,
+    Lose,
+    Check,
     Step,
     FailStep,
     /// The client takes note of the log's end, as from an ack.
@@ -22,7 +24,8 @@ fn harmless() -> impl Strategy<Value = Move> {
         12 => select(&[Kind::Own, Kind::Own, Kind::OwnLink, Kind::Others][..]).prop_map(Move::Append),
         12 => Just(Move::Deliver),
         12 => Just(Move::Step),
-        1 => select(&[Move::FailStep, Move::ConnectAtTheEnd][..]),
+        2 => Just(Move::Lose),
+        1 => select(&[Move::FailStep, Move::ConnectAtTheEnd, Move::Check][..]),
         2 => select(&[Move::KeepCursor, Move::Resume][..]),
     ]
 }
@@ -32,8 +35,7 @@ fn any_move() -> impl Strategy<Value = Move> {
 }
 
 fn shape() -> impl Strategy<Value = Shape> {
-    (0..6usize, 0..4usize, 1..4usize, any::<bool>()).prop_map(|(cache, buffer, page, with_links)| Shape {
-        cache,
+    (0..4usize, 1..4usize, any::<bool>()).prop_map(|(buffer, page, with_links)| Shape {
         buffer,
         page,
         with_links,
@@ -49,6 +51,8 @@ fn play(shape: Shape, moves: Vec<Move>) -> World {
         match next {
             Move::Append(kind) => world.append(kind),
             Move::Deliver => _ = world.deliver(),
+            Move::Lose => world.lose(),
+            Move::Check => world.check(),
             Move::Step => world.step(),
             Move::FailStep => world.fail_step(),
             Move::KeepCursor => cursor = world.end(),

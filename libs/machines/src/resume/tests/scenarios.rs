@@ -3,7 +3,7 @@ use holdfast_protocol::frame::ResetReason;
 use super::world::{Kind, Shape, World};
 use crate::resume::Start;
 
-const SHAPE: Shape = Shape { cache: 4, buffer: 16, page: 64, with_links: false };
+const SHAPE: Shape = Shape { buffer: 16, page: 64, with_links: false };
 
 /// A link that has not taken a step yet, with a cursor from before these entries.
 fn resuming_after(kind: Kind, entries: usize) -> World {
@@ -16,28 +16,27 @@ fn resuming_after(kind: Kind, entries: usize) -> World {
 }
 
 #[test]
-fn a_resume_within_the_cache_does_not_read_the_log() {
-    let mut world = resuming_after(Kind::Own, SHAPE.cache);
+fn a_live_link_reads_the_log_only_for_an_event_that_was_lost_on_its_way() {
+    let mut world = resuming_after(Kind::Own, 1);
     world.settle();
-    assert_eq!(world.reads, 0);
-}
-
-#[test]
-fn a_quiet_session_resumes_from_before_the_cache_without_reading_the_log() {
-    for noise in [Kind::Others, Kind::OwnLink] {
-        let mut world = resuming_after(noise, 50);
+    for loses in [false, true] {
+        let reads = world.reads;
+        [Kind::Own, Kind::Others, Kind::Own].into_iter().for_each(|kind| world.append(kind));
+        if loses {
+            world.lose();
+        }
         world.settle();
-        assert_eq!(world.reads, 0);
+        assert_eq!(world.reads > reads, loses);
     }
 }
 
 #[test]
-fn a_link_goes_live_although_the_log_outruns_the_cache_during_each_read() {
+fn a_link_goes_live_although_events_come_during_each_read() {
     let mut world = resuming_after(Kind::Own, 50);
     for _ in 0..100 {
         world.step();
         if world.is_reading() {
-            (0..2 * SHAPE.cache).for_each(|_| world.append(Kind::Own));
+            (0..8).for_each(|_| world.append(Kind::Own));
             world.deliver_all();
         }
     }

@@ -1,21 +1,21 @@
-//! A log, one gateway's tail of it, and a client that checks each event that its feed sends.
+//! A log, one gateway's tail of a session in it, and a client that checks each event that its feed sends.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::{HashMap, VecDeque},
+    sync::Arc,
+};
 
 use holdfast_protocol::{LogEpoch, Position, SessionId, frame::ResetReason};
 
 use crate::{
     epochs::{Epoch, Epochs},
     resume::{
-        Entry, Extent, Feed, Gap, Interruption, Reader, Start, Step, Tail, Trimmed, Verdict, judge,
+        Arrival, Entry, Extent, Feed, Gap, Interruption, Reader, Start, Step, Tail, Trimmed, Verdict, judge,
         judge_trimmed,
     },
-    testing::{at, secs},
 };
 
 const EVENT_BYTES: usize = 312;
-/// What an event takes in the cache.
-const CACHED_BYTES: usize = 512;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -32,6 +32,14 @@ pub struct Event {
     kind: Kind,
     /// The event that the client must have had just before this one.
     follows: Option<Position>,
+    /// The session's event before this one, if the stream still had that.
+    previous: Option<u64>,
+}
+
+impl Event {
+    fn is_own(&self) -> bool {
+        matches!(self.kind, Kind::Own | Kind::OwnLink)
+    }
 }
 
 impl Entry for Event {
@@ -42,16 +50,11 @@ impl Entry for Event {
     fn bytes(&self) -> usize {
         EVENT_BYTES
     }
-
-    fn is_about_a_link(&self) -> bool {
-        self.kind == Kind::OwnLink
-    }
 }
 
 /// Sizes are in events.
 #[derive(Clone, Copy, Debug)]
 pub struct Shape {
-    pub cache: usize,
     pub buffer: usize,
     pub page: usize,
     pub with_links: bool,
@@ -65,7 +68,11 @@ pub struct World {
     extent: Extent,
     /// For each place that has ever been in the log: the newest event up to there that the client wants.
     newest_wanted: HashMap<Position, Option<Position>>,
-    tail: Tail<Event>,
+    /// As the gateway knows them.
+    epochs: Epochs,
+    tail: Tail,
+    /// The session's events that are on their way to the gateway.
+    sent: VecDeque<Arc<Event>>,
     feed: Option<Feed<Event>>,
     /// Begun, and not yet carried out, so that anything may happen in between.
     step: Option<Step<Event>>,
@@ -84,8 +91,10 @@ impl World {
             reader: Reader { session: SessionId::from_u128(1), with_links: shape.with_links },
             log: Vec::new(),
             newest_wanted: HashMap::from([(extent.end(), None)]),
+            epochs: extent.epochs.clone(),
+            tail: Tail::new(extent.end()),
+            sent: VecDeque::new(),
             extent,
-            tail: Tail::new(shape.cache * CACHED_BYTES, secs(300)),
             feed: None,
             step: None,
             has: None,
@@ -103,10 +112,17 @@ impl World {
     pub fn append(&mut self, kind: Kind) {
         let follows = self.newest_wanted[&self.end()];
         self.extent.last += 1;
-        let event = Event { position: self.end(), kind, follows };
+        let previous = self.log[self.extent.dropped_through as usize..].iter().rfind(|it| it.is_own());
+        let event = Arc::new(Event {
+            position: self.end(),
+            kind,
+            follows,
+            previous: previous.map(|it| it.position.sequence),
+        });
         let newest = if self.wants(&event) { Some(event.position) } else { follows };
         self.newest_wanted.insert(event.position, newest);
-        self.log.push(Arc::new(event));
+        self.sent.extend(event.is_own().then(|| event.clone()));
+        self.log.push(event);
     }
 
     pub fn trim(&mut self, entries: u64) {
@@ -122,36 +138,51 @@ impl World {
         self.extent.epochs = Epochs::new(LogEpoch(1), earlier.chain([new]));
         self.extent.last = last;
         self.log.truncate(last as usize);
+        self.sent.clear();
         self.append(Kind::Marker);
     }
 
     pub fn align(&mut self, was_rewound: bool) {
-        let bytes = (self.extent.last - self.extent.dropped_through) * CACHED_BYTES as u64;
-        let interruption = self.tail.align(&self.extent, bytes, was_rewound);
-        self.interrupt(interruption);
+        self.epochs = self.extent.epochs.clone();
+        let interruption = self.tail.align(&self.extent, was_rewound);
+        self.interrupt(Some(interruption));
     }
 
-    /// The tail takes one more entry. False if it has them all.
+    /// The next event on its way never arrives.
+    pub fn lose(&mut self) {
+        self.sent.pop_front();
+    }
+
+    /// The gateway looks for a last event that was lost.
+    pub fn check(&mut self) {
+        let from = self.tail.position();
+        if self.epochs != self.extent.epochs {
+            self.align(false);
+        } else if self.log[from.sequence as usize..].iter().any(|it| it.is_own()) {
+            let interruption = self.tail.skip_to(self.end());
+            self.interrupt(interruption);
+        } else {
+            self.tail.pass_to(self.end());
+        }
+    }
+
+    /// The tail takes one more event. False if none is on its way.
     pub fn deliver(&mut self) -> bool {
-        // A consumer does not outlive its epoch.
-        if self.tail.epochs != self.extent.epochs {
+        // A subscription does not outlive its epoch.
+        if self.epochs != self.extent.epochs {
             self.align(false);
         }
-        let after = self.tail.position().sequence.max(self.extent.dropped_through);
-        let Some(event) = self.log.get(after as usize).cloned() else {
-            self.align(false);
-            return false;
-        };
-        let session = match event.kind {
-            Kind::Own | Kind::OwnLink => Some(self.reader.session),
-            Kind::Others => Some(SessionId::from_u128(2)),
-            Kind::Marker => None,
-        };
-        let interruption = self.tail.append(event.position, at(0), session.map(|id| (id, event.clone())));
-        self.interrupt(interruption);
+        let Some(event) = self.sent.pop_front() else { return false };
         let max_bytes = self.shape.buffer * EVENT_BYTES;
-        if self.wants(&event) && self.feed.as_mut().is_some_and(|feed| feed.offer(&event, max_bytes)) {
-            self.send([event]);
+        match self.tail.append(event.position, event.previous) {
+            Arrival::AfterAGap(interruption) => self.interrupt(Some(interruption)),
+            Arrival::Next
+                if self.wants(&event)
+                    && self.feed.as_mut().is_some_and(|feed| feed.offer(&event, max_bytes)) =>
+            {
+                self.send([event]);
+            }
+            Arrival::Next | Arrival::Late => {}
         }
         true
     }
@@ -169,7 +200,7 @@ impl World {
     pub fn step(&mut self) {
         let Some(mut feed) = self.feed.take() else { return };
         match self.step.take() {
-            None => self.step = Some(feed.next_step(&self.tail, self.reader)),
+            None => self.step = Some(feed.next_step(&self.epochs, &self.tail)),
             Some(Step::Send(events)) => self.send(events),
             Some(Step::ReadLog { after, through }) => {
                 if let Some(reached) = self.read(after, through) {
@@ -203,6 +234,7 @@ impl World {
     /// With no more faults or events, the client comes to be live and to have all.
     pub fn settle(&mut self) {
         self.deliver_all();
+        self.check();
         for _ in 0..4 * self.log.len() + 20 {
             self.step();
         }
@@ -225,7 +257,7 @@ impl World {
         }
         let stretch = self.log.iter().take(through.sequence as usize);
         let kept = stretch.skip(after.sequence.max(self.extent.dropped_through) as usize);
-        let own = kept.filter(|event| matches!(event.kind, Kind::Own | Kind::OwnLink));
+        let own = kept.filter(|event| event.is_own());
         let page = Vec::from_iter(own.take(self.shape.page).cloned());
         let reached = page.last().map_or(through, |last| last.position);
         self.extent.epochs.contains(reached).then(|| {
@@ -257,6 +289,6 @@ impl World {
     }
 
     fn wants(&self, event: &Event) -> bool {
-        matches!(event.kind, Kind::Own | Kind::OwnLink) && self.reader.wants(event.is_about_a_link())
+        event.is_own() && self.reader.wants(event.kind == Kind::OwnLink)
     }
 }

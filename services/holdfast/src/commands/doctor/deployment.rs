@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{anyhow, ensure};
-use holdfast_bus::Error;
+use holdfast_bus::{Bus, Error, Log, Usage};
 use holdfast_service::Backends;
 use holdfast_settings::Settings;
 
@@ -41,7 +41,11 @@ pub async fn check(settings: Settings, report: &mut Report) {
         if let Some(lack) = bus.lacks() {
             report.warn("NATS", &lack, "Upgrade it to a current release, which opens the same folder.");
         }
-        check_log(&backends, report).await;
+        // Without Postgres, which has a step of its own, only the first is known.
+        let _ = with_timeout(backends.logs.count_partitions()).await;
+        for log in backends.logs.known() {
+            check_log(bus, log, report).await;
+        }
     }
     report.step(
         "Redis",
@@ -98,23 +102,29 @@ fn how_to_start(service: &str) -> String {
     // An upgraded deployment has never had it.
     format!(
         "{start}\n        \
-         It applies retention, which heartbeat did in 0.1.0. Without it, old events and rows are kept.\n        \
+         It archives the log, which heartbeat trimmed in 0.1.0. Without it, the log fills up and writers wait.\n        \
          If each service has a NATS user, add the user log-keeper from deploy/nats/users.conf, with\n        \
          NATS_PASSWORD_LOG_KEEPER. docs/upgrading.md has the steps."
     )
 }
 
-async fn check_log(Backends { bus, log, .. }: &Backends, report: &mut Report) {
+async fn check_log(bus: &Bus, log: &Log, report: &mut Report) {
+    let name = if log.partition() == 0 {
+        "the log".into()
+    } else {
+        format!("the log's partition {}", log.partition())
+    };
     let outcome = async {
         log.open_existing().await?;
         log.check_writes().await?;
-        log.extent().await
+        log.usage().await
     };
     let outcome = outcome.await;
     let remedy = match &outcome {
         Err(Error::NoLog) => {
-            "Start any service, which makes it. JetStream needs more storage than log.max_size and 256 MiB together."
+            "Start any service, which makes it. JetStream needs more storage than log.max_size for each partition, and 256 MiB."
         }
+        Err(Error::Full) => "Start log-keeper. If it runs, its log says what it waits for.",
         _ if !bus.has_jetstream() => {
             "If NATS's disk has been full, it has turned JetStream off: free space, then restart NATS. \
              Otherwise enable JetStream."
@@ -123,12 +133,13 @@ async fn check_log(Backends { bus, log, .. }: &Backends, report: &mut Report) {
             "Once its disk has been full, NATS stores nothing more: free space, then restart NATS. Its log has the cause."
         }
     };
-    if let Some(extent) = report.step("the log", outcome, remedy).filter(|extent| !extent.holes.is_empty()) {
+    let Some(Usage { extent, bytes, max_bytes, .. }) = report.step(&name, outcome, remedy) else { return };
+    if !extent.holes.is_empty() {
         let finding = format!("NATS has lost {} stretches from its middle", extent.holes.len());
-        report.warn(
-            "the log",
-            &finding,
-            "Readers who cross one get a reset. Check NATS's disk, and its log.",
-        );
+        report.warn(&name, &finding, "Readers who cross one get a reset. Check NATS's disk, and its log.");
+    }
+    if bytes > max_bytes / 2 {
+        let remedy = "Its heaviest writers are waiting. Check log-keeper and Postgres, or add partitions.";
+        report.warn(&name, &format!("{bytes} of its {max_bytes} bytes wait to be archived"), remedy);
     }
 }

@@ -113,7 +113,12 @@ async fn connect(
     generation: u32,
     is_reconnect: bool,
 ) {
-    let admission = gateway.admit_app(key.session, user);
+    let admission = match gateway.admit_app(key.session, user).await {
+        Ok(admission) => admission,
+        Err(failure) => {
+            return websocket::reject(&gateway, socket, Rejection::from(failure).close(is_reconnect)).await;
+        }
+    };
     let (opening, id, session) = (admission.opening.clone(), admission.opening.id, key.session);
     let open = OpenLink::new(gateway.clone(), admission);
     let command = AppCommand::Connect { opening: opening.into(), term: gateway.term(), generation };

@@ -108,7 +108,14 @@ async fn submit(gateway: &Gateway, caller: &Caller, params: &Value) -> Result<Va
 
     let owner = (&caller.tenant, &caller.user);
     let mut tx = gateway.backends.begin().await?;
-    let session = tx.session_by_alias(owner, &format!("xworkmate:{thread}"), "xworkmate").await?;
+    let session = tx
+        .session_by_alias(
+            owner,
+            &format!("xworkmate:{thread}"),
+            "xworkmate",
+            gateway.backends.logs.new_session(),
+        )
+        .await?;
     let row = gateway.submit_task(tx, session, &caller.user, submission).await?;
     Ok(snapshot::handle(&gateway.describe_task(row), &labels))
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use holdfast_machines::{
     disconnect::Cause,
+    epochs::Epochs,
     resume::{Feed, Interruption, Step, Tail},
 };
 use holdfast_protocol::frame::ServerFrame;
@@ -13,9 +14,9 @@ use crate::hub::entry::Entry;
 
 /// The hub calls these under its lock.
 impl Link {
-    pub(in crate::hub) fn next_step(&self, tail: &Tail<Entry>) -> Step<Entry> {
+    pub(in crate::hub) fn next_step(&self, epochs: &Epochs, tail: &Tail) -> Step<Entry> {
         let mut state = self.state.lock();
-        let step = state.feed.next_step(tail, self.reader);
+        let step = state.feed.next_step(epochs, tail);
         if state.feed.is_live() {
             for _ in 0..std::mem::take(&mut state.pongs_owed) {
                 self.push_locked(&mut state, ServerFrame::Pong.into());

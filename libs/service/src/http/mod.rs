@@ -1,17 +1,27 @@
 //! An HTTP/1.1 server on which every wait is bounded, which `axum::serve` does not offer.
 
-use std::{net::SocketAddr, pin::pin, time::Duration};
+mod long_lived;
+
+use std::{convert::Infallible, net::SocketAddr, time::Duration};
 
 use anyhow::Context;
 use axum::Router;
 use holdfast_telemetry::FailureLog;
-use hyper::server::conn::http1;
+use hyper::{
+    server::conn::http1,
+    service::{Service, service_fn},
+};
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::{
+    net::{TcpListener, TcpSocket, TcpStream},
+    sync::mpsc,
+};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+pub use self::long_lived::LongLived;
 
 /// For a request's head, and so also for an idle connection. Longer than the usual load balancer's,
 /// which would otherwise send requests on connections that we are closing.
@@ -43,7 +53,12 @@ pub async fn serve(listener: TcpListener, router: Router, stall_timeout: Duratio
         match failures.note(accepted) {
             Some((stream, _)) => {
                 tune(&stream, stall_timeout);
-                connections.spawn(serve_connection(stream, router.clone(), stop.clone()));
+                connections.spawn(serve_connection(
+                    stream,
+                    router.clone(),
+                    stop.clone(),
+                    connections.clone(),
+                ));
             }
             // Out of file descriptors, most likely.
             None => tokio::time::sleep(Duration::from_millis(100)).await,
@@ -63,17 +78,37 @@ fn tune(stream: &TcpStream, stall_timeout: Duration) {
     let _ = socket.set_tcp_user_timeout(Some(stall_timeout));
 }
 
-async fn serve_connection(stream: TcpStream, router: Router, stop: CancellationToken) {
-    let mut connection = pin!(
-        http1::Builder::new()
-            .timer(TokioTimer::new())
-            .header_read_timeout(HEAD_TIMEOUT)
-            .max_buf_size(MAX_HEAD_BYTES)
-            .serve_connection(TokioIo::new(stream), TowerToHyperService::new(router))
-            .with_upgrades()
-    );
-    if stop.run_until_cancelled(connection.as_mut()).await.is_none() {
-        connection.as_mut().graceful_shutdown();
-        let _ = connection.await;
+async fn serve_connection(stream: TcpStream, router: Router, stop: CancellationToken, tasks: TaskTracker) {
+    let (router, (hand_over, mut handed_over)) =
+        (TowerToHyperService::new(router), mpsc::unbounded_channel());
+    let service = service_fn(move |request: hyper::Request<_>| {
+        let is_plain = request.version() == hyper::Version::HTTP_11 && request.method() == hyper::Method::GET;
+        let (answer, hand_over) = (router.call(request), hand_over.clone());
+        Box::pin(async move {
+            let response = answer.await?;
+            if is_plain && response.extensions().get::<LongLived>().is_some() {
+                let _ = hand_over.send(Box::new(response));
+                return std::future::pending().await;
+            }
+            Ok::<_, Infallible>(response)
+        })
+    });
+    let mut connection = http1::Builder::new()
+        .timer(TokioTimer::new())
+        .header_read_timeout(HEAD_TIMEOUT)
+        .max_buf_size(MAX_HEAD_BYTES)
+        .serve_connection(TokioIo::new(stream), service)
+        .with_upgrades();
+    let mut is_stopping = false;
+    let response = loop {
+        tokio::select! {
+            _ = &mut connection => return,
+            Some(response) = handed_over.recv() => break response,
+            () = stop.cancelled(), if !is_stopping => std::pin::Pin::new(&mut connection).graceful_shutdown(),
+        }
+        is_stopping = true;
+    };
+    if let Some(parts) = connection.into_parts() {
+        tasks.spawn(long_lived::send(parts.io.into_inner(), *response));
     }
 }
