@@ -1,4 +1,4 @@
-"""A double of an agent that speaks the Agent Client Protocol, for what is too slow or too rare with a real one.
+"""A double of an agent that speaks ACP, for what is too slow or too rare with a real one.
 
 The first word of a prompt says what it does.
 """

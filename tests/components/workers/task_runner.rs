@@ -133,7 +133,8 @@ async fn a_task_that_waits_too_long_fails_and_never_reaches_the_agent() {
     let (double, rig, _runner) = start().await;
     let waiting = rig.begun_task(&double, "endless").await.follow_with("waiting").await;
     assert_eq!(waiting.row().await.state.limits.queue_wait.as_secs(), 3000);
-    waiting.age("created_at").await;
+    // A follow-up's wait for a place begins late.
+    waiting.edit("queued_at", "to_jsonb(now() - interval '2 hours')").await;
     assert_eq!(waiting.ends("failed").await["code"], "queue_timeout");
     assert_eq!(double.prompts(), ["endless"]);
 }

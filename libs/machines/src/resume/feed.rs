@@ -84,6 +84,11 @@ impl<E: Entry> Feed<E> {
         matches!(self.phase, Phase::Live)
     }
 
+    /// It is about to leave a cursor that the log has not vouched for.
+    pub fn is_resuming(&self) -> bool {
+        matches!(self.phase, Phase::CatchingUp) && !self.verified
+    }
+
     /// Whether an offer of the entry at `sequence` would be accepted.
     pub fn accepts(&self, sequence: u64) -> bool {
         self.is_live() && sequence > self.cursor.sequence

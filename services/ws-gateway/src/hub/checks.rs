@@ -48,11 +48,10 @@ async fn check_all(hub: &Hub, log: &Log, sessions: &[SessionId]) {
 }
 
 async fn check(hub: &Hub, log: &Log, session: SessionId, end: Position) {
-    let Some(from) =
-        hub.partition(log.partition()).tail_of(session).filter(|from| from.sequence < end.sequence)
-    else {
-        return;
-    };
+    let Some(from) = hub.partition(log.partition()).tail_of(session) else { return };
+    if from.sequence >= end.sequence {
+        return hub.partition(log.partition()).confirm(session);
+    }
     let read = log.replay(Wanted::all_of(Reader { session, with_links: true }, 1), from, end).await;
     let mut partition = hub.partition(log.partition());
     match read {

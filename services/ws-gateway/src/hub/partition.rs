@@ -47,6 +47,8 @@ struct Served {
     subscribers: u32,
     /// The newest sequence that is expected, while the session is in [`Partition::expected`].
     expects: Option<u64>,
+    /// The log has not answered since the session came here, so the tail may be early.
+    is_guessed: bool,
 }
 
 impl Served {
@@ -84,6 +86,7 @@ impl Partition {
             links: Vec::new(),
             subscribers: 0,
             expects: None,
+            is_guessed: true,
         });
         served.subscribers += 1;
         let is_first = served.subscribers == 1;
@@ -104,6 +107,7 @@ impl Partition {
     pub fn begin_at(&mut self, session: SessionId, end: Position, is_sure: bool) {
         if let Some(served) = self.sessions.get_mut(&session).filter(|_| self.epochs.contains(end)) {
             served.skip_to(end);
+            served.is_guessed = false;
             served.expects =
                 served.expects.map(|expects| if is_sure && self.source.is_some() { 0 } else { expects });
         }
@@ -133,7 +137,7 @@ impl Partition {
     pub fn next_step(&self, link: &Link) -> Step<Entry> {
         self.sessions
             .get(&link.opening.session)
-            .map_or(Step::Wait, |served| link.next_step(&self.epochs, &served.tail))
+            .map_or(Step::Wait, |served| link.next_step(&self.epochs, &served.tail, served.is_guessed))
     }
 
     /// Events come from `source` from now on. Each link finds out for itself what it has missed.
@@ -145,6 +149,7 @@ impl Partition {
         self.newest = Some((usage.extent.end(), usage.last_stored_at));
         for served in self.sessions.values_mut() {
             let interruption = served.tail.align(&usage.extent, was_rewound);
+            served.is_guessed = false;
             served.interrupt(Some(interruption));
         }
         was_replaced
@@ -260,11 +265,19 @@ impl Partition {
         Some(self.sessions.get(&session)?.tail.position())
     }
 
+    /// The log has nothing beyond the session's tail.
+    pub fn confirm(&mut self, session: SessionId) {
+        if let Some(served) = self.sessions.get_mut(&session) {
+            served.is_guessed = false;
+        }
+    }
+
     /// Takes the outcome of a look at the session's log from `from` to `end`.
     pub fn finish_check(&mut self, session: SessionId, (from, end): (Position, Position), found_any: bool) {
         let Some(served) = self.sessions.get_mut(&session).filter(|_| self.epochs.contains(end)) else {
             return;
         };
+        served.is_guessed = false;
         match served.tail.position() {
             reached if !found_any && reached.sequence >= from.sequence => served.tail.pass_to(end),
             reached if reached == from => served.skip_to(end),

@@ -4,6 +4,8 @@
 
 mod holes;
 
+use std::time::{Duration, Instant};
+
 use async_nats::jetstream::stream;
 use holdfast_machines::{backlog::Backlog, epochs::Epochs, resume::Extent};
 use holdfast_protocol::messages::log_stream;
@@ -13,6 +15,9 @@ use tokio::sync::SetOnce;
 use self::holes::Holes;
 use super::{Scope, Usage, id_of, subject};
 use crate::{Bus, Error, streams::Found};
+
+/// A shorter stream is believed after this long.
+const OUTDATED_FOR: Duration = Duration::from_secs(10);
 
 /// How the stream can keep the order of events that are sent without waiting for each.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -36,11 +41,13 @@ pub(super) struct Connection {
     given_up: SetOnce<()>,
     recent: Mutex<Option<(Usage, Batching)>>,
     holes: Mutex<Holes>,
+    /// Since when another leader has told of a shorter stream than the last one did.
+    shorter_since: Mutex<Option<Instant>>,
 }
 
 impl Connection {
     pub fn new(bus: Bus, partition: u8, epochs: Epochs) -> Self {
-        let (backlog, sending, given_up, recent, holes) = Default::default();
+        let (backlog, sending, given_up, recent, holes, shorter_since) = Default::default();
         Self {
             bus,
             partition,
@@ -51,6 +58,7 @@ impl Connection {
             given_up,
             recent,
             holes,
+            shorter_since,
         }
     }
 
@@ -127,6 +135,7 @@ impl Connection {
                 .filter(|cluster| cluster.name.is_some())
                 .map(|cluster| cluster.leader.unwrap_or_default()),
         };
+        self.check_not_outdated(&usage)?;
         let batching = match (config.num_replicas, found.takes_atomic_batches) {
             (..=1, _) => Batching::Chained,
             (_, true) => Batching::Atomic,
@@ -135,6 +144,21 @@ impl Connection {
         self.backlog.lock().observe((usage.bytes, usage.max_bytes), dropped_through, last);
         *self.recent.lock() = Some((usage.clone(), batching));
         Ok(usage)
+    }
+
+    /// A leader that was frozen answers once more with what it had, which would look like a loss.
+    fn check_not_outdated(&self, usage: &Usage) -> Result<(), Error> {
+        let recent = self.recent_usage().filter(|recent| recent.leader != usage.leader);
+        let mut since = self.shorter_since.lock();
+        *since = recent
+            .filter(|recent| usage.extent.last < recent.extent.last)
+            .map(|_| since.unwrap_or_else(Instant::now));
+        match *since {
+            Some(since) if since.elapsed() < OUTDATED_FOR => {
+                Err(Error::unavailable("a former leader answered"))
+            }
+            _ => Ok(()),
+        }
     }
 
     async fn find(&self, with_deleted: bool) -> Result<Found, Error> {

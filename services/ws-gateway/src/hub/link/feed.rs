@@ -14,8 +14,12 @@ use crate::hub::entry::Entry;
 
 /// The hub calls these under its lock.
 impl Link {
-    pub(in crate::hub) fn next_step(&self, epochs: &Epochs, tail: &Tail) -> Step<Entry> {
+    pub(in crate::hub) fn next_step(&self, epochs: &Epochs, tail: &Tail, is_guessed: bool) -> Step<Entry> {
         let mut state = self.state.lock();
+        // Or its replay would seem to be over before the session's last events.
+        if is_guessed && state.feed.is_resuming() {
+            return Step::Wait;
+        }
         let step = state.feed.next_step(epochs, tail);
         if state.feed.is_live() {
             for _ in 0..std::mem::take(&mut state.pongs_owed) {
