@@ -39,9 +39,11 @@ async fn check_all(hub: &Hub, log: &Log, sessions: &[SessionId]) {
     if sessions.is_empty() {
         return;
     }
-    let Ok(end) = log.extent().await.map(|extent| extent.end()) else {
+    let Ok(usage) = log.usage().await else {
         return sessions.iter().for_each(|session| hub.partition(log.partition()).doubt(*session));
     };
+    let end = usage.extent.end();
+    hub.partition(log.partition()).note_end(&usage);
     for some in sessions.chunks(AT_ONCE) {
         join_all(Vec::from_iter(some.iter().map(|session| check(hub, log, *session, end)))).await;
     }

@@ -131,7 +131,7 @@ async fn until_changed(hub: &Hub, log: &Log, began: &Usage, is_followed: bool) -
         } else if (&now.leader, now.is_republished) != (&began.leader, began.is_republished) {
             return "the stream has another leader, or other settings";
         } else if !is_followed {
-            hub.partition(log.partition()).note_stored(now.extent.end(), now.last_stored_at);
+            hub.partition(log.partition()).note_end(&now);
         }
     }
 }

@@ -70,6 +70,7 @@ impl Hub {
 
         let mut partition = self.partition(session.partition());
         let Ok((is_subscribed, Ok(usage))) = confirmed else { return (subscription, partition.known_end()) };
+        partition.note_end(&usage);
         if is_first {
             // The other nodes of a cluster learn of a subscription a moment later.
             partition.begin_at(session, usage.extent.end(), is_subscribed && usage.leader.is_none());

@@ -164,11 +164,18 @@ impl Partition {
         self.links().for_each(|link| link.flush());
     }
 
-    pub fn note_stored(&mut self, position: Position, stored_at: Timestamp) {
+    fn note_stored(&mut self, position: Position, stored_at: Timestamp) {
         self.newest = self
             .newest
             .filter(|(newest, _)| newest.sequence >= position.sequence)
             .or(Some((position, stored_at)));
+    }
+
+    /// Call it before a tail is moved there. A rewind is found by the newest entry, so no tail may be past that.
+    pub fn note_end(&mut self, usage: &Usage) {
+        if self.source == Some(Source::Republished) && self.epochs.contains(usage.extent.end()) {
+            self.note_stored(usage.extent.end(), usage.last_stored_at);
+        }
     }
 
     pub fn take_republished(
