@@ -72,6 +72,7 @@ services:
       <<: *environment
       HOLDFAST_NATS__URL: nats://log-keeper:${NATS_PASSWORD_LOG_KEEPER}@nats
       HOLDFAST_LOG__LISTEN: 0.0.0.0:7790
+      HOLDFAST_LOBBIES__PIN_KEY: ${PIN_KEY}
 
   app-lifecycle:
     <<: *service

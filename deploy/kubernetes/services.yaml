@@ -65,6 +65,8 @@ spec:
               value: nats://log-keeper:$(NATS_PASSWORD)@nats
             - name: HOLDFAST_LOG__LISTEN
               value: 0.0.0.0:7790
+            - name: HOLDFAST_LOBBIES__PIN_KEY
+              valueFrom: {secretKeyRef: {name: secrets, key: PIN_KEY}}
 ---
 apiVersion: apps/v1
 kind: Deployment

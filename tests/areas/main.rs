@@ -11,5 +11,6 @@ mod providers;
 mod sandboxes;
 mod sessions;
 mod tasks;
+mod tenants;
 mod upgrade;
 mod workspace;

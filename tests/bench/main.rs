@@ -9,11 +9,13 @@ mod exec;
 mod fan_out;
 mod figures;
 mod history;
+mod hostile;
 mod idle_links;
 mod jetstream;
 mod keepalive;
 mod load;
 mod meter;
+mod neighbours;
 mod relay;
 mod resume;
 mod scale_out;
@@ -28,11 +30,12 @@ use futures_util::future::LocalBoxFuture;
 
 type Benchmark = fn() -> LocalBoxFuture<'static, ()>;
 
-const BENCHMARKS: [(&str, Benchmark); 15] = [
+const BENCHMARKS: [(&str, Benchmark); 16] = [
     ("idle-links", || Box::pin(idle_links::run())),
     ("events", || Box::pin(events::run())),
     ("scale-out", || Box::pin(scale_out::run())),
     ("history", || Box::pin(history::run())),
+    ("neighbours", || Box::pin(neighbours::run())),
     ("sync", || Box::pin(sync::run())),
     ("fan-out", || Box::pin(fan_out::run())),
     ("relay", || Box::pin(relay::run())),

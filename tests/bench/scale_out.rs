@@ -15,7 +15,8 @@ const RATE: f64 = 4000.0;
 const QUIET_LINKS: usize = 100;
 
 pub async fn run() {
-    let [[bystander, serving, _], [.., two], [.., eight]] = by_turns([(3, 2), (2, 2), (8, 8)], measure).await;
+    let [[bystander, serving, _], [.., two], [.., eight], [.., two_as_quiet]] =
+        by_turns([(3, 2, RATE), (2, 2, RATE), (8, 8, RATE), (2, 2, RATE / 4.0)], measure).await;
     compare(
         "µs for an event, of a gateway that serves other sessions",
         bystander,
@@ -23,10 +24,11 @@ pub async fn run() {
         serving,
     );
     compare("µs of the stack for an event, with 8 gateways", eight, "2", two);
+    compare("the same", eight, "2 that each have as many events as one of the 8", two_as_quiet);
 }
 
 /// For each event: the last gateway's time, the mean of the first two, and the whole stack's.
-async fn measure((gateways, busy): (u16, usize)) -> [f64; 3] {
+async fn measure((gateways, busy, rate): (u16, usize, f64)) -> [f64; 3] {
     let contender = Contender::on(Stack::start(gateways, UNTHROTTLED).await).await;
     let (mut sessions, mut quiet, last) = (Vec::new(), JoinSet::new(), usize::from(gateways) - 1);
     for (index, name) in contender.sessions(SESSIONS).await.iter().enumerate() {
@@ -45,9 +47,9 @@ async fn measure((gateways, busy): (u16, usize)) -> [f64; 3] {
         sleep(MEASURED).await;
         (before, meter.microseconds())
     };
-    let (delivered, (before, after)) = tokio::join!(load(&mut sessions, Pace::Rate(RATE)), metered);
+    let (delivered, (before, after)) = tokio::join!(load(&mut sessions, Pace::Rate(rate)), metered);
     let each: Reading = after.each(&before, delivered.len());
-    println!("  {gateways} gateways, {busy} of them busy: {each}");
+    println!("  {gateways} gateways, {busy} of them busy, {rate} a second: {each}");
     let of = |gateway: usize| each.0[&format!("ws-gateway-{gateway}")];
     [of(last), of(0).midpoint(of(1)), each.total()]
 }

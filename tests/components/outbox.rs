@@ -43,3 +43,18 @@ async fn a_row_that_the_log_can_never_take_is_kept_and_reported_and_holds_up_nob
     let said = String::from_utf8(servers.cli(&["doctor"]).output().unwrap().stdout).unwrap();
     assert!(said.contains("warning the outbox: 2 state changes"), "{said}");
 }
+
+#[tokio::test]
+async fn a_tenants_change_is_not_relayed_behind_anothers_backlog() {
+    let servers = Servers::start("").await;
+    let (store, pool, quiet) =
+        (servers.backends().await.store, &servers.postgres.pool, SessionId::from_u128(2));
+    for (session, changes) in [(SESSION, 500), (quiet, 1)] {
+        let insert =
+            sqlx::query("INSERT INTO outbox (session_id, event) SELECT $1, $2 FROM generate_series(1, $3)");
+        insert.bind(session).bind(to_json(&event("a", 0))).bind(changes).execute(pool).await.unwrap();
+    }
+    sqlx::query("UPDATE outbox SET tenant = session_id").execute(pool).await.unwrap();
+    let batch = store.outbox_take(3, &[0]).await.unwrap().unwrap();
+    assert_eq!(Vec::from_iter(batch.rows.iter().map(|row| row.session)), [SESSION, quiet, SESSION]);
+}

@@ -127,7 +127,7 @@ pub async fn task_in(
     let (limits, max_active) = (settings.tasks.limits(Budget::Long), settings.lane_size(LANE).max_active);
     let state = Task::new(TaskId::generate(), limits, tx.now());
     let labels = Default::default();
-    tx.admission_lock().await?;
+    tx.admission_lock(session, LANE).await?;
     tx.task_insert(NewTaskRow {
         session,
         lane: LANE,

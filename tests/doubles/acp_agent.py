@@ -69,6 +69,9 @@ def turn(blocks):
             while not os.path.exists("go"):
                 os.system("sleep 0.05")
             say(", gone")
+        case ["count"]:
+            usage = {"inputTokens": 7, "outputTokens": 3, "totalTokens": 10}
+            tell("agent_message_chunk", content={"type": "text", "text": "ten"}, _meta={"usage": usage})
         case ["crash"]:
             sys.exit("out of luck")
         case ["oddities"]:

@@ -14,6 +14,7 @@ GATEWAY_LAYERS = [
     ["router"],
     ["api", "proxy", "dialects", "console"],
     ["link", "request", "control"],
+    ["tenants"],
     ["sessions"],
 ]
 

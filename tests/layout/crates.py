@@ -5,13 +5,14 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 PURE = ["libs/protocol", "libs/machines"]
-LEAVES = [*PURE, "libs/settings", "libs/telemetry", "libs/http"]
+LEAVES = [*PURE, "libs/settings", "libs/shares", "libs/telemetry", "libs/http"]
 STORAGE = [*LEAVES, "libs/store", "libs/bus", "libs/fencing"]
 
 # All that a crate may reach in the workspace, directly or not. The first match counts; a new crate needs one.
 MAY_REACH: dict[str, list[str]] = {
     "libs/protocol": [],
     "libs/machines": ["libs/protocol"],
+    "libs/shares": PURE,
     "libs/telemetry": [],
     "libs/http": [*PURE, "libs/telemetry"],
     "libs/settings": LEAVES,

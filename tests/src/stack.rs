@@ -122,6 +122,17 @@ impl Stack {
         command
     }
 
+    /// Runs bash, with `holdfast` aimed at this stack. Returns all that it printed.
+    pub async fn script(&self, text: &str) -> String {
+        let path = format!("{}:{}", binary("").display(), std::env::var("PATH").unwrap());
+        let mut bash = Process::command("bash");
+        bash.args(["-c", text]).current_dir(self.scratch(""));
+        bash.env("HOLDFAST_DIR", self.dir()).env("PATH", path).env("TERM", "xterm");
+        let mut bash = Process::start(&mut bash, self.scratch("script.log"));
+        assert!(bash.exit().await.success(), "{}", bash.output());
+        bash.output()
+    }
+
     pub fn admin(&self) -> Api {
         Api::new(self.info.gateways.clone(), &self.info.admin_token)
     }

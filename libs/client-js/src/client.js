@@ -16,6 +16,11 @@ import { Link } from "./link.js";
 /** @typedef {{ after?: string | null, limit?: number }} PageQuery */
 /** @typedef {{ cursor?: string, limit?: number, links?: boolean, backwards?: boolean, kinds?: string }} HistoryQuery */
 
+/** @typedef {{ tenant?: string, from?: string, to?: string, by?: string, user?: string }} UsageQuery */
+
+/** @type {(tenant?: string) => string} */
+const usagePath = (tenant) => (tenant === undefined ? "/usage" : route`/tenants/${tenant}/usage`);
+
 /** The HTTP calls. Each is safe to repeat, and is repeated while its failure may pass. */
 export class Client {
   #http;
@@ -64,7 +69,7 @@ export class Client {
   /** @type {(id: string) => Promise<P.Session>} */
   session = (id) => this.call("GET", route`/sessions/${id}`);
 
-  /** @type {(query?: PageQuery & { user?: string, tenant?: string, search?: string, status?: string, metadata?: Record<string, string> }) => Promise<P.SessionPage>} */
+  /** @type {(query?: PageQuery & { user?: string, tenant?: string, search?: string, status?: string, sandbox_status?: P.SandboxStatus, metadata?: Record<string, string> }) => Promise<P.SessionPage>} */
   sessions = ({ metadata = {}, ...query } = {}) => {
     const filters = Object.entries(metadata).map(([key, value]) => [`metadata.${key}`, value]);
     return this.call("GET", "/sessions", { query: { ...query, ...Object.fromEntries(filters) } });
@@ -189,6 +194,12 @@ export class Client {
   tasks = (session, query) => this.call("GET", route`/sessions/${session}/tasks`, { query });
 
   /**
+   * Those of all the sessions that the token reaches.
+   * @type {(query?: PageQuery & { pending?: boolean, status?: P.TaskStatus, tenant?: string, user?: string }) => Promise<P.TaskPage>}
+   */
+  allTasks = (query) => this.call("GET", "/tasks", { query });
+
+  /**
    * Gives the task as it then is, which may be with an earlier outcome.
    * @type {(id: string) => Promise<P.Task>}
    */
@@ -206,4 +217,72 @@ export class Client {
 
   /** @type {(task: string, number: number) => Promise<Uint8Array>} */
   artifact = (task, number) => this.call("GET", route`/tasks/${task}/artifacts/${number}`, { bytes: true });
+
+  /** @type {(query?: PageQuery) => Promise<P.TenantPage>} */
+  tenants = (query) => this.call("GET", "/tenants", { query });
+
+  /** @type {(name: string) => Promise<P.Tenant>} */
+  tenant = async (name) => this.call("GET", route`/tenants/${name}`);
+
+  /** Makes it, or changes the fields that are given. @type {(name: string, body: P.TenantChange) => Promise<P.Tenant>} */
+  putTenant = async (name, body) => this.call("PUT", route`/tenants/${name}`, { body });
+
+  /** @type {(tenant: string, name: string, value: string) => Promise<void>} */
+  setTenantSecret = async (tenant, name, value) =>
+    this.call("PUT", route`/tenants/${tenant}/secrets/${name}`, { body: { value } });
+
+  /** @type {(tenant: string, name: string) => Promise<void>} */
+  deleteTenantSecret = async (tenant, name) => this.call("DELETE", route`/tenants/${tenant}/secrets/${name}`);
+
+  /** @type {(tenant: string, body?: P.NewKey) => Promise<P.ServiceKey>} */
+  createKey = async (tenant, body = {}) =>
+    this.call("POST", route`/tenants/${tenant}/keys`, { body, key: newId() });
+
+  /** @type {(tenant: string) => Promise<P.ServiceKey[]>} */
+  keys = async (tenant) => (await this.call("GET", route`/tenants/${tenant}/keys`)).keys;
+
+  /** @type {(tenant: string, id: string) => Promise<void>} */
+  revokeKey = async (tenant, id) => this.call("DELETE", route`/tenants/${tenant}/keys/${id}`);
+
+  /** Resolves once it has begun. `erasure` says when it is done. @type {(tenant: string) => Promise<P.Erasure>} */
+  eraseTenant = async (tenant) => this.call("DELETE", route`/tenants/${tenant}`);
+
+  /** @type {(tenant: string, user: string) => Promise<P.Erasure>} */
+  eraseUser = async (tenant, user) => this.call("DELETE", route`/tenants/${tenant}/users/${user}`);
+
+  /** @type {(tenant: string, id: string) => Promise<P.Erasure>} */
+  erasure = async (tenant, id) => this.call("GET", route`/tenants/${tenant}/erasures/${id}`);
+
+  /** Without `tenant`, that of all the tenants that the token reaches. @type {(query?: UsageQuery) => Promise<P.UsageReport>} */
+  usage = async ({ tenant, ...query } = {}) => this.call("GET", usagePath(tenant), { query });
+
+  /** @type {(query?: UsageQuery) => Promise<string>} */
+  usageCsv = async ({ tenant, ...query } = {}) =>
+    new TextDecoder().decode(
+      await this.call("GET", usagePath(tenant), { query: { ...query, format: "csv" }, bytes: true }),
+    );
+
+  /** Keep its `secret`, which is not shown again. @type {(body: P.NewWebhook) => Promise<P.Webhook>} */
+  createWebhook = (body) => this.call("POST", "/webhooks", { body, key: newId() });
+
+  /** @type {(query?: { tenant?: string }) => Promise<P.Webhook[]>} */
+  webhooks = async (query) => (await this.call("GET", "/webhooks", { query })).webhooks;
+
+  /** @type {(id: string) => Promise<P.Webhook>} */
+  webhook = (id) => this.call("GET", route`/webhooks/${id}`);
+
+  /** @type {(id: string, body: P.WebhookChange) => Promise<P.Webhook>} */
+  changeWebhook = (id, body) => this.call("PUT", route`/webhooks/${id}`, { body });
+
+  /** @type {(id: string) => Promise<void>} */
+  deleteWebhook = (id) => this.call("DELETE", route`/webhooks/${id}`);
+
+  /** @type {(id: string) => Promise<P.Webhook>} */
+  rotateWebhookSecret = (id) => this.call("POST", route`/webhooks/${id}/secret`, { key: newId() });
+
+  /** @type {(id: string, query?: { after?: number | null, limit?: number, status?: P.DeliveryStatus }) => Promise<P.DeliveryPage>} */
+  deliveries = (id, query) => this.call("GET", route`/webhooks/${id}/deliveries`, { query });
+
+  /** @type {(id: string, delivery: string) => Promise<void>} */
+  resendDelivery = (id, delivery) => this.call("POST", route`/webhooks/${id}/deliveries/${delivery}/resend`);
 }

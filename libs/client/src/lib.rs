@@ -27,6 +27,8 @@ mod link;
 mod lobbies;
 mod setup;
 mod tasks;
+mod tenants;
+mod webhooks;
 
 use std::{
     sync::{

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use holdfast_protocol::{
     PreviewId, SessionId,
-    api::{Session, SessionPage, SessionQuery},
+    api::{SandboxFilter, Session, SessionPage, SessionQuery},
     preview::{NewPreview, Preview, PreviewList},
     sandbox::{LogsQuery, SandboxLogs},
     setup::{METADATA_PREFIX, NewMetadata, NewSecret, SecretValue, TemplateInfo, TemplateList},
@@ -27,9 +27,22 @@ impl Client {
         query: &SessionQuery,
         metadata: &BTreeMap<String, String>,
     ) -> Result<SessionPage, Error> {
+        self.sessions_where(query, SandboxFilter::default(), metadata).await
+    }
+
+    /// Like [`Self::sessions_with`], and by their sandboxes too.
+    pub async fn sessions_where(
+        &self,
+        query: &SessionQuery,
+        sandbox: SandboxFilter,
+        metadata: &BTreeMap<String, String>,
+    ) -> Result<SessionPage, Error> {
         let filters =
             Vec::from_iter(metadata.iter().map(|(key, value)| (format!("{METADATA_PREFIX}{key}"), value)));
-        parse(self.call(Method::GET, "/sessions", |call| call.query(query).query(&filters)).await?)
+        parse(
+            self.call(Method::GET, "/sessions", |call| call.query(query).query(&sandbox).query(&filters))
+                .await?,
+        )
     }
 
     pub async fn set_metadata(

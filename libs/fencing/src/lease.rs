@@ -18,6 +18,7 @@
 //! | [`SandboxKey`](holdfast_store::SandboxKey) | snapshot-controller, orphan-sweeper | starts, sleeps and wakes a sandbox |
 //! | [`TaskKey`](holdfast_store::TaskKey) | task-runner | follows a task at its agent |
 //! | [`LobbyKey`](holdfast_store::LobbyKey) | keepalive-manager | keeps a keepalive in a lobby |
+//! | [`WebhookKey`](holdfast_store::WebhookKey) | log-keeper | sends a webhook's deliveries |
 //! | [`WolfKey`](holdfast_store::WolfKey) | wolf-health, keepalive-manager | watches a host; starts a nameless stream |
 //! | [`ToolCallKey`](holdfast_store::ToolCallKey) | ws-gateway | makes a tool call, fenced by its first result |
 

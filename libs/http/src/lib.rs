@@ -13,6 +13,7 @@
 
 mod answer;
 mod error;
+mod guard;
 #[cfg(test)]
 mod tests;
 
@@ -23,6 +24,7 @@ use reqwest::{ClientBuilder, redirect::Policy};
 pub use self::{
     answer::{parse_json, read_body},
     error::{Error, root_cause},
+    guard::Guard,
 };
 
 /// For a server on the internet, which may be out of reach without `HTTPS_PROXY`.

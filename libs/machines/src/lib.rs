@@ -12,6 +12,7 @@ pub mod disconnect;
 pub mod egress;
 pub mod epochs;
 pub mod holds;
+pub mod limits;
 pub mod link_record;
 pub mod liveness;
 pub mod lobby;
@@ -22,7 +23,10 @@ pub mod sandbox;
 pub mod secrets;
 pub mod session;
 pub mod setup;
+pub mod shares;
 pub mod task;
+pub mod usage;
+pub mod webhook;
 pub mod wolf_health;
 
 #[cfg(test)]

@@ -2,6 +2,13 @@
 
 use std::{num::NonZeroU32, time::Duration};
 
+/// A large request or frame counts as one more for each this many bytes.
+const BYTES_PER_UNIT: usize = 16 << 10;
+
+pub fn cost_of(bytes: usize) -> u32 {
+    u32::try_from(bytes / BYTES_PER_UNIT).unwrap_or(u32::MAX / 2)
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Policy {
     pub per_second: NonZeroU32,
@@ -27,6 +34,13 @@ impl Allowance {
         Ok(())
     }
 
+    /// For what is done already. Returns how long it is until more would be admitted.
+    pub fn owe(&mut self, cost: u32, policy: Policy, now: Duration) -> Duration {
+        let unit = Duration::from_secs(1) / policy.per_second.get();
+        self.paid_until = self.paid_until.max(now) + unit * cost;
+        self.paid_until.saturating_sub(now + unit * policy.burst.get())
+    }
+
     /// Whether forgetting this allowance would change nothing.
     pub fn is_full(&self, now: Duration) -> bool {
         self.paid_until <= now
@@ -50,6 +64,13 @@ mod tests {
         let wait = allowance.spend(1, POLICY, secs(5)).unwrap_err();
         assert_eq!(wait, Duration::from_millis(100));
         assert_eq!(allowance.spend(1, POLICY, secs(5) + wait), Ok(()));
+    }
+
+    #[test]
+    fn a_debt_is_paid_off_before_more_is_admitted() {
+        let mut allowance = Allowance::default();
+        assert_eq!(allowance.owe(50, POLICY, secs(5)), secs(3));
+        assert!(allowance.spend(1, POLICY, secs(8)).is_err() && allowance.spend(1, POLICY, secs(9)).is_ok());
     }
 
     proptest! {

@@ -12,7 +12,7 @@ use crate::{
     frame::{EventFrame, Reset},
     lobby::{Adoption, Keepalive, Pin},
     named_enum,
-    sandbox::Sandbox,
+    sandbox::{Sandbox, SandboxStatus},
     setup::{Repo, SecretValue},
 };
 
@@ -29,7 +29,7 @@ named_enum! {
     Role {
         /// Makes tokens, and reaches every session of every tenant.
         Admin = "admin",
-        /// Reaches every session of its tenant, and makes sessions for that tenant's users.
+        /// Reaches every session of its tenant, and makes sessions and tokens for that tenant's users.
         Service = "service",
         /// Reaches its own sessions.
         User = "user",
@@ -40,7 +40,7 @@ named_enum! {
 #[serde(deny_unknown_fields)]
 pub struct NewToken {
     pub user: Name,
-    /// By default `default`.
+    /// By default `default`, or a service's own.
     pub tenant: Option<Name>,
     /// By default `user`.
     pub role: Option<Role>,
@@ -154,6 +154,22 @@ pub struct SessionQuery {
     /// A session's id, or part of its user's or tenant's name in any case.
     pub search: Option<Name>,
     pub status: Option<SessionStatus>,
+}
+
+/// Apart from [`SessionQuery`], since released programs name every field of that.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize, JsonSchema)]
+pub struct SandboxFilter {
+    /// Only those whose sandbox has this status.
+    pub sandbox_status: Option<SandboxStatus>,
+}
+
+/// All the parameters of a list of sessions, for its schema.
+#[derive(JsonSchema)]
+pub struct SessionParameters {
+    #[serde(flatten)]
+    pub query: SessionQuery,
+    #[serde(flatten)]
+    pub filter: SandboxFilter,
 }
 
 /// Newest first.

@@ -44,7 +44,7 @@ named_enum! {
         UnknownAgent = "unknown_agent",
         /// The prompt has nothing but white space.
         EmptyPrompt = "empty_prompt",
-        /// The agent's lane has no room to wait in. Try again later.
+        /// The agent's lane has no room for this caller to wait in. Try again later.
         QueueFull = "queue_full",
         /// An app of that package name is registered already.
         AlreadyRegistered = "already_registered",
@@ -72,11 +72,15 @@ named_enum! {
         LobbyConflict = "lobby_conflict",
         /// The operator's resume gate said no.
         ResumeRefused = "resume_refused",
+        /// The tenant or the user is at a limit. The message names it, and what would free it.
+        QuotaExceeded = "quota_exceeded",
+        /// The operator has suspended the tenant, or is erasing it.
+        TenantSuspended = "tenant_suspended",
         /// The sandbox's port, a tool's URL or Wolf gave no usable answer.
         BadGateway = "bad_gateway",
-        /// The caller is over its rate. Wait, then try again.
+        /// The caller is over its rate, or its share of a gateway. Wait, then try again.
         RateLimited = "rate_limited",
-        /// This gateway is full. Try again, on another if there is one.
+        /// This gateway is full, or the caller has its share of it. Try again, on another if there is one.
         TooManyLinks = "too_many_links",
         /// A backing server did not answer, so the outcome is unknown. Repeat the call with the same id.
         Unavailable = "unavailable",
@@ -101,7 +105,7 @@ impl ErrorCode {
             | Self::EmptyPrompt
             | Self::TooDeep => 400,
             Self::Unauthorized | Self::TokenExpired => 401,
-            Self::Forbidden | Self::ResumeRefused => 403,
+            Self::Forbidden | Self::ResumeRefused | Self::TenantSuspended => 403,
             Self::NotFound => 404,
             Self::MethodNotAllowed => 405,
             Self::RequestTimeout => 408,
@@ -117,7 +121,7 @@ impl ErrorCode {
             | Self::NotSubscribed => 409,
             Self::SessionEnded => 410,
             Self::TooLarge => 413,
-            Self::RateLimited | Self::QueueFull | Self::TooManyCommands => 429,
+            Self::RateLimited | Self::QueueFull | Self::TooManyCommands | Self::QuotaExceeded => 429,
             Self::DiskFull => 507,
             Self::Internal | Self::Other => 500,
             Self::BadGateway => 502,

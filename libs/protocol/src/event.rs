@@ -1,5 +1,7 @@
 //! What a session's log holds.
 
+use std::sync::LazyLock;
+
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -126,7 +128,7 @@ pub enum Change {
     SandboxStopping(SandboxState),
     #[serde(rename = "sandbox.stopped")]
     SandboxStopped(SandboxState),
-    /// The resume gate said no, or gave no answer. The sandbox stays as it is.
+    /// A limit or the resume gate said no, or the gate gave no answer. The sandbox stays as it is.
     #[serde(rename = "sandbox.resume_refused")]
     SandboxResumeRefused(Refusal),
     /// Its processes died, or a step of its set-up failed. The next event says what follows.
@@ -280,6 +282,17 @@ impl From<TaskState> for Change {
 }
 
 impl Change {
+    /// Every kind that an event can have, [`Event::MESSAGE`] included.
+    pub fn kinds() -> &'static [String] {
+        static KINDS: LazyLock<Vec<String>> = LazyLock::new(|| {
+            let schema = schemars::schema_for!(Change).to_value();
+            let variants = schema["oneOf"].as_array().into_iter().flatten();
+            let changes = variants.filter_map(|variant| variant["properties"]["kind"]["const"].as_str());
+            changes.chain([Event::MESSAGE]).map(String::from).collect()
+        });
+        &KINDS
+    }
+
     pub fn to_event(&self, at: Timestamp) -> serde_json::Result<Event> {
         #[derive(Deserialize)]
         struct Parts {

@@ -31,6 +31,12 @@ macro_rules! id {
             }
         }
 
+        impl AsRef<[u8]> for $type {
+            fn as_ref(&self) -> &[u8] {
+                self.as_bytes()
+            }
+        }
+
         impl fmt::Display for $type {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
                 write!(f, "{}{}", $prefix, self.0.simple())
@@ -63,6 +69,14 @@ id!(LinkId, "lnk_");
 id!(TaskId, "tsk_");
 id!(CommandId, "cmd_");
 id!(PreviewId, "prv_");
+id!(KeyId, "key_");
+id!(ErasureId, "ers_");
+id!(WebhookId, "whk_");
+id!(
+    /// A digest of its webhook and its event, so it does not sort by age.
+    DeliveryId,
+    "msg_"
+);
 id!(
     /// One run of a gateway process.
     GatewayId,

@@ -25,14 +25,20 @@ pub mod schemas;
 mod session;
 pub mod setup;
 pub mod task;
+pub mod tenant;
 mod text;
+pub mod usage;
+pub mod webhook;
 pub mod wolf;
 
 pub use cursor::{Cursor, LogEpoch, Position};
 pub use data::Data;
 pub use error::{ErrorCode, Refusal};
 pub use event::{Change, Event, Kinds};
-pub use id::{CommandId, GatewayId, LinkId, MAX_PARTITIONS, PreviewId, SessionId, TaskId};
+pub use id::{
+    CommandId, DeliveryId, ErasureId, GatewayId, KeyId, LinkId, MAX_PARTITIONS, PreviewId, SessionId, TaskId,
+    WebhookId,
+};
 pub use link::{Disconnect, DisconnectReason, LinkOpening, LinkStats, Peer, Transport, close_code};
 pub use session::{EndReason, SessionStatus};
 pub use text::{EventId, Name};

@@ -13,7 +13,10 @@ use crate::{
     preview::{NewPreview, Preview, PreviewList},
     sandbox::*,
     setup::{METADATA_PREFIX, NewMetadata, NewSecret, TemplateList},
-    task::{Artifact, NewAnswer, NewTask, Task, TaskPage, TaskQuery, TurnPage, TurnQuery},
+    task::{AllTasksQuery, Artifact, NewAnswer, NewTask, Task, TaskPage, TaskQuery, TurnPage, TurnQuery},
+    tenant::*,
+    usage::{UsageQuery, UsageReport},
+    webhook::*,
 };
 
 pub const BASE_PATH: &str = "/api/v1";
@@ -137,7 +140,7 @@ macro_rules! operations {
 }
 
 operations! {
-    CreateToken => Route::new(Post, "/tokens", "Make a token (admin)")
+    CreateToken => Route::new(Post, "/tokens", "Make a token (admin; service, for its own users)")
         .creates::<NewToken>().json::<Token>(200),
     GetIdentity => Route::new(Get, "/identity", "Say whom the token speaks for")
         .json::<Identity>(200),
@@ -148,7 +151,7 @@ operations! {
     CreateSession => Route::new(Post, "/sessions", "Create a session")
         .creates::<NewSession>().json::<Session>(201),
     ListSessions => Route::new(Get, "/sessions", "List the sessions that the caller may reach; `metadata.KEY=VALUE` filters too")
-        .query::<SessionQuery>().also_by(METADATA_PREFIX).json::<SessionPage>(200),
+        .query::<SessionParameters>().also_by(METADATA_PREFIX).json::<SessionPage>(200),
     GetSession => Route::new(Get, "/sessions/{session}", "Read a session")
         .json::<Session>(200),
     DeleteSession => Route::new(Delete, "/sessions/{session}", "End a session and hide it"),
@@ -157,7 +160,7 @@ operations! {
     PutSecret => Route::new(Put, "/sessions/{session}/secrets/{name}", "Add or replace a secret")
         .body::<NewSecret>(),
     DeleteSecret => Route::new(Delete, "/sessions/{session}/secrets/{name}", "Remove a secret"),
-    ListTemplates => Route::new(Get, "/templates", "List the sandbox templates")
+    ListTemplates => Route::new(Get, "/templates", "List the sandbox templates that the caller may use")
         .json::<TemplateList>(200),
     Publish => Route::new(Post, "/sessions/{session}/events", "Store an event")
         .creates::<NewEvent>().json::<Published>(200),
@@ -233,6 +236,8 @@ operations! {
         .creates::<NewTask>().json::<Task>(201),
     ListTasks => Route::new(Get, "/sessions/{session}/tasks", "List a session's tasks")
         .query::<TaskQuery>().json::<TaskPage>(200),
+    ListAllTasks => Route::new(Get, "/tasks", "List the tasks that the caller may reach")
+        .query::<AllTasksQuery>().json::<TaskPage>(200),
     GetTask => Route::new(Get, "/tasks/{task}", "Read a task and its output")
         .json::<Task>(200),
     CancelTask => Route::new(Post, "/tasks/{task}/cancel", "Cancel a task, unless it has an outcome")
@@ -270,6 +275,44 @@ operations! {
         .query::<LobbyQuery>().json::<LobbyPage>(200),
     SummariseLobbies => Route::new(Get, "/lobbies/summary", "Read the Wolf hosts' health and the counts (admin)")
         .json::<LobbySummary>(200),
+    ListTenants => Route::new(Get, "/tenants", "List the tenants (admin)")
+        .query::<TenantQuery>().json::<TenantPage>(200),
+    GetTenant => Route::new(Get, "/tenants/{tenant}", "Read a tenant, with what it uses now (admin or service)")
+        .json::<Tenant>(200),
+    PutTenant => Route::new(Put, "/tenants/{tenant}", "Make or change a tenant (admin)")
+        .body::<TenantChange>().json::<Tenant>(200),
+    EraseTenant => Route::new(Delete, "/tenants/{tenant}", "Begin to erase a tenant (admin)")
+        .json::<Erasure>(202),
+    EraseUser => Route::new(Delete, "/tenants/{tenant}/users/{user}", "Begin to erase a user (admin or service)")
+        .json::<Erasure>(202),
+    GetErasure => Route::new(Get, "/tenants/{tenant}/erasures/{erasure}", "See how far an erasure is (admin or service)")
+        .json::<Erasure>(200),
+    PutTenantSecret => Route::new(Put, "/tenants/{tenant}/secrets/{name}", "Add or replace a secret that its sessions inherit (admin or service)")
+        .body::<NewSecret>(),
+    DeleteTenantSecret => Route::new(Delete, "/tenants/{tenant}/secrets/{name}", "Remove such a secret (admin or service)"),
+    CreateKey => Route::new(Post, "/tenants/{tenant}/keys", "Make a service key (admin)")
+        .creates::<NewKey>().json::<ServiceKey>(201),
+    ListKeys => Route::new(Get, "/tenants/{tenant}/keys", "List its service keys (admin or service)")
+        .json::<KeyList>(200),
+    RevokeKey => Route::new(Delete, "/tenants/{tenant}/keys/{key}", "Revoke a service key (admin or service)"),
+    GetTenantUsage => Route::new(Get, "/tenants/{tenant}/usage", "Read what it has used, as JSON or CSV (admin or service)")
+        .query::<UsageQuery>().json::<UsageReport>(200),
+    GetUsage => Route::new(Get, "/usage", "The same for every tenant (admin), or for a service's own")
+        .query::<UsageQuery>().json::<UsageReport>(200),
+    CreateWebhook => Route::new(Post, "/webhooks", "Subscribe to a tenant's events (admin or service)")
+        .creates::<NewWebhook>().json::<Webhook>(201),
+    ListWebhooks => Route::new(Get, "/webhooks", "List a tenant's webhooks (admin or service)")
+        .query::<WebhookQuery>().json::<WebhookList>(200),
+    GetWebhook => Route::new(Get, "/webhooks/{webhook}", "Read a webhook")
+        .json::<Webhook>(200),
+    ChangeWebhook => Route::new(Put, "/webhooks/{webhook}", "Change, enable or disable a webhook")
+        .body::<WebhookChange>().json::<Webhook>(200),
+    DeleteWebhook => Route::new(Delete, "/webhooks/{webhook}", "Remove a webhook, with its deliveries"),
+    RotateWebhookSecret => Route::new(Post, "/webhooks/{webhook}/secret", "Replace its secret; the old one signs too for a day")
+        .once().json::<Webhook>(200),
+    ListDeliveries => Route::new(Get, "/webhooks/{webhook}/deliveries", "List its deliveries, with their attempts")
+        .query::<DeliveryQuery>().json::<DeliveryPage>(200),
+    ResendDelivery => Route::new(Post, "/webhooks/{webhook}/deliveries/{delivery}/resend", "Send one again, or try a pending one now"),
     Sweep => Route::new(Post, "/sweeps", "Run the sweeper now (admin)")
         .body::<Sweep>().json::<SweepReport>(200),
 }

@@ -100,6 +100,8 @@ named_enum! {
         /// Its provider had it in another state than Holdfast did.
         Check = "check",
         SessionEnded = "session_ended",
+        /// Its tenant is suspended, or has used the month's awake time.
+        Limit = "limit",
         /// Never sent: what a client reads for a cause that is newer than itself.
         #[serde(other)]
         Other = "other",
@@ -312,6 +314,9 @@ pub struct ResumeQuestion {
     pub tenant: Name,
     pub user: Name,
     pub template: Name,
+    /// The sandbox has never run. Asked only with `sandboxes.gate_first_start`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub first: bool,
 }
 
 /// The body of the route, and the call to orphan-sweeper.

@@ -49,6 +49,10 @@ named_enum! {
         AgentGarbage = "agent_garbage",
         /// The sandbox could not be woken, or the settings no longer have the agent.
         AgentUnavailable = "agent_unavailable",
+        /// Waking its sandbox would pass a limit of its tenant or its user.
+        QuotaExceeded = "quota_exceeded",
+        /// The resume gate would not have its sandbox woken, or its tenant is suspended.
+        ResumeRefused = "resume_refused",
         /// By a cancel, or by a later task with `interrupt`.
         Requested = "requested",
         /// Someone stopped it at the agent.
@@ -167,6 +171,21 @@ pub struct TaskQuery {
     /// Only those with no outcome yet.
     #[serde(default)]
     pub pending: bool,
+}
+
+/// For the tasks of all the sessions that the caller may reach.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+pub struct AllTasksQuery {
+    /// The `next` of the page before.
+    pub after: Option<TaskId>,
+    /// 1 to 1000; by default 100.
+    pub limit: Option<u32>,
+    /// Only those with no outcome yet.
+    #[serde(default)]
+    pub pending: bool,
+    pub status: Option<TaskStatus>,
+    pub tenant: Option<Name>,
+    pub user: Option<Name>,
 }
 
 /// Newest first.

@@ -39,6 +39,12 @@ impl FromStr for Name {
     }
 }
 
+impl From<crate::KeyId> for Name {
+    fn from(key: crate::KeyId) -> Self {
+        Self(key.to_string())
+    }
+}
+
 impl fmt::Display for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0)

@@ -7,14 +7,12 @@ use holdfast_machines::sandbox::{Call, FailureKind, Outcome, Serial};
 use holdfast_protocol::sandbox::ResumeQuestion;
 use holdfast_sandbox::{Error, Observed, Result, SandboxName, SnapshotName};
 use holdfast_store::SandboxRow;
-use serde::Deserialize;
 
 use super::{
     Driver,
     start::{running, stored},
 };
 
-const GATE_TIMEOUT: Duration = Duration::from_secs(5);
 const LAST_ENDS_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(super) fn name(call: Call) -> &'static str {
@@ -131,27 +129,14 @@ impl Driver {
     }
 
     async fn ask_gate(&self, row: &SandboxRow) -> Outcome {
-        #[derive(Deserialize)]
-        struct Explanation {
-            message: String,
-        }
-
-        let Some(url) = &self.backends.settings.sandboxes.resume_gate else { return Outcome::Done };
-        let SandboxRow { session, tenant, user, template, .. } = row.clone();
+        let SandboxRow { session, tenant, user, template, state, .. } = row.clone();
         match self
             .callbacks
-            .post(url, &ResumeQuestion { session, tenant, user, template }, GATE_TIMEOUT)
+            .ask_gate(&ResumeQuestion { session, tenant, user, template, first: !state.has_run() })
             .await
         {
-            Ok((status, _)) if status.is_success() => Outcome::Done,
-            Ok((status, body)) if matches!(status.as_u16(), 402 | 403) => {
-                let why = holdfast_protocol::json::parse_lossy(&body).map(|Explanation { message }| message);
-                Outcome::Failed(
-                    FailureKind::Permanent,
-                    why.unwrap_or_else(|_| "the resume gate said no".into()),
-                )
-            }
-            Ok((status, _)) => Outcome::Failed(FailureKind::Temporary, format!("it answered {status}")),
+            Ok(Ok(())) => Outcome::Done,
+            Ok(Err(why)) => Outcome::Failed(FailureKind::Permanent, why),
             Err(error) => Outcome::Failed(FailureKind::Temporary, format!("{error:#}")),
         }
     }

@@ -16,6 +16,7 @@ use holdfast_fencing::{Lease, count_fenced};
 use holdfast_guest_client::commands;
 use holdfast_machines::{
     holds::HoldsReading,
+    limits,
     sandbox::{Facts, Outcome, Policy, Request, Step, Transition, idle::Usage},
 };
 use holdfast_protocol::{
@@ -154,6 +155,13 @@ impl Driver {
     async fn store(&self, row: &SandboxRow, transition: &Transition) -> anyhow::Result<Write> {
         let mut tx = self.backends.begin().await?;
         let written = tx.sandbox_advance(row, transition).await?;
+        if written == Write::Done
+            && transition.wakes(&row.state)
+            && let Err(refusal) = tx.limit_check(row.session, limits::TO_WAKE).await?
+        {
+            drop(tx);
+            return Box::pin(self.store(row, &Transition::refusing(&row.state, refusal))).await;
+        }
         let state = transition.sandbox.describe(row.session);
         let took = (tx.now() - row.status_since).to_std().unwrap_or_default();
         let finished = match (written, row.state.status(), state.status) {
@@ -233,6 +241,7 @@ impl Driver {
             max_restarts: all.max_restarts,
             retry_after: all.retry_after,
             gated: all.resume_gate.is_some(),
+            gates_first_start: all.gate_first_start,
         }
         .for_holds(&row.holds, row.now)
     }

@@ -60,7 +60,7 @@ impl Start<'_> {
     }
 
     pub fn awaits_setup(&self) -> bool {
-        !self.environment.is_empty() || self.template().is_some_and(Template::has_setup)
+        !self.environment.is_empty(self.template()) || self.template().is_some_and(Template::has_setup)
     }
 
     /// Its progress goes to the session's log. Losing an event of that costs nothing.

@@ -4,10 +4,13 @@ use std::{net::SocketAddr, num::NonZeroU32, time::Duration};
 
 use holdfast_machines::app::Policy;
 use ipnet::IpNet;
-use serde::{Deserialize, Deserializer, de::Error};
+use serde::Deserialize;
 use url::Url;
 
-use super::{Settings, count, loopback, section, values::period};
+use super::{
+    Settings, count, loopback, section,
+    values::{networks, period, periods},
+};
 
 section!(Apps {
     listen: SocketAddr = loopback(7794),
@@ -30,20 +33,6 @@ section!(Apps {
     crash_loop_window: Duration = Duration::from_mins(5),
     max_webhooks: NonZeroU32 = count(1024),
 });
-
-fn periods<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<Duration>, D::Error> {
-    #[derive(Deserialize)]
-    struct Period(#[serde(deserialize_with = "period")] Duration);
-    Ok(Vec::deserialize(from)?.into_iter().map(|Period(each)| each).collect())
-}
-
-fn networks<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<IpNet>, D::Error> {
-    let parse = |text: &String| {
-        let network = text.parse().or_else(|_| text.parse::<std::net::IpAddr>().map(IpNet::from));
-        network.map_err(|_| Error::custom(format!(r#"{text:?} is not a network, such as "10.1.0.0/16""#)))
-    };
-    Vec::deserialize(from)?.iter().map(parse).collect()
-}
 
 impl Settings {
     pub fn app_policy(&self) -> Policy {

@@ -7,6 +7,7 @@ mod previews;
 mod sandboxes;
 mod show;
 mod tasks;
+mod tenants;
 mod tls;
 mod upstreams;
 mod values;
@@ -92,6 +93,8 @@ section!(Settings {
     sweeper: Sweeper = Default::default(),
     tasks: tasks::Tasks = Default::default(),
     agents: BTreeMap<String, tasks::Agent> = Default::default(),
+    tenants: tenants::Tenants = Default::default(),
+    webhooks: tenants::Webhooks = Default::default(),
     lobbies: Lobbies = Default::default(),
     wolf: Wolf = Default::default(),
 });
@@ -178,6 +181,8 @@ section!(Gateway {
     #[serde(deserialize_with = "size")]
     max_queue_size: u64 = 4 * MIB,
     #[serde(deserialize_with = "size")]
+    max_buffer_size: u64 = 256 * MIB,
+    #[serde(deserialize_with = "size")]
     cache_size: u64 = 32 * MIB,
     #[serde(deserialize_with = "period")]
     check_interval: Duration = Duration::from_mins(1),
@@ -233,6 +238,7 @@ impl Settings {
     fn check(&self) -> Result<(), Error> {
         self.sandboxes.check()?;
         self.previews.check()?;
+        self.tenants.check()?;
         self.check_agents()?;
         self.check_upstreams()?;
         self.check_lobbies()?;
@@ -276,6 +282,7 @@ impl Settings {
                 gateway.max_queue_size / 4 >= message,
                 "must be at least four times gateway.max_message_size",
             ),
+            ("gateway.max_buffer_size", gateway.max_buffer_size >= 64 * MIB, "must be at least 64MiB"),
             ("log.max_size", log.max_size / 2 >= message, "must be at least twice gateway.max_message_size"),
             (
                 "log.dedupe_window",

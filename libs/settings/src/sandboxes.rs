@@ -64,6 +64,7 @@ section!(Sandboxes {
     max_upload_size: u64 = 16 * GIB,
     gateway_url: Option<String> = None,
     resume_gate: Option<Url> = None,
+    gate_first_start: bool = false,
     tools: BTreeMap<String, Url> = BTreeMap::new(),
     callback_token: Option<Secret> = None,
 });

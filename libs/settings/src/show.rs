@@ -83,7 +83,7 @@ show_as! {
     u16 => |it| u32::from(*it);
     NonZeroU8, NonZeroU32 => |it| i64::from(it.get());
     u64 => |it| i64::try_from(*it).unwrap_or(i64::MAX);
-    String, SocketAddr, ipnet::IpNet, holdfast_protocol::sandbox::SleepMethod, holdfast_protocol::setup::Permission => |it| it.to_string();
+    String, SocketAddr, ipnet::IpNet, holdfast_protocol::Name, holdfast_protocol::sandbox::SleepMethod, holdfast_protocol::setup::Permission => |it| it.to_string();
     PathBuf => |it| it.display().to_string();
     Duration => |it| humantime::format_duration(*it).to_string();
     Secret => |it| format!("{it:?}");

@@ -1,7 +1,8 @@
-//! How durations, sizes and secrets are written.
+//! How durations, sizes, networks and secrets are written.
 
 use std::{fmt, time::Duration};
 
+use ipnet::IpNet;
 use serde::{Deserialize, Deserializer, de::Error};
 use toml::Value;
 
@@ -33,6 +34,20 @@ pub(super) fn optional_period<'de, D: Deserializer<'de>>(from: D) -> Result<Opti
 
 pub(super) fn optional_size<'de, D: Deserializer<'de>>(from: D) -> Result<Option<u64>, D::Error> {
     size(from).map(Some)
+}
+
+pub(super) fn periods<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<Duration>, D::Error> {
+    #[derive(Deserialize)]
+    struct Period(#[serde(deserialize_with = "period")] Duration);
+    Ok(Vec::deserialize(from)?.into_iter().map(|Period(each)| each).collect())
+}
+
+pub(super) fn networks<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<IpNet>, D::Error> {
+    let parse = |text: &String| {
+        let network = text.parse().or_else(|_| text.parse::<std::net::IpAddr>().map(IpNet::from));
+        network.map_err(|_| Error::custom(format!(r#"{text:?} is not a network, such as "10.1.0.0/16""#)))
+    };
+    Vec::deserialize(from)?.iter().map(parse).collect()
 }
 
 /// Text that stays out of logs and error messages.

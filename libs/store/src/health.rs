@@ -27,7 +27,7 @@ impl Store {
 
     /// Fills a new table's first page, which takes room on the disk, and undoes it.
     pub async fn check_writes(&self) -> Result<()> {
-        let mut tx = self.pool.begin().await?;
+        let (mut tx, _turn) = self.pool.begin().await?;
         sqlx::raw_sql("CREATE TABLE disk_check AS SELECT 1").execute(&mut *tx).await?;
         tx.rollback().await?;
         DOUBTS_WRITES.store(false, Ordering::Relaxed);

@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use holdfast_protocol::{EventId, SessionId, TaskId, Timestamp};
+use holdfast_protocol::{EventId, SessionId, TaskId, Timestamp, WebhookId};
 use sqlx::{query, query_scalar};
 
 use crate::{Epoch, Result, Store, Write};
@@ -160,6 +160,46 @@ impl LeaseKey for LobbyKey {
              WHERE session_id = $1 AND epoch = $2",
             self.0 as _,
             epoch.0,
+        );
+        Ok(release.execute(&store.pool).await?.into())
+    }
+}
+
+/// The right to send a webhook's deliveries.
+#[derive(Clone, Copy, Debug)]
+pub struct WebhookKey(pub WebhookId);
+
+impl LeaseKey for WebhookKey {
+    type OnRenewal = ();
+    /// How long nobody may take it.
+    type OnRelease = Duration;
+
+    async fn take(&self, store: &Store, period: Duration) -> Result<Option<Epoch>> {
+        let take = query_scalar!(
+            "UPDATE webhooks SET epoch = epoch + 1, locked_until = now() + make_interval(secs => $2)
+             WHERE id = $1 AND locked_until <= now() RETURNING epoch",
+            self.0 as _,
+            period.as_secs_f64(),
+        );
+        Ok(take.fetch_optional(&store.pool).await?.map(Epoch))
+    }
+
+    async fn renew(&self, store: &Store, epoch: Epoch, period: Duration, (): ()) -> Result<Write> {
+        let renew = query!(
+            "UPDATE webhooks SET locked_until = now() + make_interval(secs => $3) WHERE id = $1 AND epoch = $2",
+            self.0 as _,
+            epoch.0,
+            period.as_secs_f64(),
+        );
+        Ok(renew.execute(&store.pool).await?.into())
+    }
+
+    async fn release(&self, store: &Store, epoch: Epoch, pause: Duration) -> Result<Write> {
+        let release = query!(
+            "UPDATE webhooks SET epoch = epoch + 1, locked_until = now() + make_interval(secs => $3) WHERE id = $1 AND epoch = $2",
+            self.0 as _,
+            epoch.0,
+            pause.as_secs_f64(),
         );
         Ok(release.execute(&store.pool).await?.into())
     }

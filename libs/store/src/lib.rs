@@ -11,17 +11,22 @@ mod admission;
 mod apps;
 mod archive;
 mod commands;
+mod erasures;
 mod gateways;
 mod health;
 mod holds;
 mod idempotency;
+mod keys;
 mod leases;
+mod limits;
+mod link_places;
 mod links;
 mod lobbies;
 mod notifications;
 mod outbox;
 mod overview;
 mod partitions;
+mod pool;
 mod previews;
 mod registrations;
 mod revocations;
@@ -31,17 +36,20 @@ mod sessions;
 mod setups;
 mod streams;
 mod tasks;
+mod tenants;
 mod tool_calls;
 mod trims;
 mod turns;
+mod usage;
+mod webhooks;
 mod wolf_hosts;
 
-use std::{str::FromStr, sync::Arc, time::Duration};
+use std::{str::FromStr, sync::Arc};
 
 use holdfast_protocol::Timestamp;
 use sqlx::{
-    ConnectOptions, Connection, PgPool, Postgres,
-    postgres::{PgArguments, PgConnectOptions, PgPoolOptions, PgQueryResult},
+    ConnectOptions, Postgres,
+    postgres::{PgArguments, PgConnectOptions, PgQueryResult},
     query,
     query::Query,
     query_scalar,
@@ -53,13 +61,14 @@ pub use crate::{
     apps::{AppKey, AppRow, DueApp},
     archive::{ArchiveQuery, Expiry, NewRun},
     commands::{CommandExit, NewCommandRow, RunningCommand},
+    erasures::{ErasedRow, RunningErasure},
     idempotency::{Claim, IdempotencyKey},
-    leases::{LeaseKey, LobbyKey, SandboxKey, TaskKey, ToolCallKey, WolfDuty, WolfKey},
+    leases::{LeaseKey, LobbyKey, SandboxKey, TaskKey, ToolCallKey, WebhookKey, WolfDuty, WolfKey},
     links::LinkRow,
     lobbies::{LobbyRow, NewLobby},
     notifications::{Subscription, Topic},
     outbox::{OutboxBatch, OutboxRow, Reject},
-    partitions::Archived,
+    partitions::{Archived, Scanned},
     registrations::RegistrationRow,
     revocations::RevocationRow,
     sandbox_requests::{Asked, RequestId},
@@ -67,16 +76,17 @@ pub use crate::{
     sessions::{SessionRow, list::SessionFilter},
     setups::SetupRow,
     streams::StreamLock,
-    tasks::{Labels, TaskBody, TaskRow},
+    tasks::{Labels, TaskBody, TaskFilter, TaskRow},
+    tenants::{TenantRow, TenantStatus},
     trims::SessionTrim,
+    usage::{EventCount, UsageFilter},
+    webhooks::{DueDelivery, NewDelivery, Subscriber, WebhookRow},
 };
 
 // `scripts/prepare-queries` changes this variable to have the queries expanded again. Only the test build depends on
 // it, so no crate that uses this one is rebuilt.
 #[cfg(test)]
 const _: Option<&str> = option_env!("SQLX_OFFLINE_DIR");
-
-const TRUST_A_PING_FOR: Duration = Duration::from_millis(50);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -139,7 +149,7 @@ impl From<PgQueryResult> for Write {
 
 #[derive(Clone)]
 pub struct Store {
-    pool: PgPool,
+    pool: pool::Pool,
     notifications: Arc<notifications::Notifications>,
     outbox_filled: Arc<Notify>,
 }
@@ -152,21 +162,8 @@ impl Store {
             // A process that is frozen in mid-transaction must not keep its locks.
             .options([("idle_in_transaction_session_timeout", "10s"), ("statement_timeout", "15s")])
             .disable_statement_logging();
-        let pool = PgPoolOptions::new()
-            .max_connections(max_connections)
-            .acquire_timeout(Duration::from_secs(3))
-            // The pool pings a connection when it comes back, so a busy one needs no second ping.
-            .test_before_acquire(false)
-            .before_acquire(|connection, about| {
-                Box::pin(async move {
-                    if about.idle_for > TRUST_A_PING_FOR {
-                        connection.ping().await?;
-                    }
-                    Ok(true)
-                })
-            });
         Ok(Self {
-            pool: pool.connect_lazy_with(options),
+            pool: pool::Pool::new(options, max_connections),
             notifications: Arc::default(),
             outbox_filled: Arc::default(),
         })
@@ -195,15 +192,23 @@ impl Store {
 
     /// `traceparent` goes with the transaction's events, so that their trace continues past the outbox.
     pub async fn begin(&self, traceparent: Option<String>) -> Result<Tx> {
-        let mut inner = self.pool.begin().await?;
+        let (mut inner, _turn) = self.pool.begin().await?;
         let now = query_scalar!(r#"SELECT now() AS "now!""#).fetch_one(&mut *inner).await?;
-        Ok(Tx { inner, now, traceparent, events: Vec::new(), outbox_filled: self.outbox_filled.clone() })
+        Ok(Tx {
+            inner,
+            _turn,
+            now,
+            traceparent,
+            events: Vec::new(),
+            outbox_filled: self.outbox_filled.clone(),
+        })
     }
 }
 
 /// A transaction. Dropping it undoes it.
 pub struct Tx {
     inner: sqlx::Transaction<'static, Postgres>,
+    _turn: holdfast_shares::Turn,
     now: Timestamp,
     traceparent: Option<String>,
     events: Vec<(holdfast_protocol::SessionId, holdfast_protocol::Change, Option<String>)>,
@@ -237,7 +242,26 @@ impl Store {
     }
 }
 
+/// Advisory locks of which there is one for each name.
+#[derive(Clone, Copy)]
+enum LockClass {
+    AdmissionOfSession = 1,
+    Lane = 2,
+    Limits = 3,
+}
+
 impl Tx {
+    /// Names may share a lock, which is harmless since they are taken in the locks' own order.
+    async fn advisory_lock_names(&mut self, class: LockClass, names: &[&str]) -> Result<()> {
+        let lock = query!(
+            "SELECT pg_advisory_xact_lock($1, key) FROM (SELECT DISTINCT hashtext(unnest($2::text[])) AS key ORDER BY 1) keys",
+            class as i32,
+            names as _,
+        );
+        lock.execute(&mut *self.inner).await?;
+        Ok(())
+    }
+
     /// Waits for one of Postgres's advisory locks, and holds it until this transaction ends.
     async fn advisory_lock(&mut self, key: i64) -> Result<()> {
         query!("SELECT pg_advisory_xact_lock($1)", key).execute(&mut *self.inner).await?;

@@ -19,7 +19,7 @@
 //! a backstop with which the waiter is still correct, only slower.
 //!
 //! The first subscription opens the process's one listening connection, which is not from the pool. The triggers
-//! of migrations 0011 and 0012 send the notifications, and a new [`Topic`] needs a new one.
+//! of the migrations send the notifications, and a new [`Topic`] needs a new one.
 
 use std::{
     collections::HashMap,
@@ -59,7 +59,7 @@ pub enum Topic<'a> {
     AppSettled(SessionId),
     /// One of the session's tool calls has its result, or was given up by the gateway that was making it.
     ToolCallEnded(SessionId),
-    /// Some user's tokens were revoked.
+    /// Some tokens were revoked, or some tenant has changed.
     Revocations,
     /// Some sandbox has entered or left `running`.
     RunningSandboxes,

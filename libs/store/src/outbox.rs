@@ -25,7 +25,7 @@ pub struct Reject {
     pub cause: String,
 }
 
-/// The oldest rows, with the right to relay them. Dropping it leaves them for the next relay.
+/// Each tenant's oldest rows, by turns, with the right to relay them. Dropping it leaves them for the next relay.
 pub struct OutboxBatch {
     tx: Tx,
     pub rows: Vec<OutboxRow>,
@@ -98,8 +98,14 @@ impl Store {
         }));
 
         let select = query!(
-            r#"SELECT id, session_id AS "session: SessionId", event, traceparent
-               FROM outbox WHERE partition_of(session_id) = ANY($2) ORDER BY id LIMIT $1"#,
+            r#"WITH RECURSIVE waiting (tenant) AS (
+                   SELECT min(tenant) FROM outbox
+                   UNION ALL SELECT (SELECT min(tenant) FROM outbox WHERE tenant > w.tenant) FROM waiting w WHERE w.tenant IS NOT NULL)
+               SELECT id AS "id!", session_id AS "session!: SessionId", event AS "event!", traceparent FROM waiting w, LATERAL (
+                   SELECT *, row_number() OVER (ORDER BY id) AS turn FROM (
+                       SELECT id, session_id, event, traceparent FROM outbox
+                       WHERE tenant = w.tenant AND partition_of(session_id) = ANY($2) ORDER BY id LIMIT $1) oldest) own
+               ORDER BY turn, id LIMIT $1"#,
             i64::from(limit),
             &Vec::from_iter(partitions.iter().copied().map(i32::from)),
         );

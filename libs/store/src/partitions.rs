@@ -1,6 +1,6 @@
 //! The log's partitions, and how far each is archived.
 
-use holdfast_protocol::LogEpoch;
+use holdfast_protocol::{LogEpoch, Position, Timestamp};
 use sqlx::{query, query_scalar};
 
 use crate::{Result, Store, Tx};
@@ -10,6 +10,16 @@ pub struct Archived {
     /// The stream that it was read from.
     pub log: Option<LogEpoch>,
     pub through: u64,
+}
+
+/// How far a partition's events are counted, and their webhooks queued.
+#[derive(Clone, Copy, Debug)]
+pub struct Scanned {
+    pub through: Position,
+    /// The time of the newest of them.
+    pub newest: Option<Timestamp>,
+    /// What that was when the stream was last replaced.
+    pub counted_until: Option<Timestamp>,
 }
 
 macro_rules! archived {
@@ -69,6 +79,38 @@ impl Tx {
             i32::from(partition)
         );
         Ok(select.map(|row| archived!(row)).fetch_optional(&mut *self.inner).await?.unwrap_or_default())
+    }
+
+    /// Also whether a webhook or a limit of stored bytes depends on the scan. Take the lock first.
+    pub async fn partition_get_scanned(&mut self, partition: u8) -> Result<(Scanned, bool)> {
+        let select = query!(
+            r#"SELECT scanned_epoch, scanned_through, newest_scanned, counted_until, EXISTS (SELECT FROM webhooks WHERE disabled IS NULL)
+                   OR EXISTS (SELECT FROM tenants WHERE (policy -> 'limits') || (policy -> 'user_limits') ? 'stored_bytes') AS "is_awaited!"
+               FROM log_partitions WHERE number = $1"#,
+            i32::from(partition)
+        );
+        let row = select.fetch_one(&mut *self.inner).await?;
+        let through = Position {
+            epoch: LogEpoch(row.scanned_epoch.cast_unsigned()),
+            sequence: row.scanned_through.cast_unsigned(),
+        };
+        Ok((
+            Scanned { through, newest: row.newest_scanned, counted_until: row.counted_until },
+            row.is_awaited,
+        ))
+    }
+
+    pub async fn partition_put_scanned(&mut self, partition: u8, scanned: Scanned) -> Result<()> {
+        let update = query!(
+            "UPDATE log_partitions SET scanned_epoch = $2, scanned_through = $3, newest_scanned = $4, counted_until = $5 WHERE number = $1",
+            i32::from(partition),
+            scanned.through.epoch.0.cast_signed(),
+            scanned.through.sequence.cast_signed(),
+            scanned.newest,
+            scanned.counted_until,
+        );
+        update.execute(&mut *self.inner).await?;
+        Ok(())
     }
 
     pub async fn partition_put(&mut self, partition: u8, log: LogEpoch, archived_through: u64) -> Result<()> {

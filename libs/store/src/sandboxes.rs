@@ -132,23 +132,37 @@ impl Store {
         Ok(select.fetch_all(&self.pool).await?)
     }
 
-    /// Not leased, and past their deadline. Those longest overdue come first.
+    /// Not leased, and past their deadline. They come round by tenant, each one's longest overdue first.
     pub async fn sandbox_list_due(&self, limit: u32) -> Result<Vec<SessionId>> {
         let select = query_scalar!(
-            r#"SELECT session_id AS "session: SessionId" FROM sandboxes
-               WHERE due_at <= now() AND locked_until <= now() ORDER BY due_at LIMIT $1"#,
+            r#"SELECT session_id AS "session: SessionId" FROM sandboxes JOIN sessions s ON s.id = session_id
+               WHERE due_at <= now() AND locked_until <= now()
+               ORDER BY row_number() OVER (PARTITION BY tenant ORDER BY due_at), due_at LIMIT $1"#,
             i64::from(limit),
         );
         Ok(select.fetch_all(&self.pool).await?)
     }
 
-    /// Not leased, with a request that has no answer.
-    pub async fn sandbox_list_asked(&self, limit: u32) -> Result<Vec<SessionId>> {
+    /// Not leased, and with someone waiting for them: they have a request with no answer, or are to start.
+    ///
+    /// They come round by tenant and by user. With those that are leased, a tenant has at most `per_tenant`.
+    pub async fn sandbox_list_asked(&self, limit: u32, per_tenant: u32) -> Result<Vec<SessionId>> {
         let select = query_scalar!(
-            r#"SELECT session_id AS "session: SessionId"
-               FROM sandbox_requests JOIN sandboxes USING (session_id)
-               WHERE answer IS NULL AND locked_until <= now() GROUP BY session_id ORDER BY min(id) LIMIT $1"#,
+            r#"WITH asked AS (
+                   SELECT session_id, min(id) AS first FROM (
+                       SELECT session_id, id FROM sandbox_requests WHERE answer IS NULL
+                       UNION ALL SELECT session_id, NULL FROM sandboxes WHERE due_at <= now() AND status = 'starting') wanted
+                   GROUP BY session_id),
+               by_user AS (
+                   SELECT session_id, tenant, first, locked_until > now() AS is_leased,
+                       row_number() OVER (PARTITION BY tenant, user_name ORDER BY locked_until > now() DESC, first, session_id) AS turn
+                   FROM asked JOIN sandboxes USING (session_id) JOIN sessions s ON s.id = session_id),
+               by_tenant AS (
+                   SELECT session_id, first, is_leased,
+                       row_number() OVER (PARTITION BY tenant ORDER BY is_leased DESC, turn, first) AS turn FROM by_user)
+               SELECT session_id AS "session!: SessionId" FROM by_tenant WHERE NOT is_leased AND turn <= $2 ORDER BY turn, first LIMIT $1"#,
             i64::from(limit),
+            i64::from(per_tenant),
         );
         Ok(select.fetch_all(&self.pool).await?)
     }

@@ -26,6 +26,8 @@ pub struct SessionRow {
     pub end_when_gone: bool,
     pub has_sandbox: bool,
     pub has_lobby: bool,
+    /// Its tenant has a limit on links. Never set in a list.
+    pub counts_links: bool,
     pub created_at: Timestamp,
     pub state: State,
     epoch: Epoch,
@@ -51,6 +53,8 @@ struct Record {
     end_when_gone: bool,
     has_sandbox: bool,
     has_lobby: bool,
+    #[sqlx(default)]
+    counts_links: bool,
     created_at: Timestamp,
     status: SessionStatus,
     grace_until: Option<Timestamp>,
@@ -76,6 +80,7 @@ impl Record {
             end_when_gone,
             has_sandbox,
             has_lobby,
+            counts_links,
             created_at,
             ..
         } = self;
@@ -88,6 +93,7 @@ impl Record {
             end_when_gone,
             has_sandbox,
             has_lobby,
+            counts_links,
             created_at,
             state,
             epoch,
@@ -102,7 +108,9 @@ macro_rules! query_sessions {
             Record,
             $before + r#" s.id AS "id: _", s.tenant AS "tenant: _", s.user_name AS "user_name: _",
                 s.client_type AS "client_type: _", s.end_when_gone, s.has_sandbox, s.has_lobby, s.created_at,
-                s.status AS "status: _", s.grace_until, s.ended_at, s.end_reason AS "end_reason: _", s.epoch "# + $after
+                s.status AS "status: _", s.grace_until, s.ended_at, s.end_reason AS "end_reason: _", s.epoch,
+                EXISTS (SELECT FROM tenants WHERE name = s.tenant AND (policy -> 'limits') || (policy -> 'user_limits') ? 'links')
+                    AS "counts_links!" "# + $after
             $(, $argument)*
         )
         .try_map(Record::into_row)
@@ -122,6 +130,7 @@ impl SessionRow {
             epoch: _,
             has_sandbox: _,
             has_lobby: _,
+            counts_links: _,
         } = self;
         let (status, grace_until, ended_at, end_reason) = columns(state);
         Session {

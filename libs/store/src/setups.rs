@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use holdfast_protocol::{SessionId, setup::Repo};
-use sqlx::{PgExecutor, query, types::Json};
+use holdfast_protocol::{Name, SessionId, setup::Repo};
+use sqlx::{PgExecutor, query, query_scalar, types::Json};
 
 use crate::{Result, Store, Tx};
 
@@ -16,11 +16,36 @@ pub struct SetupRow {
     pub repo: Option<Repo>,
     /// Each as the vault sealed it.
     pub secrets: BTreeMap<String, Vec<u8>>,
+    /// Its tenant's secrets: the tenant, a name, and the sealed value. Only [`Store::setup_get`] reads them.
+    pub inherited: Vec<(Name, String, Vec<u8>)>,
 }
 
 impl Store {
     pub async fn setup_get(&self, session: SessionId) -> Result<SetupRow> {
-        Ok(read(&self.pool, &[session]).await?.remove(&session).unwrap_or_default())
+        let own = read(&self.pool, &[session]).await?.remove(&session).unwrap_or_default();
+        let select = query!(
+            r#"SELECT tenant AS "tenant: Name", name, sealed FROM sessions JOIN tenant_secrets USING (tenant) WHERE id = $1"#,
+            session as _
+        );
+        Ok(SetupRow {
+            inherited: select.map(|row| (row.tenant, row.name, row.sealed)).fetch_all(&self.pool).await?,
+            ..own
+        })
+    }
+
+    /// How many of these sessions, from the first on, have setups of no more than `bytes` together.
+    pub async fn setup_count_within(&self, sessions: &[SessionId], bytes: u32) -> Result<usize> {
+        let select = query_scalar!(
+            r#"SELECT count(*) AS "count!" FROM (
+                   SELECT sum(coalesce(octet_length(metadata::text) + octet_length(env::text), 0)
+                       + coalesce((SELECT sum(octet_length(sealed)) FROM session_secrets WHERE session_id = page.session_id), 0))
+                       OVER (ORDER BY index) AS so_far
+                   FROM unnest($1::uuid[]) WITH ORDINALITY AS page(session_id, index) LEFT JOIN session_setups USING (session_id)) sums
+               WHERE so_far <= $2::bigint"#,
+            sessions as _,
+            i64::from(bytes),
+        );
+        Ok(select.fetch_one(&self.pool).await?.unsigned_abs() as usize)
     }
 
     /// Without the sessions that have none.
@@ -40,7 +65,10 @@ async fn read(from: impl PgExecutor<'_>, sessions: &[SessionId]) -> Result<HashM
     );
     let select = select.map(|row| {
         let (repo, secrets) = (row.repo.map(|repo| repo.0), row.names.into_iter().zip(row.sealed).collect());
-        (row.session, SetupRow { metadata: row.metadata.0, env: row.env.0, repo, secrets })
+        (
+            row.session,
+            SetupRow { metadata: row.metadata.0, env: row.env.0, repo, secrets, inherited: Vec::new() },
+        )
     });
     Ok(select.fetch_all(from).await?.into_iter().collect())
 }

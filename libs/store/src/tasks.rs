@@ -2,10 +2,16 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use holdfast_machines::task::{Input, Task, admission::is_sandbox_lane};
+use holdfast_machines::{
+    shares::Owner,
+    task::{
+        Claim, Input, Task,
+        admission::{Entry, is_sandbox_lane},
+    },
+};
 use holdfast_protocol::{
     Change, Name, SessionId, TaskId, Timestamp,
-    task::{Artifact, PromptFile, TaskCode, TaskText},
+    task::{Artifact, PromptFile, TaskCode, TaskStatus, TaskText},
 };
 use sqlx::{query, query_scalar, types::Json};
 
@@ -36,6 +42,13 @@ pub struct TaskBody {
     pub model: Option<String>,
     pub mode: Option<String>,
     pub file_names: Vec<String>,
+}
+
+/// `None` matches any.
+pub struct TaskFilter {
+    pub tenant: Option<Name>,
+    pub user: Option<Name>,
+    pub statuses: Vec<TaskStatus>,
 }
 
 /// A query for tasks, from the rest of its text and its arguments. [`task_row`] reads its records.
@@ -131,6 +144,27 @@ impl Store {
         Ok(select.map(|it| task_row!(it)).fetch_all(&self.pool).await?)
     }
 
+    /// Newest first, without those of deleted sessions.
+    pub async fn task_list_all(
+        &self,
+        filter: &TaskFilter,
+        before: Option<TaskId>,
+        limit: u32,
+    ) -> Result<Vec<TaskRow>> {
+        let select = select_tasks!(
+            "FROM tasks t JOIN sessions s ON s.id = t.session_id
+             WHERE ($1::text IS NULL OR s.tenant = $1) AND ($2::text IS NULL OR s.user_name = $2) AND s.status <> 'deleted'
+                 AND t.status = ANY($3) AND t.id < $4
+             ORDER BY t.id DESC LIMIT $5",
+            filter.tenant as _,
+            filter.user as _,
+            Vec::from_iter(filter.statuses.iter().map(|status| status.as_str())) as _,
+            before.unwrap_or(TaskId::from_u128(u128::MAX)) as _,
+            i64::from(limit)
+        );
+        Ok(select.map(|it| task_row!(it)).fetch_all(&self.pool).await?)
+    }
+
     /// A user's latest tasks that have this label, newest first.
     pub async fn task_list_labelled(
         &self,
@@ -191,19 +225,29 @@ impl Tx {
         Ok(select.map(|it| task_row!(it)).fetch_optional(&mut *self.inner).await?)
     }
 
-    /// Locks the tasks that have a place in the lane or wait for one. They come in order of arrival, each with
-    /// whether it is the first of its session.
-    pub(crate) async fn task_lock_lane(&mut self, lane: &str) -> Result<Vec<(bool, TaskRow)>> {
+    /// Locks the tasks that have a place in the lane or wait for one. They come in order of arrival.
+    pub(crate) async fn task_lock_lane(&mut self, lane: &str) -> Result<Vec<(Entry, TaskRow)>> {
         // One that was cancelled while it waited has no place, even before a runner has released it.
         let select = select_tasks!(
             r#", NOT EXISTS (SELECT FROM tasks earlier WHERE earlier.session_id = t.session_id
-                             AND earlier.arrival < t.arrival AND earlier.due_at IS NOT NULL) AS "first_of_session!"
-               FROM tasks t WHERE lane = $1 AND due_at IS NOT NULL
-                   AND (status = 'queued' OR state -> 'run' <> 'null')
-               ORDER BY arrival FOR NO KEY UPDATE"#,
+                             AND earlier.arrival < t.arrival AND earlier.due_at IS NOT NULL) AS "first_of_session!",
+                   hashtextextended(s.tenant, 0) AS "tenant!", hashtextextended(s.user_name, 0) AS "user!",
+                   coalesce((SELECT (policy ->> 'weight')::integer FROM tenants WHERE name = s.tenant), 1) AS "weight!"
+               FROM tasks t JOIN sessions s ON s.id = t.session_id WHERE lane = $1 AND due_at IS NOT NULL
+                   AND (t.status = 'queued' OR state -> 'run' <> 'null')
+               ORDER BY arrival FOR NO KEY UPDATE OF t"#,
             lane
         );
-        Ok(select.map(|it| (it.first_of_session, task_row!(it))).fetch_all(&mut *self.inner).await?)
+        let select = select.map(|it| {
+            let entry = Entry {
+                active: it.state.claim() == Claim::Held,
+                first_of_session: it.first_of_session,
+                owner: Owner { tenant: it.tenant.cast_unsigned(), user: it.user.cast_unsigned() },
+                weight: it.weight.unsigned_abs(),
+            };
+            (entry, task_row!(it))
+        });
+        Ok(select.fetch_all(&mut *self.inner).await?)
     }
 
     /// Returns those that it found.

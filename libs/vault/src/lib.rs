@@ -1,10 +1,10 @@
-//! Encrypts what a session keeps secret in Postgres: its lobby's PIN, and its `secrets`.
+//! Encrypts what is kept secret in Postgres: lobbies' PINs, and the secrets of sessions, tenants and webhooks.
 
 use aws_lc_rs::{
     aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey},
     hkdf::{HKDF_SHA256, Salt},
 };
-use holdfast_protocol::{SessionId, to_json};
+use holdfast_protocol::to_json;
 use holdfast_settings::{self as settings, Settings, required};
 use serde::{Serialize, de::DeserializeOwned};
 
@@ -13,6 +13,8 @@ use serde::{Serialize, de::DeserializeOwned};
 pub enum Purpose {
     LobbyRecipe,
     SessionSecret,
+    TenantSecret,
+    WebhookSecret,
 }
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -45,6 +47,8 @@ impl Vault {
         let label: &[u8] = match purpose {
             Purpose::LobbyRecipe => b"lobby recipe",
             Purpose::SessionSecret => b"session secret",
+            Purpose::TenantSecret => b"tenant secret",
+            Purpose::WebhookSecret => b"webhook secret",
         };
         let derive = |secret: &str| {
             let material = Salt::new(HKDF_SHA256, b"holdfast").extract(secret.as_bytes());
@@ -54,25 +58,24 @@ impl Vault {
         Ok(Self { key: derive(secret)?, earlier: earlier.into_iter().map(derive).collect::<Result<_, _>>()? })
     }
 
-    /// The result opens only for the same session, so it cannot be copied to another's row.
-    pub fn seal(&self, session: SessionId, value: &impl Serialize) -> Result<Vec<u8>, Error> {
+    /// The result opens only for the same owner, so it cannot be copied to another's row.
+    pub fn seal(&self, owner: impl AsRef<[u8]>, value: &impl Serialize) -> Result<Vec<u8>, Error> {
         let (nonce, mut sealed) = (rand::random::<[u8; NONCE_LEN]>(), to_json(value).into_bytes());
         self.key
             .seal_in_place_append_tag(
                 Nonce::assume_unique_for_key(nonce),
-                Aad::from(session.as_bytes()),
+                Aad::from(owner.as_ref()),
                 &mut sealed,
             )
             .map_err(|_| Error::CannotSeal)?;
         Ok([&nonce[..], &sealed].concat())
     }
 
-    pub fn open<T: DeserializeOwned>(&self, session: SessionId, sealed: &[u8]) -> Result<T, Error> {
+    pub fn open<T: DeserializeOwned>(&self, owner: impl AsRef<[u8]>, sealed: &[u8]) -> Result<T, Error> {
         let open_with = |key: &LessSafeKey| {
             let (nonce, rest) = sealed.split_first_chunk()?;
             let (nonce, mut rest) = (Nonce::assume_unique_for_key(*nonce), rest.to_vec());
-            serde_json::from_slice(key.open_in_place(nonce, Aad::from(session.as_bytes()), &mut rest).ok()?)
-                .ok()
+            serde_json::from_slice(key.open_in_place(nonce, Aad::from(owner.as_ref()), &mut rest).ok()?).ok()
         };
         [&self.key].into_iter().chain(&self.earlier).find_map(open_with).ok_or(Error::WrongKey)
     }
@@ -80,6 +83,8 @@ impl Vault {
 
 #[cfg(test)]
 mod tests {
+    use holdfast_protocol::SessionId;
+
     use super::{Purpose::*, *};
 
     #[test]

@@ -4,7 +4,6 @@
 //! replica finds that out from the row and sends another.
 
 mod driver;
-mod guard;
 mod webhook;
 
 use std::{convert::Infallible, future::ready, sync::Arc, time::Duration};

@@ -2,10 +2,8 @@
 
 use aws_lc_rs::hmac;
 use chrono::Utc;
-use holdfast_machines::{
-    address,
-    app::{Answer, Order},
-};
+use holdfast_http::Guard;
+use holdfast_machines::app::{Answer, Order};
 use holdfast_protocol::{Name, app::AppReason};
 use holdfast_settings::Settings;
 use holdfast_store::RegistrationRow;
@@ -13,8 +11,6 @@ use holdfast_telemetry::trace;
 use reqwest::{Client, header};
 use serde_json::{Value, json};
 use url::Url;
-
-use crate::guard::Guard;
 
 const SIGNATURE_HEADER: &str = "holdfast-signature";
 
@@ -27,7 +23,8 @@ pub struct Sender {
 
 impl Sender {
     pub fn new(settings: &Settings) -> anyhow::Result<Self> {
-        let guard = Guard(settings.apps.allowed_networks.clone().into());
+        let refusal = "the app's address is not public, and is not in apps.allowed_networks";
+        let guard = Guard::new(&settings.apps.allowed_networks, refusal);
         // A connection that was kept may be closing, and a webhook cannot safely be sent twice.
         let http = holdfast_http::unpooled().dns_resolver(guard.clone());
         let gateway = settings
@@ -70,9 +67,7 @@ impl Sender {
     fn url(&self, public_url: &str) -> Result<Url, String> {
         let url = Url::parse(&format!("{}/webhook", public_url.trim_end_matches('/')))
             .map_err(|error| error.to_string())?;
-        // An address in the URL is never put to the resolver.
-        address::in_url(&url).map_or(Ok(()), |address| self.guard.check(address))?;
-        Ok(url)
+        self.guard.check(&url).map(|()| url)
     }
 
     fn body(&self, instance: &str, user: &Name, order: Order) -> Value {

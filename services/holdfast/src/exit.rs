@@ -19,7 +19,10 @@ pub fn code_for(error: &anyhow::Error) -> u8 {
         Some(Error::Unreachable(_)) => 3,
         Some(Error::Refused(refusal)) => match refusal.code {
             code if code.is_retryable() || code == ErrorCode::QueueFull => 3,
-            ErrorCode::Unauthorized | ErrorCode::TokenExpired | ErrorCode::Forbidden => 4,
+            ErrorCode::Unauthorized
+            | ErrorCode::TokenExpired
+            | ErrorCode::Forbidden
+            | ErrorCode::TenantSuspended => 4,
             ErrorCode::NotFound => 5,
             code if code.http_status() == 400 => 2,
             _ => 1,

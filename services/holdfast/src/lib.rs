@@ -12,7 +12,7 @@ use holdfast_service::Service;
 
 use crate::commands::{
     apps, config, cp, doctor, exec, lobbies, log, logs, migrate, preview, revoke, run, sandbox, secrets,
-    send, sessions, sweep, tail, tasks, templates, token,
+    send, sessions, sweep, tail, tasks, templates, tenants, token, usage, webhooks,
 };
 
 /// The services that have no HTTP but their health routes, each with the section that has its `listen`.
@@ -51,6 +51,12 @@ enum Command {
     Token(token::Args),
     /// Void a user's tokens, and close their links
     Revoke(revoke::Args),
+    /// Set tenants' limits, keys and secrets, and suspend or erase them
+    Tenants(tenants::Args),
+    /// Print what tenants have used, as a table, JSON or CSV
+    Usage(usage::Args),
+    /// Subscribe to a tenant's events, and see and resend their deliveries
+    Webhooks(webhooks::Args),
     /// List, create, inspect and delete sessions
     Sessions(sessions::Args),
     /// Print a session's events as they happen, through any restart
@@ -145,6 +151,9 @@ pub fn main() -> ExitCode {
         Command::Revoke(args) => run(revoke::run(args)),
         Command::Config(args) => run(config::run(args)),
         Command::Token(args) => run(token::run(args)),
+        Command::Tenants(args) => run(tenants::run(args)),
+        Command::Usage(args) => run(usage::run(args)),
+        Command::Webhooks(args) => run(webhooks::run(args)),
         Command::Sessions(args) => run(sessions::run(args)),
         Command::Tail(args) => run(tail::run(args)),
         Command::Send(args) => run(send::run(args)),

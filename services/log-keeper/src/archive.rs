@@ -1,6 +1,6 @@
 //! Moves a partition's oldest entries to the archive. It commits them there, and only then drops them.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::ensure;
 use chrono::Utc;
@@ -19,6 +19,8 @@ use opentelemetry::{
 };
 use tokio::time::{Duration, Instant};
 
+use crate::scan::Scanner;
+
 const PAGE: usize = 4096;
 const BATCH_BYTES: u64 = 16 << 20;
 /// Postgres ends a transaction that is idle for a few times as long.
@@ -27,15 +29,17 @@ const READ_FOR: Duration = Duration::from_secs(2);
 pub struct Archiver {
     backends: Backends,
     policy: Policy,
+    scanner: Arc<Scanner>,
     log_bytes: Gauge<u64>,
     archived: Counter<u64>,
 }
 
 impl Archiver {
-    pub fn new(backends: &Backends) -> Self {
+    pub fn new(backends: &Backends, scanner: Arc<Scanner>) -> Self {
         let log = &backends.settings.log;
         Self {
             backends: backends.clone(),
+            scanner,
             policy: Policy { recent: log.recent, retention: log.retention, max_bytes: log.max_size },
             log_bytes: meter()
                 .u64_gauge("holdfast.log_bytes")
@@ -46,9 +50,18 @@ impl Archiver {
     }
 
     pub async fn move_batch(&self, log: &Log) -> anyhow::Result<Pass> {
+        self.move_batch_by(self.policy, log).await
+    }
+
+    /// However recent its entries are.
+    pub async fn move_batch_now(&self, log: &Log) -> anyhow::Result<Pass> {
+        self.move_batch_by(Policy { recent: Duration::ZERO, ..self.policy }, log).await
+    }
+
+    async fn move_batch_by(&self, policy: Policy, log: &Log) -> anyhow::Result<Pass> {
         let (usage, partition) = (log.usage().await?, log.partition());
         self.log_bytes.record(usage.bytes, &[KeyValue::new("partition", i64::from(partition))]);
-        if usage.bytes == 0 || !self.policy.is_due(usage.oldest_stored_at, usage.bytes, Utc::now()) {
+        if usage.bytes == 0 || !policy.is_due(usage.oldest_stored_at, usage.bytes, Utc::now()) {
             return Ok(Pass::Done);
         }
 
@@ -71,7 +84,7 @@ impl Archiver {
             // Another replica has committed these, and may have died since.
             (through, Pass::More)
         } else {
-            self.insert_batch(&mut tx, log, &extent, self.policy.batch(bytes, Utc::now())).await?
+            self.insert_batch(&mut tx, log, &extent, policy.batch(bytes, Utc::now())).await?
         };
         tx.partition_put(partition, id, reached).await?;
         tx.commit().await?;
@@ -96,6 +109,7 @@ impl Archiver {
         }
         self.archived.add(entries.len() as u64, &[]);
         tx.trim_record(extent.epochs.log(), start, last, &newest_by_session(&entries)).await?;
+        self.scanner.scan_before_archiving(tx, log, extent, &entries, last).await?;
         let runs = tokio::task::spawn_blocking(move || pack(entries)).await??;
         tx.archive_insert(
             &runs,

@@ -38,4 +38,11 @@ impl Expirer {
         }
         Ok(Pass::more_if(found_any))
     }
+
+    pub async fn drop_batch_for_tenants(&self) -> anyhow::Result<Pass> {
+        let mut tx = self.backends.begin().await?;
+        let found_any = tx.archive_expire_for_tenants().await?;
+        tx.commit().await?;
+        Ok(Pass::more_if(found_any))
+    }
 }

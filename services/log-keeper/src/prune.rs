@@ -23,6 +23,9 @@ pub async fn old_rows(Backends { settings, store, .. }: &Backends) -> anyhow::Re
         | store.replica_prune(KEEP_SAMPLES).await?
         | store.sample_prune(KEEP_SAMPLES).await?
         | store.revocation_prune(MAX_TOKEN_TTL).await?
+        | store.erasure_prune(MAX_TOKEN_TTL).await?
+        | store.link_place_prune().await?
+        | store.delivery_prune(settings.webhooks.keep).await?
         | store.idempotency_prune(KEEP_IDEMPOTENCY_KEYS).await?;
     Ok(Pass::more_if(more))
 }

@@ -8,7 +8,8 @@ mod watch;
 
 use std::{convert::Infallible, future::ready, sync::Arc, time::Duration};
 
-use holdfast_protocol::{SessionId, messages::SandboxNudge};
+use holdfast_machines::sandbox::Request;
+use holdfast_protocol::{SessionId, messages::SandboxNudge, sandbox::ChangeCause};
 use holdfast_sandbox_driver::{Driver, Ownership};
 use holdfast_service::{
     Backends, Service, health,
@@ -28,6 +29,10 @@ pub const SERVICE: Service = Service {
 /// How late a deadline may fire, or a request be seen if its nudge is lost.
 const TICK: Duration = Duration::from_millis(250);
 const MAX_DRIVES: usize = 128;
+/// A nudge says nothing of its tenant. So once this many run, more are started only by the list, which goes round.
+const MAX_DRIVES_OF_A_TENANT: usize = MAX_DRIVES / 2;
+/// How long a sandbox may run on after its tenant is suspended, or has used the month's awake time.
+const ENFORCE_EVERY: Duration = Duration::from_secs(2);
 /// Deadlines get only some of the room, so that a wake never queues behind a crowd that is falling asleep.
 const MAX_DRIVES_FOR_DEADLINES: usize = 16;
 const CONCURRENT_NUDGES: usize = 32;
@@ -45,7 +50,7 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
             Box::pin(async move { driver.drive(session, Ownership::Owned).await })
         });
         let nudged = |SandboxNudge { session }| {
-            scheduler.nudge(session, MAX_DRIVES);
+            scheduler.nudge(session, MAX_DRIVES_OF_A_TENANT);
             ready(Ok::<_, Infallible>(()))
         };
         backends.set_serving();
@@ -53,6 +58,7 @@ async fn run(backends: Backends) -> anyhow::Result<()> {
             never = backends.bus.work(CONCURRENT_NUDGES, nudged) => match never {},
             never = every_or_when("sandbox deadlines", TICK, scheduler.has_room(), || start_due(&backends, &scheduler)) => match never {},
             never = owner.run() => match never {},
+            never = every("enforcing limits", ENFORCE_EVERY, || pause_overdue(&backends)) => match never {},
             never = every("pruning rows", PRUNE_EVERY, || prune(&backends)) => match never {},
         }
     };
@@ -66,11 +72,18 @@ async fn start_due(
     Backends { store, .. }: &Backends,
     scheduler: &Scheduler<SessionId>,
 ) -> anyhow::Result<Pass> {
-    for session in store.sandbox_list_asked(MAX_DRIVES as u32).await? {
+    for session in store.sandbox_list_asked(MAX_DRIVES as u32, MAX_DRIVES_OF_A_TENANT as u32).await? {
         scheduler.start(session, MAX_DRIVES);
     }
     for session in store.sandbox_list_due(2 * MAX_DRIVES_FOR_DEADLINES as u32).await? {
         scheduler.start(session, MAX_DRIVES_FOR_DEADLINES);
+    }
+    Ok(Pass::Done)
+}
+
+async fn pause_overdue(backends: &Backends) -> anyhow::Result<Pass> {
+    for session in backends.store.limit_list_overdue_sandboxes().await? {
+        backends.ask_sandbox(session, Request::Pause, ChangeCause::Limit).await?;
     }
     Ok(Pass::Done)
 }

@@ -8,7 +8,7 @@ use holdfast_guest_client::Guest;
 use holdfast_machines::sandbox::{Edge, Endpoint, Request};
 use holdfast_openclaw::OpenClaw;
 use holdfast_opencode::OpenCode;
-use holdfast_protocol::{sandbox::ChangeCause, task::TaskCode};
+use holdfast_protocol::{ErrorCode, Refusal, sandbox::ChangeCause, task::TaskCode};
 use holdfast_service::{Backends, reconcile::until_it_works};
 use holdfast_settings::{AGENT_PORT, AgentKind, SandboxAgent, Secret, Settings, is_sandbox_lane};
 use holdfast_store::{SandboxRow, TaskRow};
@@ -129,12 +129,13 @@ impl Agents {
 
     async fn ask(&self, task: &TaskRow, request: Request) -> Result<(), AttemptError> {
         self.backends.ask_sandbox_and_wait(task.session, request, ChangeCause::Task.into()).await?.map_err(
-            |refusal| {
-                if refusal.code.is_retryable() {
-                    AttemptError::Unreachable(refusal.message)
-                } else {
-                    AttemptError::Fatal(TaskCode::AgentUnavailable, refusal.message)
+            |Refusal { code, message }| match code {
+                ErrorCode::QuotaExceeded => AttemptError::Fatal(TaskCode::QuotaExceeded, message),
+                ErrorCode::ResumeRefused | ErrorCode::TenantSuspended => {
+                    AttemptError::Fatal(TaskCode::ResumeRefused, message)
                 }
+                _ if code.is_retryable() => AttemptError::Unreachable(message),
+                _ => AttemptError::Fatal(TaskCode::AgentUnavailable, message),
             },
         )
     }

@@ -25,7 +25,7 @@ impl Secrets {
                 format!("task-runner cannot open the session's secrets: {error}"),
             )
         })?;
-        let of_session = Vec::from_iter(environment.secrets().values().cloned());
+        let of_session = Vec::from_iter(environment.secret_values().cloned());
         let template = backends.settings.sandboxes.templates.get(sandbox.template.as_str());
         let keys =
             template.into_iter().flat_map(|template| &template.env).filter(|(name, _)| names_a_secret(name));

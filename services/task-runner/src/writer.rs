@@ -46,9 +46,7 @@ impl TaskWriter<'_> {
             .iter()
             .any(|input| matches!(input, Input::Release | Input::GiveUpPlace | Input::AskForPlace));
         let mut tx = self.backends.begin().await?;
-        if moves_lane {
-            tx.admission_lock().await?;
-        }
+        let lanes = if moves_lane { tx.admission_lock_for(self.id).await? } else { Vec::new() };
         let Some(mut row) = tx.task_get_for_update(self.id).await?.filter(|row| row.epoch == self.epoch)
         else {
             count_fenced();
@@ -78,7 +76,7 @@ impl TaskWriter<'_> {
         tx.task_advance(&mut row, inputs).await?;
         let mut admitted = Vec::new();
         if moves_lane {
-            admitted = self.make_room(&mut tx, &row).await?;
+            admitted = self.make_room(&mut tx, &lanes).await?;
             // It may be among them.
             row = tx.task_get_for_update(self.id).await?.unwrap_or(row);
         }
@@ -95,11 +93,9 @@ impl TaskWriter<'_> {
     }
 
     /// Returns the tasks that are now active in the lanes that this one was in the way of.
-    async fn make_room(&self, tx: &mut Tx, row: &TaskRow) -> anyhow::Result<Vec<TaskId>> {
-        let mut lanes = tx.admission_lanes_of(row.session).await?;
-        lanes.retain(|lane| *lane != row.lane);
+    async fn make_room(&self, tx: &mut Tx, lanes: &[String]) -> anyhow::Result<Vec<TaskId>> {
         let mut admitted = Vec::new();
-        for lane in lanes.iter().chain([&row.lane]) {
+        for lane in lanes {
             let settled =
                 tx.admission_settle(lane, self.backends.settings.lane_size(lane).max_active).await?;
             admitted.extend(

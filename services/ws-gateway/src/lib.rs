@@ -5,7 +5,8 @@
 //!
 //! - `router` joins the edges, which are `api`, `proxy`, `dialects` and `console`. No edge calls another.
 //! - `link` runs a connection that an edge has accepted, and `request` reads what all edges read.
-//! - `sessions` has the operations on a session.
+//! - `tenants` and `sessions` have the operations on those.
+//! - `shares` gives each caller a part of what all share.
 //! - `hub` follows the sessions that have links here, and `auth` checks tokens.
 //!
 //! Beside them, `reporter` tells heartbeat who is here, `control` answers other processes, and `revocations` closes
@@ -27,6 +28,8 @@ mod request;
 mod revocations;
 mod router;
 mod sessions;
+mod shares;
+mod tenants;
 
 use std::{
     sync::Arc,
@@ -35,21 +38,20 @@ use std::{
 
 use holdfast_apps::InputBatcher;
 use holdfast_fencing::Holds;
-use holdfast_protocol::{ErrorCode, GatewayId};
+use holdfast_protocol::GatewayId;
 use holdfast_service::{Backends, Service, callback::Callbacks, health, http, reconcile::until_it_works};
 use holdfast_settings::Settings;
-use parking_lot::Mutex;
-use tokio::task::JoinHandle;
+use tokio::{sync::Mutex, task::JoinHandle};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
     auth::{Keys, Throttle},
-    failure::Failure,
     hub::Hub,
     metrics::Metrics,
     proxy::outbound::Outbound,
     reporter::Reporter,
     sessions::Waits,
+    shares::Shares,
 };
 
 pub const SERVICE: Service = Service {
@@ -69,6 +71,7 @@ struct Gateway {
     holds: Holds,
     reporter: Reporter,
     throttle: Throttle,
+    shares: Shares,
     metrics: Metrics,
     waits: Waits,
     callbacks: Callbacks,
@@ -87,34 +90,21 @@ impl Gateway {
     fn allows_origin(&self, origin: &axum::http::HeaderValue) -> bool {
         self.settings().gateway.allowed_origins.iter().any(|listed| listed == "*" || origin == listed)
     }
-
-    /// Whether another of [`Gateway::connections`] may begin.
-    fn check_room(&self) -> failure::Result<()> {
-        let max_links = self.settings().gateway.max_links;
-        if self.draining.is_cancelled() {
-            Err(Failure::new(ErrorCode::Unavailable, "this gateway is shutting down; try again"))
-        } else if self.connections.len() >= max_links.get() as usize {
-            Err(Failure::new(
-                ErrorCode::TooManyLinks,
-                format!("this gateway has its limit of {max_links} links"),
-            ))
-        } else {
-            Ok(())
-        }
-    }
 }
 
 async fn run(backends: Backends) -> anyhow::Result<()> {
     let settings = backends.settings.clone();
+    let keys = Keys::new(&settings)?;
     let gateway = Arc::new(Gateway {
         id: GatewayId::generate(),
-        keys: Keys::new(&settings)?,
         revocations_loaded_at: Mutex::default(),
         hub: Hub::new(&backends).into(),
         apps: InputBatcher::new(backends.store.clone(), backends.settings.app_policy()),
         holds: backends.fencing.holds(),
         reporter: Reporter::default(),
-        throttle: Throttle::new(&settings),
+        throttle: Throttle::new(&settings, keys.revocations.tenants.clone()),
+        shares: Shares::new(&settings),
+        keys,
         metrics: Metrics::new(),
         waits: Waits::default(),
         callbacks: Callbacks::new(&settings)?,

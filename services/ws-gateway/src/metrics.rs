@@ -20,6 +20,7 @@ pub struct Metrics {
     pub file_bytes: Counter<u64>,
     pub preview_requests: Counter<u64>,
     pub delivery_lag: Gauge<f64>,
+    pub buffered_bytes: Gauge<u64>,
     links: UpDownCounter<i64>,
     resets: Counter<u64>,
     refusals: Counter<u64>,
@@ -55,6 +56,10 @@ impl Metrics {
                 .f64_gauge("holdfast.delivery_lag")
                 .with_unit("s")
                 .with_description("How long a stored event has waited to reach this gateway")
+                .build(),
+            buffered_bytes: meter()
+                .u64_gauge("holdfast.buffered_bytes")
+                .with_description("What counts against gateway.max_buffer_size")
                 .build(),
             links: meter().i64_up_down_counter("holdfast.links").with_description("Open links").build(),
             resets: counter("holdfast.resets", "Resets sent, by reason"),

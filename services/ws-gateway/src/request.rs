@@ -13,6 +13,7 @@ use crate::{
     Gateway,
     auth::Caller,
     failure::{Failure, Result, no_such},
+    shares::{charge_body, spend_body},
 };
 
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
@@ -20,7 +21,7 @@ const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 const DISCARD_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub fn bearer(gateway: &Gateway, headers: &HeaderMap) -> Result<Caller> {
-    gateway.throttle.admit(gateway.keys.verify_token(bearer_text(headers)?)?)
+    gateway.admit(gateway.keys.verify_token(bearer_text(headers)?)?)
 }
 
 pub fn bearer_text(headers: &HeaderMap) -> Result<&str> {
@@ -59,14 +60,20 @@ async fn collect(mut body: Body, limit: usize) -> Result<Vec<u8>> {
     while let Some(frame) = body.frame().await {
         let frame = frame.map_err(|_| Failure::new(ErrorCode::InvalidRequest, "the body was cut short"))?;
         let Some(chunk) = frame.data_ref() else { continue };
-        if bytes.len() + chunk.len() > limit {
+        let fits = match bytes.len() + chunk.len() {
+            size if size > limit => {
+                Err(Failure::new(ErrorCode::TooLarge, format!("a body may be at most {limit} bytes")))
+            }
+            size => charge_body(size),
+        };
+        if let Err(failure) = fits {
             let _ = tokio::time::timeout(DISCARD_TIMEOUT, async {
                 while let Some(Ok(_)) = body.frame().await {}
             })
             .await;
-            return Err(Failure::new(ErrorCode::TooLarge, format!("a body may be at most {limit} bytes")));
+            return Err(failure);
         }
         bytes.extend_from_slice(chunk);
     }
-    Ok(bytes)
+    spend_body(bytes.len()).map(|()| bytes)
 }

@@ -67,6 +67,11 @@ async fn the_client_runs_commands_and_moves_files() {
 }
 
 #[tokio::test]
+async fn the_client_manages_tenants_and_webhooks() {
+    run("client/tenants.js", 1, "").await;
+}
+
+#[tokio::test]
 async fn one_preview_reads_neither_anothers_cookies_nor_the_consoles_token() {
     let site =
         "command = ['sh', '-c', 'exec python3 -m http.server --bind 127.0.0.1 $PORT_WEB']\nports.web = 8080";

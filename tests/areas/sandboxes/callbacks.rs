@@ -10,13 +10,13 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::{another, names_on, outlast_a_fresh_one, start};
 
-struct Operator {
+pub struct Operator {
     url: String,
     calls: mpsc::UnboundedReceiver<(Value, oneshot::Sender<(u16, Value)>)>,
 }
 
 impl Operator {
-    async fn start() -> Self {
+    pub async fn start() -> Self {
         let (sender, calls) = mpsc::unbounded_channel();
         let handle = async move |headers: HeaderMap, Json(body): Json<Value>| {
             assert_eq!(headers["authorization"], "Bearer from-holdfast");
@@ -31,18 +31,18 @@ impl Operator {
         Self { url, calls }
     }
 
-    fn settings(&self, key: &str) -> String {
+    pub fn settings(&self, key: &str) -> String {
         format!(
             "sandboxes.{key} = '{}'\nsandboxes.callback_token = 'from-holdfast'\nredis.lease = '2s'",
             self.url
         )
     }
 
-    async fn call(&mut self) -> (Value, oneshot::Sender<(u16, Value)>) {
+    pub async fn call(&mut self) -> (Value, oneshot::Sender<(u16, Value)>) {
         within("a callback", self.calls.recv()).await.unwrap()
     }
 
-    async fn answer(&mut self, status: u16, body: Value) -> Value {
+    pub async fn answer(&mut self, status: u16, body: Value) -> Value {
         let (call, reply) = self.call().await;
         reply.send((status, body)).unwrap();
         call

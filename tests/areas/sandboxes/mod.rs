@@ -1,6 +1,6 @@
 //! Tests that need Podman or Docker have `container` in their name.
 
-mod callbacks;
+pub mod callbacks;
 mod crashes;
 mod cycles;
 mod expiry;

@@ -105,7 +105,9 @@ async fn roles_reach_as_far_as_they_should() {
 
     let forbidden = [
         ann.post("/tokens", json!({ "user": "ann" })).await,
-        service.post("/tokens", json!({ "user": "ann" })).await,
+        service.post("/tokens", json!({ "user": "ann", "tenant": "other" })).await,
+        service.post("/tokens", json!({ "user": "ann", "role": "service" })).await,
+        service.post("/tokens", json!({ "user": "ann", "role": "admin" })).await,
         service.post("/apps", json!({ "package_name": "a", "public_url": "http://127.0.0.1:1" })).await,
         service.get("/apps").await,
         service.get("/overview").await,

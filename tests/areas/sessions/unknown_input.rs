@@ -65,11 +65,14 @@ async fn every_route_refuses_what_it_does_not_know_and_names_it() {
     let (task, link) = (admin.submit(&admin.new_session().await, "job").await, admin.connect(session).await);
     let command =
         Workspace { api: admin.clone(), session: session.clone() }.start(json!({ "run": "true" })).await;
+    let webhook =
+        admin.post("/webhooks", json!({ "url": "http://127.0.0.1:1/", "kinds": ["message"] })).await.ok();
     let (_, document) = schemas::documents().into_iter().find(|(name, _)| *name == "openapi.json").unwrap();
 
     let (mut faults, mut tried) = (Vec::new(), 0);
     for (route, methods) in document["paths"].as_object().unwrap() {
         let path = route.replace("{session}", session).replace("{task}", &task).replace("{link}", &link.link);
+        let path = path.replace("{webhook}", &text(&webhook["id"]));
         let path = path.replace("{port}", "web").replace("{command}", &command).replace(['{', '}'], "");
         let caller = if route.contains("/tools/") { &sandbox } else { &admin };
         for (method, operation) in methods.as_object().unwrap() {

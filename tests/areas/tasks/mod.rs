@@ -20,7 +20,7 @@ fn agent(url: &str, token: &str) -> String {
     format!("agents.claw = {{ url = '{url}', token = '{token}' }}")
 }
 
-async fn with_double(settings: &str) -> (Double, Stack, Api) {
+pub async fn with_double(settings: &str) -> (Double, Stack, Api) {
     let double = Double::start().await;
     let stack =
         Stack::start(2, &format!("{QUICK}\n{}\n{settings}", agent(&double.url(), &double.token()))).await;

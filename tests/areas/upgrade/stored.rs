@@ -132,7 +132,7 @@ async fn check_sandboxes(ann: &Api, facts: &Value) {
 pub async fn check_all_is_whole(stored: &Path) {
     let (facts, double) = (read_json(stored.join("facts.json")), Double::start().await);
     let agent = format!("agents.claw = {{ url = '{}', token = '{}' }}", double.url(), double.token());
-    let mut stack = restore::start(stored, Log::Kept, &agent).await;
+    let mut stack = restore::start(stored, Log::Kept, &format!("{agent}\ntenants.limits.sessions = 0")).await;
     let admin = stack.admin().with_token(&text(&facts["admin_token"]));
     let ann = admin.with_token(&text(&facts["ann_token"]));
 
@@ -147,6 +147,9 @@ pub async fn check_all_is_whole(stored: &Path) {
     check_tokens(&ann, &facts).await;
     check_resume(&ann, &facts).await;
     check_sandboxes(&ann, &facts).await;
+    // Only a new tenant gets the limits of the settings.
+    ann.new_session().await;
+    assert_eq!(admin.post("/sessions", json!({ "tenant": "new" })).await.refusal(), (429, "quota_exceeded"));
 
     double.finish("go on");
     ann.task_ends(&ann.submit(&text(&facts["with_task"]), "go on").await, "completed").await;

@@ -1,21 +1,12 @@
 //! `exec`, `shell`, `cp`, `logs` and `preview`.
 
-use holdfast_tests::{Engine, Process, Stack, Workspace, binary};
+use holdfast_tests::{Engine, Stack, Workspace};
 
 use super::start;
 
-/// Runs bash, with `holdfast` aimed at the stack and `$S` the session. Returns all that it printed.
+/// `$S` is the session.
 async fn script(stack: &Stack, work: &Workspace, text: &str) -> String {
-    let mut bash = Process::command("bash");
-    bash.args(["-c", text])
-        .current_dir(stack.scratch(""))
-        .env("HOLDFAST_DIR", stack.dir())
-        .env("S", &work.session);
-    bash.env("PATH", format!("{}:{}", binary("").display(), std::env::var("PATH").unwrap()))
-        .env("TERM", "xterm");
-    let mut bash = Process::start(&mut bash, stack.scratch("script.log"));
-    assert!(bash.exit().await.success(), "{}", bash.output());
-    bash.output()
+    stack.script(&format!("export S={}\n{text}", work.session)).await
 }
 
 #[tokio::test]

@@ -146,6 +146,23 @@ pub enum Fact {
         instances: Vec<String>,
     },
 
+    /// What the usage report says of a session, at the end.
+    Billed {
+        session: String,
+        awake_seconds: f64,
+        asleep_seconds: f64,
+        tasks: usize,
+        events: usize,
+    },
+    /// From a trigger in Postgres: how many of a thing the limited tenant had, as a transaction committed.
+    Held {
+        limit: String,
+        count: i64,
+    },
+    RefusedAtLimit {
+        message: String,
+    },
+
     /// `link` numbers the connections that Holdfast accepted from the app.
     AppLinked {
         user: String,

@@ -127,6 +127,10 @@ pub async fn record_audit(cluster: &Cluster, history: &History) -> anyhow::Resul
     for (at, row, role, raised_epoch, status) in select.fetch_all(&cluster.servers.database).await? {
         history.record_at(at, Fact::RowWritten { row, role, raised_epoch, status });
     }
+    let select = sqlx::query_as("SELECT DISTINCT name, count FROM audit_counts");
+    for (limit, count) in select.fetch_all(&cluster.servers.database).await? {
+        history.record(Fact::Held { limit, count });
+    }
     Ok(())
 }
 

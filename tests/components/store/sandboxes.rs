@@ -109,7 +109,7 @@ async fn a_late_renewal_does_not_take_back_a_lease_that_was_freed() {
 async fn a_sandbox_whose_driver_died_is_due_once_the_lease_runs_out_even_if_it_had_no_deadline() {
     let (postgres, store, session) = start().await;
     let listed =
-        async || [store.sandbox_list_due(9).await.unwrap(), store.sandbox_list_asked(9).await.unwrap()];
+        async || [store.sandbox_list_due(9).await.unwrap(), store.sandbox_list_asked(9, 9).await.unwrap()];
     let _ = SandboxKey(session).release(&store, read(&store, session).await.epoch, None).await.unwrap();
     assert_eq!(listed().await, [[], []]);
 

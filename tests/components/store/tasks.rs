@@ -33,7 +33,7 @@ async fn places(store: &Store, tasks: &[TaskId]) -> Vec<String> {
 }
 
 async fn put(tx: &mut Tx, task: TaskId, inputs: &[Input], max_active: u32) -> holdfast_store::Result<()> {
-    tx.admission_lock().await?;
+    tx.admission_lock_for(task).await?;
     let mut row = tx.task_get_for_update(task).await?.unwrap();
     tx.task_advance(&mut row, inputs.iter().cloned()).await?;
     tx.admission_settle(LANE, max_active).await.map(drop)

@@ -35,6 +35,7 @@ fn rules(methods: &[SleepMethod]) -> Rules {
         max_restarts: 5,
         retry_after: now,
         gated: false,
+        gates_first_start: false,
     };
     Rules { policy, checks_epoch: true }
 }

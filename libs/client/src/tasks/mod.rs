@@ -6,7 +6,7 @@ mod journal;
 use bytes::Bytes;
 use holdfast_protocol::{
     EventId, SessionId, TaskId,
-    task::{NewAnswer, NewTask, Task, TaskPage, TaskQuery, TurnPage, TurnQuery},
+    task::{AllTasksQuery, NewAnswer, NewTask, Task, TaskPage, TaskQuery, TurnPage, TurnQuery},
 };
 use reqwest::{Method, RequestBuilder};
 
@@ -41,6 +41,11 @@ impl Client {
 
     pub async fn tasks(&self, session: SessionId, query: &TaskQuery) -> Result<TaskPage, Error> {
         self.get(&format!("/sessions/{session}/tasks"), query).await
+    }
+
+    /// Those of all the sessions that the token reaches.
+    pub async fn all_tasks(&self, query: &AllTasksQuery) -> Result<TaskPage, Error> {
+        self.get("/tasks", query).await
     }
 
     /// Returns the task as it then is, which may be with an earlier outcome.

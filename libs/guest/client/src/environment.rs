@@ -18,6 +18,8 @@ const DEFAULT_GIT_USER: &str = "x-access-token";
 pub struct Environment {
     env: BTreeMap<String, String>,
     secrets: BTreeMap<String, String>,
+    /// Its tenant's secrets.
+    inherited: BTreeMap<String, String>,
     repo: Option<Repo>,
 }
 
@@ -34,26 +36,48 @@ impl Environment {
                 secrets.insert(name, value);
             }
         }
-        Ok(Self { env: setup.env, secrets, repo: setup.repo })
+        let mut inherited = BTreeMap::new();
+        for (tenant, name, sealed) in setup.inherited {
+            let value = Vault::new(settings, Purpose::TenantSecret)?
+                .open(tenant.as_str(), &sealed)
+                .map_err(|error| anyhow::anyhow!("the tenant's secret {name} {error}"))?;
+            inherited.insert(name, value);
+        }
+        Ok(Self { env: setup.env, secrets, inherited, repo: setup.repo })
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.env.is_empty() && self.secrets.is_empty() && self.repo.is_none()
+    pub fn is_empty(&self, template: Option<&Template>) -> bool {
+        let inherits = !self.inherited.is_empty() && template.is_some_and(|it| it.allows(Permission::Env));
+        self.env.is_empty() && self.secrets.is_empty() && self.repo.is_none() && !inherits
     }
 
+    /// Its own.
     pub fn secrets(&self) -> &BTreeMap<String, String> {
         &self.secrets
     }
 
+    /// Its tenant's too.
+    pub fn secret_values(&self) -> impl Iterator<Item = &String> {
+        self.secrets.values().chain(self.inherited.values())
+    }
+
     /// Without `env` in the template's `allow`, a session's only secret is its repository's, and git alone gets it.
     pub fn variables(&self, template: &Template) -> BTreeMap<String, String> {
-        let allowed = self.env.iter().chain(&self.secrets).filter(|_| template.allows(Permission::Env));
+        let allowed = self
+            .inherited
+            .iter()
+            .chain(&self.env)
+            .chain(&self.secrets)
+            .filter(|_| template.allows(Permission::Env));
         allowed.map(|(name, value)| (name.clone(), value.clone())).collect()
     }
 
     pub fn setup(&self, template: &Template) -> wire::Setup {
         let repo = |repo: &Repo| {
-            let password = self.secrets.get(repo.secret_name());
+            // The user chooses the URL, so the tenant's goes there only if the user's programs would get it anyway.
+            let inherited =
+                self.inherited.get(repo.secret_name()).filter(|_| template.allows(Permission::Env));
+            let password = self.secrets.get(repo.secret_name()).or(inherited);
             let username = repo.username.as_ref().map_or(DEFAULT_GIT_USER, |name| name.as_str());
             let credential = credential_origin(repo).zip(password).map(|(origin, password)| {
                 wire::Credential { origin, username: username.into(), password: password.clone() }
@@ -73,7 +97,7 @@ impl Environment {
     pub fn hide(&self, settings: &Settings, row: &SandboxRow, text: &str) -> String {
         let template = settings.sandboxes.templates.get(row.template.as_str());
         let of_template = template.into_iter().flat_map(|template| template.env.values()).map(Secret::expose);
-        let own = self.secrets.values().chain([&row.token, &row.guest_key]).map(String::as_str);
+        let own = self.secret_values().chain([&row.token, &row.guest_key]).map(String::as_str);
         secrets::hide(text, own.chain(of_template))
     }
 }

@@ -29,6 +29,10 @@ impl<E: Entry> Buffer<E> {
         }
     }
 
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
     /// Hands over the entries after `sequence`, or says how far the log has to be read first.
     pub fn take_after(&mut self, sequence: u64) -> Result<Vec<Arc<E>>, u64> {
         if sequence < self.floor {

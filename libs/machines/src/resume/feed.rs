@@ -89,6 +89,10 @@ impl<E: Entry> Feed<E> {
         matches!(self.phase, Phase::CatchingUp) && !self.verified
     }
 
+    pub fn buffered_bytes(&self) -> usize {
+        if let Phase::ReadingLog(buffer) = &self.phase { buffer.bytes() } else { 0 }
+    }
+
     /// Whether an offer of the entry at `sequence` would be accepted.
     pub fn accepts(&self, sequence: u64) -> bool {
         self.is_live() && sequence > self.cursor.sequence

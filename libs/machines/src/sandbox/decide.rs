@@ -155,9 +155,8 @@ impl View<'_> {
             return self.serve(|next| next.answer(Err(refusal)));
         }
         match (request, self.sandbox.instance) {
-            // A first start is not a resume.
             (Request::Wake | Request::Resume | Request::Restart, _)
-                if self.policy.gated && self.sandbox.run.is_some() =>
+                if self.policy.gated && (self.sandbox.has_run() || self.policy.gates_first_start) =>
             {
                 Step::Call(Call::AskGate)
             }

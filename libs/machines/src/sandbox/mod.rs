@@ -72,6 +72,8 @@ pub struct Policy {
     pub retry_after: Duration,
     /// Whether a resume needs the operator's consent.
     pub gated: bool,
+    /// Whether a first start that is tried again does too.
+    pub gates_first_start: bool,
 }
 
 impl Policy {
@@ -242,6 +244,10 @@ impl Sandbox {
     /// Whether its processes may be at work, as they also are while it starts or falls asleep.
     pub fn may_run(&self) -> bool {
         !matches!(self.phase, Phase::Resting { .. })
+    }
+
+    pub fn has_run(&self) -> bool {
+        self.run.is_some()
     }
 
     /// From the moment that a `pause` is taken on, and not only once it is asleep.

@@ -41,6 +41,17 @@ impl Transition {
         inputs.into_iter().filter_map(|(applies, input)| applies.then_some(input)).collect()
     }
 
+    /// Whether it sets a resting sandbox going, which its tenant's limits must allow.
+    pub fn wakes(&self, before: &Sandbox) -> bool {
+        use SandboxStatus::{Migrating, Starting, Waking};
+        !before.may_run() && matches!(self.sandbox.status(), Starting | Waking | Migrating)
+    }
+
+    /// Answers the oldest request, and leaves the sandbox as it is.
+    pub fn refusing(sandbox: &Sandbox, refusal: Refusal) -> Self {
+        Self { sandbox: sandbox.clone(), answer: Some(Err(refusal)), exit: None }
+    }
+
     /// Whether the commands that ran in `before` are gone.
     pub fn ends_commands(&self, before: &Sandbox) -> bool {
         self.exit.is_some() || self.sandbox.instance != before.instance || self.sandbox.has_no_processes()
@@ -55,7 +66,13 @@ impl Transition {
             }
             // A wake that a link asked for has no other way to be refused.
             Some(Err(refusal))
-                if matches!(refusal.code, ErrorCode::ResumeRefused | ErrorCode::Unavailable) =>
+                if matches!(
+                    refusal.code,
+                    ErrorCode::ResumeRefused
+                        | ErrorCode::Unavailable
+                        | ErrorCode::QuotaExceeded
+                        | ErrorCode::TenantSuspended
+                ) =>
             {
                 Some(Change::SandboxResumeRefused(refusal.clone()))
             }

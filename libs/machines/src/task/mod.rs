@@ -10,6 +10,7 @@ mod suspension;
 #[cfg(test)]
 mod tests;
 pub mod text;
+mod turns;
 
 use std::time::Duration;
 

@@ -57,6 +57,24 @@ impl Tx {
         Ok(any)
     }
 
+    /// Drops a batch of what is past its tenant's own retention. True if it found any.
+    pub async fn archive_expire_for_tenants(&mut self) -> Result<bool> {
+        let select = query!(
+            r#"SELECT id AS "session!: SessionId", max(last_sequence) AS "last!" FROM (
+                   SELECT s.id, last_sequence FROM tenants t JOIN sessions s ON s.tenant = t.name, LATERAL (
+                       SELECT last_sequence FROM archive_runs
+                       WHERE session_id = s.id AND data IS NOT NULL AND stored_at <= now() - t.retention ORDER BY last_sequence LIMIT $1) runs
+                   WHERE t.retention IS NOT NULL AND now() - t.retention >= (
+                       SELECT stored_at FROM archive_runs WHERE session_id = s.id AND data IS NOT NULL ORDER BY last_sequence LIMIT 1)
+                   LIMIT $1) due
+               GROUP BY id"#,
+            PRUNE_BATCH,
+        );
+        let due = select.map(|row| (row.session, row.last)).fetch_all(&mut *self.inner).await?;
+        let any = !due.is_empty();
+        self.archive_drop_through(due).await.map(|()| any)
+    }
+
     /// Each session's runs up to that sequence.
     pub(super) async fn archive_drop_through(&mut self, due: Vec<(SessionId, i64)>) -> Result<()> {
         let (sessions, sequences): (Vec<_>, Vec<_>) = due.into_iter().unzip();

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use holdfast_protocol::{Name, SessionId, SessionStatus};
+use holdfast_protocol::{Name, SessionId, SessionStatus, sandbox::SandboxStatus};
 use sqlx::types::Json;
 
 use super::{Record, SessionRow};
@@ -15,6 +15,7 @@ pub struct SessionFilter {
     pub user: Option<Name>,
     pub search: Option<Name>,
     pub status: Option<SessionStatus>,
+    pub sandbox_status: Option<SandboxStatus>,
     /// It has all of these.
     pub metadata: BTreeMap<String, String>,
 }
@@ -37,6 +38,12 @@ impl Store {
         }
         if let Some(status) = filter.status {
             query.push(" AND status = ").push_bind(status);
+        }
+        if let Some(status) = filter.sandbox_status {
+            query
+                .push(" AND id IN (SELECT session_id FROM sandboxes WHERE status = ")
+                .push_bind(status)
+                .push(")");
         }
         if let Some(text) = filter.search.as_ref().map(|text| text.as_str().trim()) {
             match text.parse::<SessionId>() {

@@ -25,13 +25,17 @@ pub mod tail;
 mod task_view;
 pub mod tasks;
 pub mod templates;
+pub mod tenants;
 mod terminal;
 mod text;
 pub mod token;
+pub mod usage;
+pub mod webhooks;
 
 use std::{io::Write, path::PathBuf, time::Duration};
 
 use anyhow::Context;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use holdfast_client::Client;
 use holdfast_settings::{self as settings, Settings};
 
@@ -97,4 +101,13 @@ impl Source {
 /// Unlike `println!`, does not panic when the reader has gone.
 pub fn print(line: impl std::fmt::Display) -> anyhow::Result<()> {
     Ok(writeln!(std::io::stdout(), "{line}")?)
+}
+
+/// Parses one of an enum's names, and lists them in the help.
+fn one_of<T: Copy + Send + Sync + 'static>(
+    all: &'static [T],
+    name: fn(T) -> &'static str,
+) -> impl TypedValueParser<Value = T> {
+    let find = move |text: String| all.iter().copied().find(|it| name(*it) == text).ok_or("not one of them");
+    PossibleValuesParser::new(all.iter().map(|it| name(*it))).try_map(find)
 }

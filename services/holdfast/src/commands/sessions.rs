@@ -4,13 +4,14 @@ use clap::Subcommand;
 use holdfast_client::Client;
 use holdfast_protocol::{
     Name, SessionId,
-    api::{Link, LinkListQuery, MAX_PAGE, NewSession, Session, SessionQuery},
+    api::{Link, LinkListQuery, MAX_PAGE, NewSession, SandboxFilter, Session, SessionQuery},
+    sandbox::SandboxStatus,
     setup::{Repo, SecretValue},
     to_json,
 };
 
 use super::{
-    Target,
+    Target, one_of,
     pairs::{Pair, pair, variable},
     print,
     table::{show, time},
@@ -92,6 +93,9 @@ struct List {
     /// Only those with this label
     #[arg(long, value_name = "KEY=VALUE", value_parser = pair)]
     metadata: Vec<Pair>,
+    /// Only those whose sandbox has this status
+    #[arg(long, value_name = "STATUS", value_parser = one_of(SandboxStatus::ALL, SandboxStatus::as_str))]
+    sandbox_status: Option<SandboxStatus>,
     /// Every page, not just the newest 100
     #[arg(long)]
     all: bool,
@@ -129,13 +133,13 @@ pub async fn run(Args { verb, json, target }: Args) -> anyhow::Result<()> {
 
 async fn fetch(
     client: &Client,
-    List { user, tenant, search, metadata, all }: List,
+    List { user, tenant, search, metadata, sandbox_status, all }: List,
 ) -> anyhow::Result<Vec<Session>> {
     let mut query =
         SessionQuery { after: None, limit: all.then_some(MAX_PAGE), user, tenant, search, status: None };
     let (mut sessions, metadata) = (Vec::new(), metadata.into_iter().collect());
     loop {
-        let page = client.sessions_with(&query, &metadata).await?;
+        let page = client.sessions_where(&query, SandboxFilter { sandbox_status }, &metadata).await?;
         sessions.extend(page.sessions);
         match page.next {
             Some(next) if all => query.after = Some(next),

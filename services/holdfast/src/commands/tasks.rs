@@ -2,8 +2,8 @@ use std::io::Write;
 
 use clap::Subcommand;
 use holdfast_protocol::{
-    SessionId, TaskId,
-    task::{NewAnswer, Task, TaskQuery, Turn, TurnQuery},
+    Name, SessionId, TaskId,
+    task::{AllTasksQuery, NewAnswer, Task, TaskQuery, Turn, TurnQuery},
     to_json,
 };
 
@@ -26,8 +26,17 @@ pub struct Args {
 
 #[derive(Subcommand)]
 enum Verb {
-    /// List a session's latest tasks
-    List { session: SessionId },
+    /// List a session's latest tasks, or those of all that the token reaches
+    List {
+        session: Option<SessionId>,
+        #[arg(long, conflicts_with = "session")]
+        tenant: Option<Name>,
+        #[arg(long, conflicts_with = "session")]
+        user: Option<Name>,
+        /// Only those with no outcome yet
+        #[arg(long)]
+        pending: bool,
+    },
     /// Show one task; with --json, its output too
     Show { task: TaskId },
     /// Cancel a task, unless it has an outcome
@@ -53,7 +62,15 @@ enum Verb {
 pub async fn run(Args { verb, json, target }: Args) -> anyhow::Result<()> {
     let client = target.client()?;
     let tasks = match verb {
-        Verb::List { session } => client.tasks(session, &TaskQuery::default()).await?.tasks,
+        Verb::List { session: Some(session), pending, .. } => {
+            client.tasks(session, &TaskQuery { pending, ..TaskQuery::default() }).await?.tasks
+        }
+        Verb::List { session: None, tenant, user, pending } => {
+            client
+                .all_tasks(&AllTasksQuery { tenant, user, pending, ..AllTasksQuery::default() })
+                .await?
+                .tasks
+        }
         Verb::Show { task } => vec![client.task(task).await?],
         Verb::Cancel { task } => vec![client.cancel_task(task).await?],
         Verb::Answer { task, input, option, text } => {

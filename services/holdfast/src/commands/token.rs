@@ -1,7 +1,6 @@
 use std::{path::PathBuf, time::Duration};
 
 use chrono::Utc;
-use clap::builder::{PossibleValuesParser, TypedValueParser};
 use holdfast_protocol::{
     Name,
     api::{NewToken, Role},
@@ -9,15 +8,16 @@ use holdfast_protocol::{
 use holdfast_settings::Settings;
 use ws_gateway::auth::{Caller, Keys};
 
-use super::{Target, print};
+use super::{Target, one_of, print};
 
 #[derive(clap::Args)]
 pub struct Args {
     /// Whom it is for, such as ann@example.com
     user: Name,
-    #[arg(long, default_value_t = Name::default_tenant())]
-    tenant: Name,
-    #[arg(long, default_value = "user", value_parser = role_parser())]
+    /// [default: `default`, or with a service key its own]
+    #[arg(long)]
+    tenant: Option<Name>,
+    #[arg(long, default_value = "user", value_parser = one_of(&[Role::User, Role::Service, Role::Admin], Role::as_str))]
     role: Role,
     /// How long it lasts, such as 15m or 30d [default: auth.token_ttl]
     #[arg(long, value_parser = humantime::parse_duration)]
@@ -35,20 +35,21 @@ pub struct Args {
     target: Target,
 }
 
-fn role_parser() -> impl TypedValueParser<Value = Role> {
-    let names = [Role::User, Role::Service, Role::Admin].map(Role::as_str);
-    PossibleValuesParser::new(names).try_map(|name| serde_json::from_value::<Role>(name.into()))
-}
-
 pub async fn run(
     Args { user, tenant, role, ttl, offline, json, config, target }: Args,
 ) -> anyhow::Result<()> {
     let made = if offline {
         let settings = Settings::load(config.as_deref())?;
-        let holder = Caller::new(user, tenant, role, Utc::now(), ttl.unwrap_or(settings.auth.token_ttl))?;
+        let holder = Caller::new(
+            user,
+            tenant.unwrap_or_else(Name::default_tenant),
+            role,
+            Utc::now(),
+            ttl.unwrap_or(settings.auth.token_ttl),
+        )?;
         Keys::new(&settings)?.token(&holder)?
     } else {
-        target.client()?.create_token(&NewToken { user, tenant: Some(tenant), role: Some(role), ttl }).await?
+        target.client()?.create_token(&NewToken { user, tenant, role: Some(role), ttl }).await?
     };
     print(if json { holdfast_protocol::to_json(&made) } else { made.token })
 }

@@ -125,9 +125,16 @@ async fn start_and_watch(
         if let (None, Some(gateway)) = (&settings.apps.gateway_url, gateway_ports.first()) {
             spec = spec.env("HOLDFAST_APPS__GATEWAY_URL", gateway.url());
         }
-        let mut networks = Vec::from_iter(settings.apps.allowed_networks.iter().map(ToString::to_string));
-        networks.extend(["127.0.0.0/8", "::1"].map(String::from));
-        spec = spec.env("HOLDFAST_APPS__ALLOWED_NETWORKS", holdfast_protocol::to_json(&networks));
+        for (section, allowed) in
+            [("APPS", &settings.apps.allowed_networks), ("WEBHOOKS", &settings.webhooks.allowed_networks)]
+        {
+            let networks =
+                allowed.iter().map(ToString::to_string).chain(["127.0.0.0/8", "::1"].map(String::from));
+            spec = spec.env(
+                format!("HOLDFAST_{section}__ALLOWED_NETWORKS"),
+                holdfast_protocol::to_json(&Vec::from_iter(networks)),
+            );
+        }
         let handover = settings.lobbies.handover_timeout.min(LONGEST_HANDOVER);
         spec =
             spec.env("HOLDFAST_LOBBIES__HANDOVER_TIMEOUT", humantime::format_duration(handover).to_string());

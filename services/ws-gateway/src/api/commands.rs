@@ -96,7 +96,7 @@ pub async fn attach(
 ) -> Result<Response> {
     let caller = match &query.ticket {
         Some(ticket) => {
-            gateway.throttle.admit(gateway.keys.verify_command_ticket(ticket, parse_id(&id, "command")?)?)?
+            gateway.admit(gateway.keys.verify_command_ticket(ticket, parse_id(&id, "command")?)?)?
         }
         None => bearer(&gateway, request.headers())?,
     };

@@ -8,6 +8,7 @@ use super::{
 use crate::{
     failure::Result,
     sessions::{Access, Idempotency},
+    shares::PageTurn,
 };
 
 pub async fn publish(
@@ -23,6 +24,7 @@ pub async fn history(
     State(gateway): App,
     access: Access,
     Query(query): Query<HistoryQuery>,
+    _turn: PageTurn,
 ) -> Result<Json<HistoryPage>> {
     gateway.history(&access, query).await.map(Json)
 }

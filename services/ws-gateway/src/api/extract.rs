@@ -20,6 +20,7 @@ use crate::{
     failure::{Failure, Result},
     request::{bearer, parse_id, read_message},
     sessions::{Access, Idempotency},
+    shares::PageTurn,
 };
 
 impl FromRequestParts<Arc<Gateway>> for Caller {
@@ -47,7 +48,7 @@ impl FromRequestParts<Arc<Gateway>> for Admin {
 /// The `{session}` of the path. It says nothing of who may reach it.
 pub struct SessionInPath(pub SessionId);
 pub struct LinkInPath(pub LinkId);
-/// The second parameter of the path: a port, a hold, a tool, an artifact, a package, a secret, a file or an id.
+/// The second parameter of the path: a port, a hold, a tool, an artifact, a package, a secret, a user, a file or an id.
 pub struct NameInPath(pub String);
 
 impl<S: Send + Sync> FromRequestParts<S> for SessionInPath {
@@ -79,8 +80,21 @@ impl<S: Send + Sync> FromRequestParts<S> for NameInPath {
 }
 
 pub async fn id_in_path<T: FromStr>(parts: &mut Parts, name: &str) -> Result<T> {
+    parse_id(&text_in_path(parts, name).await, name)
+}
+
+pub async fn text_in_path(parts: &mut Parts, name: &str) -> String {
     let all = Path::<HashMap<String, String>>::from_request_parts(parts, &()).await;
-    parse_id(&all.ok().and_then(|Path(mut all)| all.remove(name)).unwrap_or_default(), name)
+    all.ok().and_then(|Path(mut all)| all.remove(name)).unwrap_or_default()
+}
+
+/// Put it after whatever admits the caller.
+impl FromRequestParts<Arc<Gateway>> for PageTurn {
+    type Rejection = Failure;
+
+    async fn from_request_parts(_: &mut Parts, gateway: &Arc<Gateway>) -> Result<Self> {
+        Ok(gateway.shares.page_turn().await)
+    }
 }
 
 /// The session in the path. Every route below a session starts here.

@@ -59,7 +59,7 @@ fn authenticate(
     resume_key: Option<&str>,
 ) -> Result<Caller> {
     match &query.ticket {
-        Some(ticket) => gateway.throttle.admit(gateway.keys.verify_ticket(ticket, session, resume_key)?),
+        Some(ticket) => gateway.admit(gateway.keys.verify_ticket(ticket, session, resume_key)?),
         None => bearer(gateway, headers),
     }
 }

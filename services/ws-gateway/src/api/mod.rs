@@ -14,8 +14,10 @@ mod registry;
 mod sandboxes;
 mod sessions;
 mod tasks;
+mod tenants;
 mod tokens;
 mod unknown_input;
+mod webhooks;
 
 use std::sync::Arc;
 
@@ -136,6 +138,28 @@ fn handler(operation: Operation) -> MethodRouter<Arc<Gateway>> {
         Operation::ReconcileKeepalives => on(method, lobbies::reconcile),
         Operation::ListLobbies => on(method, lobbies::list),
         Operation::SummariseLobbies => on(method, lobbies::summarise),
+        Operation::ListAllTasks => on(method, tasks::list_all),
+        Operation::ListTenants => on(method, tenants::list),
+        Operation::GetTenant => on(method, tenants::get),
+        Operation::PutTenant => on(method, tenants::put),
+        Operation::EraseTenant => on(method, tenants::erase),
+        Operation::EraseUser => on(method, tenants::erase_user),
+        Operation::GetErasure => on(method, tenants::get_erasure),
+        Operation::PutTenantSecret => on(method, tenants::put_secret),
+        Operation::DeleteTenantSecret => on(method, tenants::delete_secret),
+        Operation::CreateKey => on(method, tenants::create_key),
+        Operation::ListKeys => on(method, tenants::list_keys),
+        Operation::RevokeKey => on(method, tenants::revoke_key),
+        Operation::GetTenantUsage => on(method, tenants::usage),
+        Operation::GetUsage => on(method, tenants::usage_of_all),
+        Operation::CreateWebhook => on(method, webhooks::create),
+        Operation::ListWebhooks => on(method, webhooks::list),
+        Operation::GetWebhook => on(method, webhooks::get),
+        Operation::ChangeWebhook => on(method, webhooks::change),
+        Operation::DeleteWebhook => on(method, webhooks::delete),
+        Operation::RotateWebhookSecret => on(method, webhooks::rotate_secret),
+        Operation::ListDeliveries => on(method, webhooks::list_deliveries),
+        Operation::ResendDelivery => on(method, webhooks::resend),
         Operation::Sweep => on(method, sandboxes::sweep),
     }
 }

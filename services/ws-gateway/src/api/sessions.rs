@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 
 use axum::{Json, extract::State, http::StatusCode};
 use holdfast_protocol::{
-    api::{NewSession, Session, SessionPage, SessionQuery},
+    api::{NewSession, SandboxFilter, Session, SessionPage, SessionQuery},
     setup::{METADATA_PREFIX, NewMetadata, NewSecret, TemplateList},
 };
 
@@ -14,6 +14,7 @@ use crate::{
     auth::Caller,
     failure::{Result, invalid},
     sessions::{Access, Idempotency},
+    shares::PageTurn,
 };
 
 pub async fn create(
@@ -34,6 +35,8 @@ pub async fn list(
     caller: Caller,
     Query(query): Query<SessionQuery>,
     Query(parameters): Query<Vec<(String, String)>>,
+    Query(filter): Query<SandboxFilter>,
+    _turn: PageTurn,
 ) -> Result<Json<SessionPage>> {
     let mut metadata = BTreeMap::new();
     for (name, value) in parameters {
@@ -44,7 +47,7 @@ pub async fn list(
             return Err(invalid(format!("`{name:.64}` is given twice")));
         }
     }
-    gateway.list_sessions(&caller, query, metadata).await.map(Json)
+    gateway.list_sessions(&caller, query, filter, metadata).await.map(Json)
 }
 
 pub async fn delete(State(gateway): App, access: Access) -> Result<StatusCode> {
@@ -76,6 +79,6 @@ pub async fn delete_secret(
     gateway.put_secret(&access, name, None).await.map(|()| StatusCode::NO_CONTENT)
 }
 
-pub async fn list_templates(State(gateway): App, _: Caller) -> Json<TemplateList> {
-    Json(gateway.list_templates())
+pub async fn list_templates(State(gateway): App, caller: Caller) -> Result<Json<TemplateList>> {
+    gateway.list_templates(&caller).await.map(Json)
 }

@@ -10,7 +10,8 @@ use axum::{
 use holdfast_protocol::{
     ErrorCode,
     task::{
-        Artifact, MAX_PROMPT_FILE_BYTES, NewAnswer, NewTask, Task, TaskPage, TaskQuery, TurnPage, TurnQuery,
+        AllTasksQuery, Artifact, MAX_PROMPT_FILE_BYTES, NewAnswer, NewTask, Task, TaskPage, TaskQuery,
+        TurnPage, TurnQuery,
     },
 };
 use holdfast_store::TaskRow;
@@ -25,6 +26,7 @@ use crate::{
     failure::{Failure, Result, no_such},
     request::{bearer, read_body},
     sessions::{Access, Idempotency},
+    shares::PageTurn,
 };
 
 /// The task in the path, which the caller may reach.
@@ -54,11 +56,21 @@ pub async fn list(
     State(gateway): App,
     access: Access,
     Query(query): Query<TaskQuery>,
+    _turn: PageTurn,
 ) -> Result<Json<TaskPage>> {
     gateway.list_tasks(&access, query).await.map(Json)
 }
 
-pub async fn get(State(gateway): App, TaskAccess(row, _): TaskAccess) -> Result<Json<Task>> {
+pub async fn list_all(
+    State(gateway): App,
+    caller: Caller,
+    Query(query): Query<AllTasksQuery>,
+    _turn: PageTurn,
+) -> Result<Json<TaskPage>> {
+    gateway.list_all_tasks(&caller, query).await.map(Json)
+}
+
+pub async fn get(State(gateway): App, TaskAccess(row, _): TaskAccess, _turn: PageTurn) -> Result<Json<Task>> {
     gateway.describe_task_whole(row).await.map(Json)
 }
 
@@ -81,6 +93,7 @@ pub async fn list_turns(
     State(gateway): App,
     access: Access,
     Query(query): Query<TurnQuery>,
+    _turn: PageTurn,
 ) -> Result<Json<TurnPage>> {
     gateway.list_turns(&access, query).await.map(Json)
 }
@@ -93,6 +106,7 @@ pub async fn get_artifact(
     State(gateway): App,
     TaskAccess(row, _): TaskAccess,
     NameInPath(number): NameInPath,
+    _turn: PageTurn,
 ) -> Result<impl IntoResponse> {
     let artifact = row
         .artifacts

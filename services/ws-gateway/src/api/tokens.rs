@@ -1,7 +1,7 @@
 use axum::{Json, extract::State, http::StatusCode};
 use chrono::Utc;
 use holdfast_protocol::{
-    Name,
+    ErrorCode, Name,
     api::{Identity, NewToken, Revocation, Role, Ticket, Token},
 };
 use holdfast_store::RevocationRow;
@@ -12,18 +12,25 @@ use super::{
 };
 use crate::{
     auth::Caller,
-    failure::Result,
+    failure::{Failure, Result},
     sessions::{Access, Idempotency},
 };
 
 pub async fn create(
     State(gateway): App,
-    Admin(caller): Admin,
+    caller: Caller,
     idempotency: Idempotency,
     JsonBody(request): JsonBody<NewToken>,
 ) -> Result<Json<Token>> {
     let NewToken { user, tenant, role, ttl } = request.clone();
-    let (tenant, role) = (tenant.unwrap_or_else(Name::default_tenant), role.unwrap_or(Role::User));
+    let own = if caller.role == Role::Admin { Name::default_tenant() } else { caller.tenant.clone() };
+    let (tenant, role) = (tenant.unwrap_or(own), role.unwrap_or(Role::User));
+    if caller.role != Role::Admin
+        && (caller.role, role, &tenant) != (Role::Service, Role::User, &caller.tenant)
+    {
+        let rule = "this needs an admin token; a service can make tokens only for its own tenant's users";
+        return Err(Failure::new(ErrorCode::Forbidden, rule));
+    }
     let ttl = ttl.unwrap_or(gateway.settings().auth.token_ttl);
     let mut holder = Caller::new(user, tenant, role, Utc::now(), ttl)?;
 
@@ -34,6 +41,9 @@ pub async fn create(
             holder = Caller::new(holder.user, holder.tenant, role, issued_at, ttl)?;
         }
         tx.commit().await?;
+    }
+    if caller.role == Role::Service {
+        holder.expires_at = holder.expires_at.min(caller.expires_at);
     }
     Ok(Json(gateway.keys.token(&holder)?))
 }
@@ -51,7 +61,7 @@ pub async fn revoke(
     let row =
         RevocationRow { tenant: tenant.unwrap_or_else(Name::default_tenant), user, revoked_at: Utc::now() };
     gateway.backends.store.revocation_put(&row).await?;
-    gateway.apply_revocations(&[row]);
+    gateway.apply_revocations(&[row], &[], &[]);
     Ok(StatusCode::NO_CONTENT)
 }
 

@@ -19,6 +19,7 @@ use super::{
     extract::parse_body,
     sandboxes::{SANDBOX_TOKEN_PREFIX, SandboxAccess},
     tasks::TaskAccess,
+    webhooks::WebhookAccess,
 };
 use crate::{
     Gateway,
@@ -26,6 +27,7 @@ use crate::{
     failure::{Result, invalid},
     request::{bearer_text, read_body},
     sessions::Access,
+    tenants::TenantAccess,
 };
 
 /// Small, because this body is read before the caller is known.
@@ -77,6 +79,10 @@ impl Accepted {
             Ok(())
         } else if path.contains("{task}") {
             TaskAccess::from_request_parts(parts, gateway).await.map(drop)
+        } else if path.contains("{tenant}") {
+            TenantAccess::from_request_parts(parts, gateway).await.map(drop)
+        } else if path.contains("{webhook}") {
+            WebhookAccess::from_request_parts(parts, gateway).await.map(drop)
         } else if !path.contains("{session}") {
             Caller::from_request_parts(parts, gateway).await.map(drop)
         } else if bearer_text(&parts.headers)?.starts_with(SANDBOX_TOKEN_PREFIX) {

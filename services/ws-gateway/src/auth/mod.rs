@@ -6,6 +6,7 @@
 mod issuer;
 mod resume_key;
 mod revocations;
+mod tenants;
 mod throttle;
 
 use std::{convert::Infallible, time::Duration};
@@ -19,11 +20,12 @@ use holdfast_protocol::{
     sandbox::ProxyTicket,
 };
 use holdfast_settings::{self as settings, Settings};
+use holdfast_shares::Owner;
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey, Header, Validation};
 use serde::{Deserialize, Serialize};
 
 use self::{issuer::Issuer, revocations::Revocations};
-pub(crate) use self::{revocations::Grant, throttle::Throttle};
+pub(crate) use self::{revocations::Grant, tenants::Tenants, throttle::Throttle};
 
 const TOKEN_AUDIENCE: &str = "holdfast";
 const TICKET_AUDIENCE: &str = "holdfast-link";
@@ -56,6 +58,15 @@ impl Caller {
             return Err(Refusal::new(ErrorCode::InvalidRequest, "a token's `ttl` is from 1s to 366 days"));
         }
         Ok(Self { user, tenant, role, issued_at, expires_at: whole_second_after(issued_at + ttl) })
+    }
+
+    /// Whose share its requests come out of.
+    pub(crate) fn owner(&self) -> Owner {
+        if self.role == Role::Admin {
+            Owner::OPERATOR
+        } else {
+            holdfast_shares::owner(self.tenant.as_str(), self.user.as_str())
+        }
     }
 
     pub fn may_reach(&self, tenant: &Name, user: &Name) -> bool {

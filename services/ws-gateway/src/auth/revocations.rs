@@ -1,40 +1,51 @@
-//! Whose older tokens are void. Each gateway has them all in memory, so a check costs no query.
+//! Whose tokens are void. Each gateway has them all in memory, so a check costs no query.
 
-use std::{
-    collections::HashMap,
-    hash::{BuildHasher, RandomState},
-    time::Duration,
-};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use chrono::Utc;
+use holdfast_machines::limits;
 use holdfast_protocol::{ErrorCode, Name, Refusal, Timestamp, api::Role};
-use holdfast_store::RevocationRow;
+use holdfast_shares::Owner;
+use holdfast_store::{ErasedRow, RevocationRow, TenantRow};
 use parking_lot::RwLock;
 use tokio::sync::Notify;
 
-use super::Caller;
+use super::{Caller, Tenants};
 
 #[derive(Default)]
 pub struct Revocations {
-    hasher: RandomState,
-    voided_through: RwLock<HashMap<u64, Timestamp>>,
-    /// Notified after `voided_through` has changed.
+    pub tenants: Arc<Tenants>,
+    voided_through: RwLock<HashMap<Voided, Timestamp>>,
+    /// Notified after more tokens have become void.
     changed: Notify,
 }
 
-/// What a connection keeps of its token. A keyed hash stands for the names, which would cost it far more.
+#[derive(PartialEq, Eq, Hash)]
+enum Voided {
+    User(u64),
+    /// Only with the role `user`. A service may erase a user, and must not lock out an admin of that name.
+    ErasedUser(u64),
+    /// But for admins.
+    ErasedTenant(u64),
+}
+
+/// What a connection keeps of its token. Hashes stand for the names, which would cost it far more.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Grant {
-    holder: u64,
+    holder: Owner,
     role: Role,
     issued_at: Timestamp,
     pub expires_at: Timestamp,
 }
 
+fn holder(tenant: &Name, user: &Name) -> Owner {
+    holdfast_shares::owner(tenant.as_str(), user.as_str())
+}
+
 impl Grant {
-    /// The same for all of a user's tokens, on this gateway.
-    pub fn holder(self) -> u64 {
-        self.holder
+    /// As [`Caller::owner`].
+    pub fn owner(self) -> Owner {
+        if self.role == Role::Admin { Owner::OPERATOR } else { self.holder }
     }
 
     pub fn time_left(self) -> Duration {
@@ -57,31 +68,36 @@ impl Grant {
 }
 
 impl Revocations {
-    fn holder(&self, tenant: &Name, user: &Name) -> u64 {
-        // Without case, since a dialect may take Ann's token as ann's.
-        self.hasher.hash_one((tenant, user.as_str().to_lowercase()))
-    }
-
     pub fn grant(&self, caller: &Caller) -> Grant {
         let Caller { tenant, user, role, issued_at, expires_at } = caller;
-        Grant {
-            holder: self.holder(tenant, user),
-            role: *role,
-            issued_at: *issued_at,
-            expires_at: *expires_at,
-        }
+        Grant { holder: holder(tenant, user), role: *role, issued_at: *issued_at, expires_at: *expires_at }
     }
 
+    /// Revoked, or of a tenant that is suspended.
     pub fn is_void(&self, grant: Grant) -> bool {
-        self.voided_through.read().get(&grant.holder).is_some_and(|through| grant.issued_at <= *through)
+        self.is_revoked(grant) || self.is_suspended(grant)
+    }
+
+    fn is_revoked(&self, Grant { holder, role, issued_at, .. }: Grant) -> bool {
+        let all = self.voided_through.read();
+        let is_voided = |which| all.get(&which).is_some_and(|through| issued_at <= *through);
+        is_voided(Voided::User(holder.user))
+            || (role == Role::User && is_voided(Voided::ErasedUser(holder.user)))
+            || (role != Role::Admin && is_voided(Voided::ErasedTenant(holder.tenant)))
+    }
+
+    fn is_suspended(&self, grant: Grant) -> bool {
+        self.tenants.is_suspended(grant.owner().tenant)
     }
 
     /// Refuses a grant that has expired or is revoked. `what` is the message's word for it.
     pub fn check(&self, grant: Grant, what: &str) -> Result<(), Refusal> {
         if grant.time_left().is_zero() {
             Err(Refusal::new(ErrorCode::TokenExpired, format!("this {what} expired at {}", grant.expires_at)))
-        } else if self.is_void(grant) {
+        } else if self.is_revoked(grant) {
             Err(Refusal::new(ErrorCode::Unauthorized, format!("this {what} was revoked")))
+        } else if self.is_suspended(grant) {
+            Err(limits::suspended())
         } else {
             Ok(())
         }
@@ -110,13 +126,20 @@ impl Revocations {
     }
 
     /// False if all were known.
-    pub fn add(&self, rows: &[RevocationRow]) -> bool {
+    pub fn add(&self, revoked: &[RevocationRow], erased: &[ErasedRow], tenants: &[TenantRow]) -> bool {
+        let revoked =
+            revoked.iter().map(|row| (Voided::User(holder(&row.tenant, &row.user).user), row.revoked_at));
+        let erased = erased.iter().map(|ErasedRow { tenant, user, created_at }| match user {
+            Some(user) => (Voided::ErasedUser(holder(tenant, user).user), *created_at),
+            None => (Voided::ErasedTenant(holder(tenant, tenant).tenant), *created_at),
+        });
         let mut has_changed = false;
-        for RevocationRow { tenant, user, revoked_at } in rows {
+        for (which, at) in revoked.chain(erased) {
             let mut all = self.voided_through.write();
-            let through = all.entry(self.holder(tenant, user)).or_default();
-            has_changed |= std::mem::replace(through, *revoked_at.max(through)) < *revoked_at;
+            let through = all.entry(which).or_default();
+            has_changed |= std::mem::replace(through, at.max(*through)) < at;
         }
+        has_changed |= self.tenants.update(tenants);
         if has_changed {
             self.changed.notify_waiters();
         }

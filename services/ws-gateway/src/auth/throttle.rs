@@ -1,56 +1,82 @@
-//! Limits each user's requests to this gateway.
+//! Limits the rate of each user's requests to this gateway, and of each tenant's if it has a limit.
 
-use std::{collections::HashMap, time::Instant};
+use std::{
+    collections::HashMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
-use holdfast_machines::rate::{Allowance, Policy};
-use holdfast_protocol::{ErrorCode, Name, SessionId, api::Role};
+use holdfast_machines::{
+    limits::{self, Scope},
+    rate::{Allowance, Policy},
+};
+use holdfast_protocol::{ErrorCode, tenant::Limit};
 use holdfast_settings::Settings;
+use holdfast_shares::Owner;
 use parking_lot::Mutex;
 
-use super::Caller;
+use super::Tenants;
 use crate::failure::{Failure, Result};
 
 pub struct Throttle {
     policy: Policy,
+    tenants: Arc<Tenants>,
     started: Instant,
     allowances: Mutex<HashMap<Spender, Allowance>>,
 }
 
+#[derive(PartialEq, Eq, Hash)]
+enum Spender {
+    /// By the settings.
+    Caller(u64),
+    /// A user or a tenant, by the tenant's limits.
+    Limited(u64),
+}
+
 impl Throttle {
-    pub fn new(Settings { gateway, .. }: &Settings) -> Self {
+    pub fn new(Settings { gateway, .. }: &Settings, tenants: Arc<Tenants>) -> Self {
         let policy = Policy { per_second: gateway.requests_per_second, burst: gateway.request_burst };
-        Self { policy, started: Instant::now(), allowances: Mutex::default() }
+        Self { policy, tenants, started: Instant::now(), allowances: Mutex::default() }
     }
 
-    pub fn admit(&self, caller: Caller) -> Result<Caller> {
-        // The operator must be able to act during a flood.
-        if caller.role != Role::Admin {
-            self.spend(Spender::User(caller.tenant.clone(), caller.user.clone()))?;
+    pub fn spend(&self, owner: Owner, cost: u32) -> Result<()> {
+        if owner == Owner::OPERATOR {
+            return Ok(());
         }
-        Ok(caller)
+        let Policy { per_second, burst } = self.policy;
+        self.with(Spender::Caller(owner.user), |it, now| it.spend(cost, self.policy, now)).map_err(|_| {
+            let limit = format!("a caller may make {per_second} requests a second, after a burst of {burst}; each 16 KiB of a body is one more");
+            Failure::new(ErrorCode::RateLimited, limit)
+        })?;
+        for (scope, spender, policy) in self.limits_of(owner) {
+            self.with(spender, |it, now| it.spend(cost, policy, now)).map_err(|_| {
+                limits::refusal(Limit::RequestsPerSecond, scope, policy.per_second.get().into())
+            })?;
+        }
+        Ok(())
     }
 
-    /// Apart from its user, who can then still stop it.
-    pub fn admit_sandbox(&self, session: SessionId) -> Result<()> {
-        self.spend(Spender::Sandbox(session))
+    /// Counts what cannot be refused against the tenant's limits. Returns how long its owner should now wait.
+    pub fn owe(&self, owner: Owner, cost: u32) -> Duration {
+        let waits = self
+            .limits_of(owner)
+            .map(|(_, spender, policy)| self.with(spender, |it, now| it.owe(cost, policy, now)));
+        waits.max().unwrap_or_default()
     }
 
-    fn spend(&self, spender: Spender) -> Result<()> {
+    fn limits_of(&self, owner: Owner) -> impl Iterator<Item = (Scope, Spender, Policy)> {
+        self.tenants.rates(owner.tenant).into_iter().flatten().map(move |(scope, rate)| {
+            let spender = Spender::Limited(if scope == Scope::User { owner.user } else { owner.tenant });
+            (scope, spender, Policy { per_second: rate, burst: rate })
+        })
+    }
+
+    fn with<T>(&self, spender: Spender, change: impl FnOnce(&mut Allowance, Duration) -> T) -> T {
         let (mut allowances, now) = (self.allowances.lock(), self.started.elapsed());
         // Rather than let the table grow, forget those who are no longer using any of their allowance.
         if allowances.len() == allowances.capacity() {
             allowances.retain(|_, allowance| !allowance.is_full(now));
         }
-        let Policy { per_second, burst } = self.policy;
-        allowances.entry(spender).or_default().spend(1, self.policy, now).map_err(|_| {
-            let limit = format!("a caller may make {per_second} requests a second, after a burst of {burst}");
-            Failure::new(ErrorCode::RateLimited, limit)
-        })
+        change(allowances.entry(spender).or_default(), now)
     }
-}
-
-#[derive(PartialEq, Eq, Hash)]
-enum Spender {
-    User(Name, Name),
-    Sandbox(SessionId),
 }

@@ -31,6 +31,7 @@ pub async fn follow_log(gateway: &Gateway) -> Infallible {
                 .min();
             let lag = behind_since.map(|since| since.elapsed()).filter(|lag| *lag >= LOOK_EVERY);
             metrics.delivery_lag.record(lag.unwrap_or_default().as_secs_f64(), &[]);
+            metrics.buffered_bytes.record(gateway.shares.buffers.used(), &[]);
             sleep(MEASURE_EVERY).await;
         }
     };

@@ -1,12 +1,13 @@
 //! Reads a partition for the links that are behind.
 //!
-//! A few search it at a time, each for its own session. A crowd shares one scan: see [`worth_a_scan`].
+//! A few search it at a time, each for its own session, going round among tenants and users. A crowd shares one scan: see [`worth_a_scan`].
 
 use std::{cmp::Reverse, collections::HashMap, convert::Infallible, sync::Arc};
 
 use holdfast_bus::{Error, Log, Page, Read, Scope, Wanted};
 use holdfast_machines::resume::{Reader, SEARCHES_AT_ONCE, worth_a_scan};
 use holdfast_protocol::{Position, SessionId};
+use holdfast_shares::Owner;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore, oneshot};
 
@@ -26,6 +27,7 @@ pub struct LogReads {
 }
 
 struct Request {
+    owner: Owner,
     session: SessionId,
     after: Position,
     through: Position,
@@ -52,10 +54,10 @@ impl LogReads {
         after: Position,
         through: Position,
     ) -> Result<Read<Arc<Entry>>, Error> {
-        let session = reader.session;
+        let (session, owner) = (reader.session, holdfast_shares::current().unwrap_or(Owner::OPERATOR));
         let _permit = loop {
             let (reply, replied) = oneshot::channel();
-            self.arrivals.lock().push(Request { session, after, through, reply });
+            self.arrivals.lock().push(Request { owner, session, after, through, reply });
             self.arrived.notify_one();
             match replied
                 .await
@@ -76,7 +78,7 @@ impl LogReads {
     }
 
     pub async fn serve(&self, log: &Log) -> Infallible {
-        let mut waiting = Vec::new();
+        let (mut waiting, mut searched, mut has_just_scanned) = (Vec::new(), Searched::default(), false);
         loop {
             waiting.append(&mut self.arrivals.lock());
             waiting.retain(|request| !request.reply.is_closed());
@@ -85,16 +87,44 @@ impl LogReads {
             let archived = log.recent_usage().map_or(0, |usage| usage.extent.dropped_through);
             let recent = waiting.iter().take_while(|it| it.after.sequence >= archived);
             let sharers = worth_a_scan(recent.map(|it| (it.after.sequence, it.through.sequence)));
-            if let Some(count) = sharers {
+            // A crowd that keeps coming must not keep the others waiting.
+            if let Some(count) = sharers.filter(|count| !has_just_scanned || *count == waiting.len()) {
                 scan(log, waiting.drain(..count).collect()).await;
-            } else if let Some(furthest_behind) = waiting.pop() {
+                has_just_scanned = true;
+            } else if let Some(next) = searched.choose(&waiting, sharers.unwrap_or_default()) {
                 if let Ok(permit) = self.searches.clone().acquire_owned().await {
-                    let _ = furthest_behind.reply.send(Ok(Reply::Search(permit)));
+                    let _ = waiting.remove(next).reply.send(Ok(Reply::Search(permit)));
                 }
+                has_just_scanned = false;
             } else {
+                (searched, has_just_scanned) = (Searched::default(), false);
                 self.arrived.notified().await;
             }
         }
+    }
+}
+
+/// When each tenant and user last had a search.
+#[derive(Default)]
+struct Searched {
+    count: usize,
+    last: HashMap<u64, usize>,
+}
+
+impl Searched {
+    const REMEMBERED: usize = 10_000;
+
+    /// Of the requests from `first` on, the one whose owner has waited longest, and of those the furthest behind.
+    fn choose(&mut self, waiting: &[Request], first: usize) -> Option<usize> {
+        let candidates = waiting.iter().enumerate().skip(first).rev();
+        let (index, Request { owner, .. }) = candidates
+            .min_by_key(|(_, it)| [it.owner.tenant, it.owner.user].map(|key| self.last.get(&key).copied()))?;
+        if self.last.len() > Self::REMEMBERED {
+            self.last.clear();
+        }
+        self.count += 1;
+        self.last.extend([(owner.tenant, self.count), (owner.user, self.count)]);
+        Some(index)
     }
 }
 

@@ -24,7 +24,7 @@ use parking_lot::{Mutex, MutexGuard};
 pub use self::{
     entry::Entry,
     follow::follow_log,
-    link::{Link, Outgoing},
+    link::{Link, Outgoing, Queue},
 };
 use self::{log_reads::LogReads, partition::Partition};
 

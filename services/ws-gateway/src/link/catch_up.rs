@@ -4,6 +4,7 @@ use std::{convert::Infallible, time::Duration};
 
 use holdfast_machines::{
     disconnect::Cause,
+    rate::cost_of,
     resume::{self, Feed, Gap, Step, Verdict},
 };
 use holdfast_protocol::{
@@ -32,7 +33,7 @@ async fn catch_up(gateway: &Gateway, link: &Link) {
     loop {
         let step = gateway.hub.next_step(link);
         if matches!(step, Step::Live) {
-            return;
+            return link.end_replay();
         }
         let Err(Failure(refusal)) = carry_out(gateway, link, step).await else { continue };
         if !std::mem::replace(&mut has_failed, true) {
@@ -49,8 +50,19 @@ async fn carry_out(gateway: &Gateway, link: &Link, step: Step<Entry>) -> Result<
         Step::Send(entries) => link.replay(entries).await,
         Step::ReadLog { after, through } => match gateway.hub.read(link.reader, after, through).await? {
             Ok(page) => {
+                let bytes = page.events.iter().map(|entry| entry.frame.len()).sum();
+                let wait = gateway.throttle.owe(link.owner(), 1 + cost_of(bytes));
+                if !link.try_reserve(bytes) {
+                    // Nothing is kept while it waits, so it is read again once there is room for it.
+                    drop(page);
+                    link.reserve(bytes).await;
+                    return Ok(());
+                }
                 link.replay(page.events).await;
                 link.with_feed(|feed| feed.handle_read(Ok(page.reached)));
+                if !wait.is_zero() {
+                    tokio::time::sleep(wait).await;
+                }
             }
             Err(gap) => link.with_feed(|feed| feed.handle_read(Err(gap))),
         },

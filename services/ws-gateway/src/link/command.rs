@@ -52,7 +52,7 @@ pub async fn accept(
     query: AttachQuery,
     request: Request,
 ) -> Result<Response> {
-    gateway.check_room()?;
+    let place = gateway.take_place(visitor.grant.owner())?;
     let state = gateway.command_state(visitor.session, id).await?;
     let input_end = query.input_offset.unwrap_or(0);
     if input_end > u64::MAX / 4 {
@@ -81,8 +81,8 @@ pub async fn accept(
         relay.keep_awake().await?;
         attached = relay.try_attach().await?;
     }
-    websocket::upgrade(gateway, request, async move |gateway, mut socket| {
-        let grant = relay.visitor.grant;
+    websocket::upgrade(gateway, place.owner(), request, async move |gateway, mut socket| {
+        let (grant, _place) = (relay.visitor.grant, place);
         let ending = tokio::select! {
             ended = gateway.keys.revocations.while_allowed(grant, relay.run(&mut socket, attached)) => {
                 ended.unwrap_or_else(|refusal| Err(refusal.into()))

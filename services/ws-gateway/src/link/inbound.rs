@@ -21,10 +21,8 @@ use tokio_tungstenite::tungstenite::Message;
 use tracing::Instrument;
 
 use super::Dialect;
-use crate::{Gateway, auth::Grant, failure::Failure, hub::Link};
+use crate::{Gateway, failure::Failure, hub::Link};
 
-/// A large frame counts as one more for each this many bytes.
-const BYTES_PER_UNIT: usize = 16 << 10;
 /// A link that is over its rate is not read for this long, so refusing a flood costs next to nothing.
 const FLOOD_PAUSE: Duration = Duration::from_millis(100);
 
@@ -65,6 +63,16 @@ impl<'a> Inbound<'a> {
     }
 
     pub async fn handle_all(&mut self, messages: Vec<Message>) {
+        // Frames over their tenant's rate are not refused. The link is read more slowly.
+        let cost = messages
+            .iter()
+            .filter(|it| it.is_text() || it.is_binary())
+            .map(|it| 1 + rate::cost_of(it.len()))
+            .sum();
+        let wait = self.gateway.throttle.owe(self.link.owner(), cost);
+        if cost > 0 && !wait.is_zero() {
+            self.link.while_storing(tokio::time::sleep(wait)).await;
+        }
         for message in messages {
             self.handle(message).await;
         }
@@ -142,7 +150,7 @@ impl<'a> Inbound<'a> {
     fn spend(&mut self, bytes: usize) -> Result<(), Refusal> {
         let settings = &self.gateway.settings().gateway;
         let policy = rate::Policy { per_second: settings.frames_per_second, burst: settings.frame_burst };
-        let cost = u32::try_from(1 + bytes / BYTES_PER_UNIT).unwrap_or(u32::MAX);
+        let cost = 1 + rate::cost_of(bytes);
         self.allowance.spend(cost, policy, self.link.age()).map_err(|_| {
             let limit = format!(
                 "a link may send {} frames a second, after a burst of {}",
@@ -162,6 +170,11 @@ impl<'a> Inbound<'a> {
         while let Some((after, first)) = afters.get(next).zip(events.get(next)) {
             let stored = match self.refused.take() {
                 Some(refused) if after.as_ref() == Some(&refused.0) => Err(refused.1),
+                _ if let Err(full) =
+                    self.gateway.keys.revocations.tenants.check_stored_bytes(self.link.session_owner) =>
+                {
+                    Err(full)
+                }
                 _ => {
                     self.wake_in_background();
                     self.link
@@ -186,8 +199,7 @@ impl<'a> Inbound<'a> {
     async fn append(&self, events: &[Event]) -> Result<Vec<Appended>, holdfast_bus::Error> {
         let (session, patience) =
             (self.link.opening.session, self.gateway.settings().gateway.publish_timeout);
-        let (log, writer) =
-            (self.gateway.backends.logs.of(session), self.link.grant().map_or(0, Grant::holder));
+        let (log, writer) = (self.gateway.backends.logs.of(session), self.link.owner().user);
         if telemetry::exports_traces() {
             let span = tracing::info_span!(parent: None, "publish", %session, otel.kind = "server");
             let span = tracing::info_span!(parent: &span, "log append", %session, otel.kind = "producer");

@@ -19,8 +19,8 @@ use super::catch_up;
 use crate::{
     Gateway,
     auth::Grant,
-    hub::{Link, Outgoing, Subscription},
-    sessions::Admission,
+    hub::{Link, Outgoing, Queue, Subscription},
+    sessions::{Admission, Place},
 };
 
 /// A link that the hub and heartbeat know of. Dropping it tells them that it is gone.
@@ -30,14 +30,26 @@ pub struct OpenLink {
     pub ending: Ending,
     _hold: Option<Hold>,
     _subscription: Subscription,
+    _place: Place,
 }
 
 impl OpenLink {
     pub fn new(gateway: Arc<Gateway>, admission: Admission) -> Self {
-        let Admission { opening, reader, start, grant, has_sandbox, hold, subscription } = admission;
+        let Admission {
+            opening,
+            reader,
+            start,
+            grant,
+            has_sandbox,
+            session_owner,
+            place,
+            hold,
+            subscription,
+        } = admission;
         let settings = gateway.settings();
         let max_queued = settings.gateway.max_queue_size.try_into().unwrap_or(usize::MAX);
-        let link = Arc::new(Link::new(opening, reader, start, grant, has_sandbox, max_queued));
+        let queue = Queue::new(max_queued, gateway.shares.buffers.charge(place.owner()));
+        let link = Arc::new(Link::new(opening, reader, start, grant, has_sandbox, session_owner, queue));
         link.push(ServerFrame::Hello(Hello {
             cursor: Cursor::new(link.opening.session, start.position()),
             link: link.opening.id,
@@ -54,7 +66,14 @@ impl OpenLink {
         }
         gateway.report(LinkNews { opening: link.opening.clone(), closed: None });
         gateway.metrics.links(1, link.opening.transport);
-        Self { gateway, link, ending: Ending::Broken, _hold: hold, _subscription: subscription }
+        Self {
+            gateway,
+            link,
+            ending: Ending::Broken,
+            _hold: hold,
+            _subscription: subscription,
+            _place: place,
+        }
     }
 
     /// Keeps the link fed and pinged until there is cause to close it.

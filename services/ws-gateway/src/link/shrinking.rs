@@ -12,6 +12,7 @@ use std::{
 
 use bytes::{Buf, Bytes};
 use futures_util::{FutureExt, Sink, SinkExt, Stream, StreamExt};
+use holdfast_shares::Charge;
 use hyper::upgrade::Upgraded;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
@@ -22,6 +23,8 @@ use tokio_tungstenite::tungstenite::{
         frame::{FrameHeader, coding::OpCode},
     },
 };
+
+use crate::shares::chargeable;
 
 pub type Socket = tokio_tungstenite::WebSocketStream<FrameReader>;
 
@@ -118,15 +121,19 @@ impl Sink<Message> for Shrinking {
 
 /// A connection that knows whether it has given out part of a message. It also reads more at a time than the
 /// library's small buffer takes.
+///
+/// A message is charged for until the next is asked for. A refusal ends the connection: waiting could not help, since
+/// all of the owner's share may be in messages that are half read.
 pub struct FrameReader {
     io: TokioIo<Upgraded>,
     unread: Bytes,
     boundaries: Boundaries,
+    charge: Charge,
 }
 
 impl FrameReader {
-    pub fn new(upgraded: Upgraded) -> Self {
-        Self { io: TokioIo::new(upgraded), unread: Bytes::new(), boundaries: Boundaries::default() }
+    pub fn new(upgraded: Upgraded, charge: Charge) -> Self {
+        Self { io: TokioIo::new(upgraded), unread: Bytes::new(), boundaries: Boundaries::default(), charge }
     }
 
     fn is_between_messages(&self) -> bool {
@@ -137,10 +144,18 @@ impl FrameReader {
 impl AsyncRead for FrameReader {
     fn poll_read(mut self: Pin<&mut Self>, context: &mut Context, out: &mut ReadBuf) -> Poll<io::Result<()>> {
         if self.unread.is_empty() {
+            if self.boundaries.is_between_messages() {
+                self.boundaries.message_bytes = 0;
+                self.charge.force_resize(0);
+            }
             let mut space = [MaybeUninit::uninit(); READ_BYTES];
             let mut read = ReadBuf::uninit(&mut space);
             ready!(Pin::new(&mut self.io).poll_read(context, &mut read))?;
             self.boundaries.take(read.filled());
+            let message_bytes = self.boundaries.message_bytes;
+            if !self.charge.try_resize(chargeable(message_bytes)) {
+                return Poll::Ready(Err(io::ErrorKind::OutOfMemory.into()));
+            }
             let (now, later) = read.filled().split_at(read.filled().len().min(out.remaining()));
             out.put_slice(now);
             self.unread = Bytes::copy_from_slice(later);
@@ -175,6 +190,8 @@ struct Boundaries {
     header_bytes: usize,
     payload_left: u64,
     awaits_fragment: bool,
+    /// What has come of the latest message.
+    message_bytes: usize,
 }
 
 impl Boundaries {
@@ -186,6 +203,7 @@ impl Boundaries {
         loop {
             let skipped = bytes.len().min(self.payload_left.try_into().unwrap_or(usize::MAX));
             (bytes, self.payload_left) = (&bytes[skipped..], self.payload_left - skipped as u64);
+            self.message_bytes += skipped;
             if bytes.is_empty() {
                 return;
             }
@@ -197,6 +215,9 @@ impl Boundaries {
                     bytes = &bytes[(cursor.position() as usize).saturating_sub(known)..];
                     (self.header_bytes, self.payload_left) = (0, length);
                     if let OpCode::Data(_) = header.opcode {
+                        if !self.awaits_fragment {
+                            self.message_bytes = 0;
+                        }
                         self.awaits_fragment = !header.is_final;
                     }
                 }

@@ -33,7 +33,7 @@ pub fn accept(gateway: Arc<Gateway>, admission: Admission, resume_key: Option<St
         Some((Ok::<_, Infallible>(next_chunk(&link, &id_suffix).await?), (link, id_suffix, alive)))
     });
 
-    gateway.connections.spawn(async move {
+    gateway.connections.spawn(holdfast_shares::on_behalf_of(Some(open.link.owner()), async move {
         tokio::select! {
             _ = open.run() => {}
             _ = body_dropped => {}
@@ -41,7 +41,7 @@ pub fn accept(gateway: Arc<Gateway>, admission: Admission, resume_key: Option<St
         // An SSE client has no other way to close.
         let hung_up = Ending::Theirs { code: close_code::NO_CODE, text: "hung_up".into() };
         open.end(hung_up);
-    });
+    }));
 
     let headers = [
         (header::CONTENT_TYPE, "text/event-stream"),
@@ -54,6 +54,7 @@ pub fn accept(gateway: Arc<Gateway>, admission: Admission, resume_key: Option<St
 
 /// `None` once the link is closed and its queue is sent.
 async fn next_chunk(link: &Link, id_suffix: &str) -> Option<String> {
+    link.note_all_sent();
     let mut chunk = String::new();
     loop {
         // Before the queue is emptied, since items may come just ahead of the close.

@@ -10,6 +10,7 @@ use futures_util::{
 use holdfast_bus::{Traffic, TrafficKind};
 use holdfast_machines::disconnect::{Cause, Ending};
 use holdfast_protocol::{ErrorCode, Refusal, close_code, frame::ErrorFrame, to_json};
+use holdfast_shares::{Owner, on_behalf_of};
 use holdfast_telemetry::trace;
 use tokio::io::AsyncWriteExt;
 use tokio_tungstenite::tungstenite::{
@@ -48,7 +49,7 @@ pub fn accept(
     dialect: Option<Box<dyn Dialect>>,
 ) -> Result<Response> {
     let traceparent = trace::current();
-    upgrade(gateway, request, async |gateway, socket| {
+    upgrade(gateway, admission.place.owner(), request, async |gateway, socket| {
         attach(OpenLink::new(gateway, admission), socket, dialect, traceparent)
     })
 }
@@ -56,6 +57,7 @@ pub fn accept(
 /// Answers the handshake, and gives `then` the socket.
 pub fn upgrade<F: Future<Output = ()> + Send>(
     gateway: Arc<Gateway>,
+    owner: Owner,
     mut request: Request,
     then: impl FnOnce(Arc<Gateway>, Socket) -> F + Send + 'static,
 ) -> Result<Response> {
@@ -71,8 +73,12 @@ pub fn upgrade<F: Future<Output = ()> + Send>(
         .max_frame_size(Some(max_message));
     gateway.connections.clone().spawn(async move {
         let Ok(upgraded) = upgrade.await else { return };
-        then(gateway, Socket::from_raw_socket(FrameReader::new(upgraded), Role::Server, Some(config)).await)
-            .await;
+        let reader = FrameReader::new(upgraded, gateway.shares.buffers.charge(owner));
+        on_behalf_of(
+            Some(owner),
+            then(gateway, Socket::from_raw_socket(reader, Role::Server, Some(config)).await),
+        )
+        .await;
     });
     Ok(response)
 }
@@ -85,7 +91,10 @@ pub fn attach(
     traceparent: Option<String>,
 ) {
     let ((sink, stream), tasks) = (Shrinking::new(socket).split(), open.gateway.connections.clone());
-    tasks.spawn(Box::new(Connection { open, sink, stream, dialect, traceparent }).run());
+    tasks.spawn(on_behalf_of(
+        Some(open.link.owner()),
+        Box::new(Connection { open, sink, stream, dialect, traceparent }).run(),
+    ));
 }
 
 /// Closes a socket that never became a link.
@@ -235,7 +244,7 @@ async fn send_queued(
             sink.start_send_unpin(message)?;
         }
     }
-    sink.flush().await
+    sink.flush().await.map(|()| link.note_all_sent())
 }
 
 fn to_message(item: Outgoing, link: &Link, dialect: Option<&dyn Dialect>) -> Option<Message> {

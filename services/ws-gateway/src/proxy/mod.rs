@@ -103,8 +103,7 @@ async fn send(
     target: Target,
     mut request: Request,
 ) -> Result<Response> {
-    gateway.check_room()?;
-    let slot = gateway.connections.token();
+    let slot = (gateway.take_place(grant.owner())?, gateway.connections.token());
     let (hold, upstream) = connect(gateway, session, &target.port, origin).await?;
 
     let client_side = hyper::upgrade::on(&mut request);
@@ -138,7 +137,7 @@ async fn send(
 async fn authorise(gateway: &Gateway, target: &Target, headers: &HeaderMap) -> Result<(Caller, SessionId)> {
     let (caller, session) = if target.is_ticket() {
         let (caller, session) = gateway.keys.verify_proxy_ticket(&target.key, &target.port)?;
-        (gateway.throttle.admit(caller)?, session)
+        (gateway.admit(caller)?, session)
     } else {
         (bearer(gateway, headers)?, parse_id(&target.key, "session")?)
     };

@@ -24,6 +24,7 @@ use crate::{
     Gateway,
     failure::{Failure, Result, invalid, no_such},
     request::parse_id,
+    sessions::sandbox_owner,
 };
 
 const MAX_BODY_BYTES: usize = 64 << 20;
@@ -107,9 +108,9 @@ pub async fn handle(State(gateway): State<Arc<Gateway>>, request: Request) -> Re
     }
     let url = upstream.url.as_ref().and_then(|base| below(base, rest, parts.uri.query()));
     let url = url.ok_or_else(|| invalid("the path must stay below the upstream's"))?;
-    gateway.check_room()?;
     let guard = (
         Place::take(&gateway, (sandbox.session, name.into()), upstream.max_calls.get())?,
+        gateway.take_place(sandbox_owner(&sandbox))?,
         gateway.connections.token(),
     );
 

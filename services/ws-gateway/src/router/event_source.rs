@@ -25,7 +25,9 @@ pub async fn keep_trying(State(gateway): App, request: Request, next: Next) -> R
     let origin = request.headers().get(header::ORIGIN).cloned();
     let response = next.run(request).await;
     let code = response.extensions().get::<ErrorCode>();
-    let Some(code) = code.filter(|code| code.is_retryable() || response.status().is_server_error()) else {
+    let Some(code) = code.filter(|code| {
+        code.is_retryable() || **code == ErrorCode::QuotaExceeded || response.status().is_server_error()
+    }) else {
         return response;
     };
     let headers = [(header::CONTENT_TYPE, EVENT_STREAM), (header::CACHE_CONTROL, "no-store")];

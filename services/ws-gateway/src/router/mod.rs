@@ -1,5 +1,6 @@
 //! Joins the edges into one router, and puts around them what applies to every request.
 
+mod calls;
 mod event_source;
 mod observe;
 mod slow_calls;
@@ -25,6 +26,7 @@ pub fn router(gateway: &Arc<Gateway>) -> Router {
         .merge(mentraos::routes())
         .layer(from_fn_with_state(gateway.clone(), slow_calls::end_with_token))
         .merge(xworkmate::routes())
+        .layer(from_fn_with_state(gateway.clone(), calls::charge_answer))
         .layer(cors(&gateway.settings().gateway.allowed_origins))
         .route(&format!("{PROXY_PATH}/{{*target}}"), any(proxy::handle))
         .route(&format!("{UPSTREAMS_PATH}/{{*target}}"), any(proxy::outbound::handle))
@@ -34,6 +36,7 @@ pub fn router(gateway: &Arc<Gateway>) -> Router {
         .merge(console::routes())
         .merge(health::routes(gateway.backends.clone()))
         .layer(from_fn_with_state(gateway.clone(), proxy::preview::intercept))
+        .layer(from_fn_with_state(gateway.clone(), calls::run))
 }
 
 /// There are no cookies, so a page can do only what its own token allows.

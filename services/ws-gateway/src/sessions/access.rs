@@ -2,6 +2,7 @@
 
 use holdfast_machines::session::State;
 use holdfast_protocol::{SessionId, api::Role};
+use holdfast_shares::Owner;
 use holdfast_store::SessionRow;
 
 use crate::{
@@ -14,6 +15,10 @@ use crate::{
 pub struct Access {
     pub caller: Caller,
     row: SessionRow,
+}
+
+pub fn owner_of(session: &SessionRow) -> Owner {
+    holdfast_shares::owner(session.tenant.as_str(), session.user.as_str())
 }
 
 impl Access {

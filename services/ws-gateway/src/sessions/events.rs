@@ -14,7 +14,10 @@ use holdfast_store::SessionRow;
 use holdfast_telemetry::trace;
 use tracing::Instrument;
 
-use super::{access::Access, idempotency::Idempotency};
+use super::{
+    access::{Access, owner_of},
+    idempotency::Idempotency,
+};
 use crate::{
     Gateway,
     failure::{Failure, Result},
@@ -28,6 +31,7 @@ impl Gateway {
         request: NewEvent,
     ) -> Result<Published> {
         let &SessionRow { id: session, has_sandbox, .. } = access.open()?;
+        self.keys.revocations.tenants.check_stored_bytes(owner_of(access.open()?))?;
         // A call that is repeated under an `Idempotency-Key` gets the very same answer.
         let tells_repeats = request.id.is_some();
         let id = match request.id {
@@ -35,8 +39,7 @@ impl Gateway {
             None => idempotency.as_event_id(&access.caller).unwrap_or_else(EventId::generate),
         };
         let event = Event::message(id, access.caller.user.clone(), Utc::now(), Data::check(&request.data)?);
-        let (writer, patience) =
-            (self.keys.revocations.grant(&access.caller).holder(), self.settings().gateway.publish_timeout);
+        let (writer, patience) = (access.caller.owner().user, self.settings().gateway.publish_timeout);
         let (log, events) = (self.backends.logs.of(session), [event]);
         let store =
             async { log.publish(writer, trace::current().as_deref(), session, &events, patience).await };

@@ -119,12 +119,13 @@ impl Gateway {
         visitor: Visitor,
         path: FilePath,
     ) -> Result<mpsc::Receiver<FileChange>> {
-        self.check_room()?;
+        let place = self.take_place(visitor.grant.owner())?;
         let statuses = self.backends.store.subscribe(Topic::SandboxStatus(visitor.session));
         let Visit { guest, run, .. } = self.visit(&visitor).await?;
         let mut watch = Some((self.in_time(guest.watch(path.as_str())).await?, run.since));
         let (gateway, (sender, changes)) = (self.clone(), mpsc::channel(64));
         self.connections.spawn(async move {
+            let _place = place;
             let follow = async {
                 loop {
                     if let Some((changes, since)) = watch.take() {
@@ -184,7 +185,7 @@ impl Gateway {
         if body.size_hint().lower() > limit {
             return Err(too_large());
         }
-        self.check_room()?;
+        let _place = self.take_place(visitor.grant.owner())?;
         let (_slot, visit, passed) =
             (self.connections.token(), self.visit(visitor).await?, Arc::new(AtomicU64::new(0)));
         // An error cuts the connection, and the guest then keeps nothing.
@@ -205,7 +206,7 @@ impl Gateway {
         visitor: &Visitor,
         call: impl AsyncFnOnce(&Guest) -> guest::Result<reqwest::Response>,
     ) -> Result<Download> {
-        self.check_room()?;
+        let place = self.take_place(visitor.grant.owner())?;
         let visit = self.visit(visitor).await?;
         let response = self.in_time(call(&visit.guest)).await?;
         let copied = |name| Some((header::HeaderName::clone(name), response.headers().get(name)?.clone()));
@@ -215,7 +216,7 @@ impl Gateway {
         // In a task of its own, so that a revocation ends it even if the caller is not reading.
         let (gateway, grant, (chunks, received)) = (self.clone(), visitor.grant, mpsc::channel(1));
         self.connections.spawn(async move {
-            let (_hold, mut response) = (visit.hold, response);
+            let (_hold, _place, mut response) = (visit.hold, place, response);
             let copy = async {
                 while let Ok(chunk) = gateway.in_time(async { Ok(response.chunk().await?) }).await {
                     let bytes = chunk.as_ref().map(Bytes::len);

@@ -16,12 +16,16 @@ use holdfast_protocol::{
     api::{Link, LinkListQuery, LinkPage, LinkQuery, Start},
     messages::{InspectLinks, StopLink},
     sandbox::ChangeCause,
+    tenant::Limit,
 };
+use holdfast_shares::Owner;
 use holdfast_store::SessionRow;
 
 use super::{
     access::Access,
+    access::owner_of,
     apps::DEVICE_ALIAS,
+    link_limits::Place,
     paging::{cut_page, page_size},
 };
 use crate::{
@@ -41,6 +45,9 @@ pub struct Admission {
     /// `None` for an app, which has a key instead.
     pub grant: Option<Grant>,
     pub has_sandbox: bool,
+    /// Whose limit its publishes count against.
+    pub session_owner: Owner,
+    pub place: Place,
     /// `None` for a link that keeps nothing awake.
     pub hold: Option<Hold>,
     pub subscription: Subscription,
@@ -70,17 +77,24 @@ impl Gateway {
         query: LinkQuery,
         transport: Transport,
     ) -> Result<Admission> {
-        self.check_room()?;
+        let here = self.take_place(caller.owner())?;
 
         // The start is fixed before the session is read. If the session then ends, its last event lies ahead.
         let (subscription, end) = self.hub.subscribe(session).await;
         let access = Access::check(self, caller, session).await?;
-        let has_sandbox = access.open()?.has_sandbox;
+        let row @ &SessionRow { has_sandbox, .. } = access.open()?;
         let start = match query.cursor.as_deref().map_or(Ok(Start::Now), str::parse)? {
             Start::Now => resume::Start::Verified(end.ok_or_else(log_not_reached)?),
             Start::Oldest => resume::Start::Verified(self.backends.logs.of(session).extent().await?.oldest()),
             Start::After(cursor) => resume::Start::Claimed(cursor.position_in(session)?),
         };
+
+        let peer = if query.passive { Peer::Watcher } else { Peer::Client };
+        let opening = LinkOpening {
+            replaces: query.replaces,
+            ..opening(session, access.caller.user.clone(), transport, peer)
+        };
+        let place = self.count_link(here, row, &opening).await?;
 
         let resuming = matches!(start, resume::Start::Claimed(_));
         if resuming {
@@ -92,12 +106,10 @@ impl Gateway {
             self.wake_in_background(session, Origin::by(ChangeCause::Link, &access.caller.user));
         }
         let grant = self.keys.revocations.grant(&access.caller);
-        let peer = if query.passive { Peer::Watcher } else { Peer::Client };
         Ok(Admission {
-            opening: LinkOpening {
-                replaces: query.replaces,
-                ..opening(session, access.caller.user, transport, peer)
-            },
+            opening,
+            session_owner: owner_of(row),
+            place,
             reader: Reader { session, with_links: query.links },
             start,
             grant: Some(grant),
@@ -110,10 +122,14 @@ impl Gateway {
     /// To the caller's device session, which is made if there is none. Whatever is read after this call is no
     /// older than the link's first event.
     pub async fn admit_device(&self, caller: &Caller) -> Result<(SessionRow, Admission)> {
-        self.check_room()?;
+        let here = self.take_place(caller.owner())?;
         let (mut tx, fresh) = (self.backends.begin().await?, self.backends.logs.new_session());
         let session =
             tx.session_by_alias((&caller.tenant, &caller.user), DEVICE_ALIAS, DEVICE_ALIAS, fresh).await?;
+        if session == fresh {
+            self.use_tenant(&mut tx, &caller.tenant).await?;
+            tx.limit_check(session, &[Limit::Sessions]).await??;
+        }
         tx.commit().await?;
         let (subscription, end) = self.hub.subscribe(session).await;
         let start = resume::Start::Verified(end.ok_or_else(log_not_reached)?);
@@ -122,8 +138,11 @@ impl Gateway {
         let ended =
             || Failure::new(ErrorCode::Unavailable, "the session has just ended; try again for a new one");
         let row = row.filter(|row| !row.state.is_over()).ok_or_else(ended)?;
+        let opening = opening(session, caller.user.clone(), Transport::WebSocket, Peer::Device);
         let admission = Admission {
-            opening: opening(session, caller.user.clone(), Transport::WebSocket, Peer::Device),
+            place: self.count_link(here, &row, &opening).await?,
+            session_owner: owner_of(&row),
+            opening,
             reader: Reader { session, with_links: true },
             start,
             grant: Some(self.keys.revocations.grant(caller)),
@@ -136,12 +155,17 @@ impl Gateway {
 
     /// For an app whose key has been checked.
     pub async fn admit_app(&self, session: SessionId, user: Name) -> Result<Admission> {
+        let session_owner =
+            owner_of(&self.backends.store.session_get(session).await?.ok_or_else(|| no_such("session"))?);
+        let place = Place::uncounted(self.take_place(session_owner)?);
         let (subscription, end) = self.hub.subscribe(session).await;
         Ok(Admission {
             opening: opening(session, user, Transport::WebSocket, Peer::App),
             reader: Reader { session, with_links: false },
             start: resume::Start::Verified(end.ok_or_else(log_not_reached)?),
             grant: None,
+            session_owner,
+            place,
             has_sandbox: false,
             hold: None,
             subscription,

@@ -14,6 +14,7 @@ mod holds;
 mod idempotency;
 mod inputs;
 mod lifecycle;
+mod link_limits;
 mod links;
 mod lobbies;
 mod paging;
@@ -33,7 +34,10 @@ pub use self::{
     files::Download,
     guest::Visitor,
     idempotency::Idempotency,
+    link_limits::Place,
     links::Admission,
+    paging::{cut_page, page_size},
     previews::{PreviewHost, TICKET_PARAMETER, Viewer},
-    sandbox::Waits,
+    sandbox::{Waits, sandbox_owner},
+    setup::check as check_variables,
 };

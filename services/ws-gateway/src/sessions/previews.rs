@@ -131,7 +131,7 @@ impl Gateway {
 
     pub async fn admit_viewer(&self, host: &PreviewHost, ticket: &str) -> Result<Viewer> {
         let (caller, id) = self.keys.verify_preview_ticket(ticket)?;
-        let caller = self.throttle.admit(caller)?;
+        let caller = self.admit(caller)?;
         let found = self.backends.store.preview_list(host.session, Some(id)).await?.pop();
         let preview =
             found.filter(|it| PreviewHost::of(host.session, &it.port) == *host).ok_or_else(|| {

@@ -21,6 +21,7 @@ use holdfast_service::{
     reconcile::{Pass, every},
     requests::{no_sandbox, sandbox_is_slow},
 };
+use holdfast_shares::{Owner, current, on_behalf_of};
 use holdfast_store::{SandboxRow, Subscription};
 use parking_lot::Mutex;
 use sha2::{Digest, Sha256};
@@ -47,6 +48,11 @@ pub struct Waits {
 
 type SharedWait = Shared<BoxFuture<'static, Result<()>>>;
 
+/// For its own calls. It is apart from its user, who can then still stop it.
+pub fn sandbox_owner(row: &SandboxRow) -> Owner {
+    holdfast_shares::owner(row.tenant.as_str(), &row.session.to_string())
+}
+
 impl Gateway {
     pub async fn sandbox(&self, session: SessionId) -> Result<SandboxRow> {
         Ok(self.backends.store.sandbox_get(session).await?.ok_or_else(no_sandbox)?)
@@ -61,7 +67,7 @@ impl Gateway {
         let row = row.ok_or_else(|| {
             Failure::new(ErrorCode::Unauthorized, "this is not the token of this session's sandbox")
         })?;
-        self.throttle.admit_sandbox(session)?;
+        self.admit_owner(sandbox_owner(&row))?;
         Ok(row)
     }
 
@@ -137,7 +143,7 @@ impl Gateway {
                 tracing::error!(%session, "gave up asking for a wake: {refusal}");
             }
         };
-        tokio::spawn(wake.in_current_span());
+        tokio::spawn(on_behalf_of(current(), wake).in_current_span());
     }
 
     async fn touch_and_wake(&self, session: SessionId, origin: &Origin) -> Result<()> {
@@ -185,7 +191,7 @@ impl Gateway {
                 gateway.waits.shared.lock().remove(&(session, request));
                 answer
             };
-            let task = tokio::spawn(wait.in_current_span());
+            let task = tokio::spawn(on_behalf_of(current(), wait).in_current_span());
             task.map(|ended| ended.unwrap_or_else(|error| Err(Failure::internal(error)))).boxed().shared()
         };
         self.waits.shared.lock().entry((session, request)).or_insert_with(start).clone()

@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 
 use holdfast_guest_client::Environment;
+use holdfast_machines::limits::allows;
 use holdfast_machines::setup::{check_metadata, check_repo, check_variables, credential_origin};
 use holdfast_protocol::{
     ErrorCode, SessionId,
-    api::{NewSession, Session},
+    api::{NewSession, Role, Session},
     setup::{Permission, SecretValue, TemplateInfo, TemplateList},
 };
 use holdfast_settings::{OPENCODE_PASSWORD, Show, Template};
@@ -16,6 +17,7 @@ use holdfast_vault::{Purpose, Vault};
 use super::access::Access;
 use crate::{
     Gateway,
+    auth::Caller,
     failure::{Failure, Result, invalid, session_ended},
 };
 
@@ -30,7 +32,9 @@ pub fn require(template: Option<&Template>, permission: Permission) -> Result<&T
 }
 
 impl Gateway {
-    pub fn list_templates(&self) -> TemplateList {
+    pub async fn list_templates(&self, caller: &Caller) -> Result<TemplateList> {
+        let allowed =
+            if caller.role == Role::Admin { None } else { self.policy_of(&caller.tenant).await?.templates };
         let describe = |(name, template): (&String, &Template)| TemplateInfo {
             name: name.clone(),
             agent: template.agent.show().and_then(|agent| agent.as_str().map(String::from)),
@@ -39,7 +43,9 @@ impl Gateway {
             ports: template.ports.clone(),
             network: template.network.as_ref().map(|network| network.words()),
         };
-        TemplateList { templates: self.settings().sandboxes.templates.iter().map(describe).collect() }
+        let templates =
+            self.settings().sandboxes.templates.iter().filter(|(name, _)| allows(allowed.as_deref(), name));
+        Ok(TemplateList { templates: templates.map(describe).collect() })
     }
 
     pub(super) fn plan_setup(
@@ -77,6 +83,7 @@ impl Gateway {
             env: env.clone(),
             repo: repo.clone(),
             secrets: sealed.collect::<Result<_>>()?,
+            inherited: Vec::new(),
         })
     }
 

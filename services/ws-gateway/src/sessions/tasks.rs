@@ -3,21 +3,30 @@
 use std::path::{Component, Path};
 
 use base64::{Engine, prelude::BASE64_STANDARD};
-use holdfast_machines::task::{self, Input, admission::Place};
-use holdfast_protocol::{
-    Change, ErrorCode, Name, SessionId, TaskId,
-    messages::TaskNudge,
+use holdfast_machines::{
+    limits::allows,
     task::{
-        Budget, MAX_PROMPT_BYTES, MAX_PROMPT_FILE_BYTES, MAX_PROMPT_FILES, NewTask, PromptFile, Task,
-        TaskCode, TaskPage, TaskQuery,
+        self, Input,
+        admission::{Place, is_sandbox_lane},
     },
 };
+use holdfast_protocol::{
+    Change, ErrorCode, Name, SessionId, TaskId,
+    api::Role,
+    messages::TaskNudge,
+    task::{
+        AllTasksQuery, Budget, MAX_PROMPT_BYTES, MAX_PROMPT_FILE_BYTES, MAX_PROMPT_FILES, NewTask,
+        PromptFile, Task, TaskCode, TaskPage, TaskQuery, TaskStatus,
+    },
+    tenant::Limit,
+};
 use holdfast_settings::{SandboxAgent, sandbox_lane};
-use holdfast_store::{Labels, NewTaskRow, SessionRow, TaskRow, Tx};
+use holdfast_store::{Labels, NewTaskRow, SessionRow, TaskFilter, TaskRow, Tx};
 
 use super::{
-    access::Access,
+    access::{Access, owner_of},
     idempotency::Idempotency,
+    lifecycle::not_allowed,
     paging::{cut_page, page_size},
 };
 use crate::{
@@ -35,6 +44,8 @@ pub struct Submission<'a> {
     request: &'a NewTask,
     lane: String,
     labels: Labels,
+    /// Its transaction has made its session too, which must then be within the limits.
+    pub makes_session: bool,
 }
 
 impl Gateway {
@@ -85,7 +96,7 @@ impl Gateway {
             (Some(SandboxAgent::Opencode), Some(model)) if !model.as_str().contains('/') => {
                 Err(invalid("OpenCode's `model` is like PROVIDER/MODEL"))
             }
-            _ => Ok(Submission { id: TaskId::generate(), request, lane, labels }),
+            _ => Ok(Submission { id: TaskId::generate(), request, lane, labels, makes_session: false }),
         }
     }
 
@@ -126,12 +137,21 @@ impl Gateway {
         from: &Name,
         submission: Submission<'_>,
     ) -> Result<TaskRow> {
-        let Submission { id, request, lane, labels } = submission;
+        let Submission { id, request, lane, labels, makes_session } = submission;
+        self.count_as_costly();
         // Under the session's lock, so that its end either comes first or finds this task.
-        if tx.session_lock(&[session]).await?.iter().all(|row| row.state.is_over()) {
-            return Err(session_ended());
+        let owner = tx
+            .session_lock(&[session])
+            .await?
+            .pop()
+            .filter(|row| !row.state.is_over())
+            .ok_or_else(session_ended)?;
+        self.keys.revocations.tenants.check_stored_bytes(owner_of(&owner))?;
+        let policy = self.use_tenant(&mut tx, &owner.tenant).await?;
+        if !is_sandbox_lane(&lane) && !allows(policy.agents.as_deref(), &lane) {
+            return Err(not_allowed("agent", &lane));
         }
-        tx.admission_lock().await?;
+        tx.admission_lock(session, &lane).await?;
         let mut to_run = vec![id];
         if request.interrupt {
             let why = format!("it was interrupted by {id}");
@@ -163,13 +183,25 @@ impl Gateway {
 
         let size = self.settings().lane_size(&lane);
         let place = tx.admission_settle(&lane, size.max_active).await?.pop().map(|settled| settled.place);
+        let row = tx.task_get_for_update(id).await?.ok_or_else(|| no_such("task"))?;
+        tx.limit_check(
+            session,
+            if makes_session { &[Limit::Sessions, Limit::Tasks] } else { &[Limit::Tasks] },
+        )
+        .await??;
+        if is_sandbox_lane(&lane) {
+            tx.limit_check_wake(session).await??;
+        }
+        // Whoever has most in the queue comes last in it. Those whom this one has pushed further back keep their places.
         if matches!(place, Some(Place::Waiting(position)) if position > size.max_waiting) {
             return Err(Failure::new(
                 ErrorCode::QueueFull,
-                format!("{} tasks are already waiting for {lane}", size.max_waiting),
+                format!(
+                    "{} tasks would wait ahead of this one for {lane}; try again when one has begun",
+                    size.max_waiting
+                ),
             ));
         }
-        let row = tx.task_get_for_update(id).await?.ok_or_else(|| no_such("task"))?;
         tx.commit().await?;
         to_run.into_iter().for_each(|task| self.backends.nudge(TaskNudge { task }));
         Ok(row)
@@ -188,6 +220,30 @@ impl Gateway {
     pub async fn list_tasks(&self, access: &Access, query: TaskQuery) -> Result<TaskPage> {
         let (session, limit) = (access.on_record()?.id, page_size(query.limit)?);
         let mut rows = self.backends.store.task_list(session, query.pending, query.after, limit + 1).await?;
+        let next = cut_page(&mut rows, limit).map(|row| row.state.id);
+        Ok(TaskPage { tasks: rows.into_iter().map(|row| self.describe_task(row)).collect(), next })
+    }
+
+    pub async fn list_all_tasks(&self, caller: &Caller, query: AllTasksQuery) -> Result<TaskPage> {
+        let is_wanted = |status: &TaskStatus| {
+            query.status.is_none_or(|it| it == *status) && !(query.pending && status.is_final())
+        };
+        let filter = TaskFilter {
+            statuses: TaskStatus::ALL.iter().copied().filter(is_wanted).collect(),
+            tenant: query.tenant.or_else(|| (caller.role != Role::Admin).then(|| caller.tenant.clone())),
+            user: query.user.or_else(|| (caller.role == Role::User).then(|| caller.user.clone())),
+        };
+        if !caller.may_reach(
+            filter.tenant.as_ref().unwrap_or(&caller.tenant),
+            filter.user.as_ref().unwrap_or(&caller.user),
+        ) {
+            return Err(Failure::new(
+                ErrorCode::Forbidden,
+                "this token cannot list that user's or tenant's tasks",
+            ));
+        }
+        let limit = page_size(query.limit)?;
+        let mut rows = self.backends.store.task_list_all(&filter, query.after, limit + 1).await?;
         let next = cut_page(&mut rows, limit).map(|row| row.state.id);
         Ok(TaskPage { tasks: rows.into_iter().map(|row| self.describe_task(row)).collect(), next })
     }

@@ -13,6 +13,7 @@ use holdfast_protocol::{
 use holdfast_store::{SandboxRow, ToolCallKey, Topic, Write};
 use tracing::Instrument;
 
+use super::sandbox::sandbox_owner;
 use crate::{
     Gateway,
     failure::{Failure, Result},
@@ -35,14 +36,20 @@ impl Gateway {
         {
             return Err(Failure::new(ErrorCode::NotFound, "the settings have no tool of that name"));
         }
-        self.check_room()?;
+        let place = self.take_place(sandbox_owner(&sandbox))?;
         let key = ToolCallKey { session: sandbox.session, tool, id: call.tool_call_id.parse::<EventId>()? };
         let limit = self.settings().sandboxes.answer_timeout;
         // In a task of its own, so that the call goes on when its connection is cut.
         let tasks = self.connections.clone();
         let task = tasks.spawn(
-            async move { tokio::time::timeout(limit, run_once(&self, &sandbox, &key, &call)).await }
-                .in_current_span(),
+            async move {
+                let call = holdfast_shares::on_behalf_of(
+                    Some(place.owner()),
+                    run_once(&self, &sandbox, &key, &call),
+                );
+                tokio::time::timeout(limit, call).await
+            }
+            .in_current_span(),
         );
         let late =
             |_| Failure::new(ErrorCode::BadGateway, format!("the tool gave no answer within {limit:?}"));

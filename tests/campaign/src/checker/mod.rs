@@ -7,6 +7,7 @@ mod health;
 mod lobbies;
 mod sandboxes;
 mod tasks;
+mod tenants;
 #[cfg(test)]
 mod tests;
 
@@ -50,6 +51,7 @@ pub fn judge(history: &[Entry]) -> Verdict {
     commands::judge(history, &logs, &mut verdict);
     apps::judge(history, &mut verdict);
     lobbies::judge(history, &logs, &mut verdict);
+    tenants::judge(history, &logs, &mut verdict);
     verdict
 }
 

@@ -16,6 +16,14 @@ fn written(role: &str, raised_epoch: bool, status: &str) -> Value {
     json!({ "fact": "row_written", "row": "b", "role": role, "raised_epoch": raised_epoch, "status": status })
 }
 
+fn billed(session: &str, awake_seconds: f64, events: usize) -> Value {
+    json!({ "fact": "billed", "session": session, "awake_seconds": awake_seconds, "asleep_seconds": 0, "tasks": 0, "events": events })
+}
+
+fn held(limit: &str, count: u32) -> Value {
+    json!({ "fact": "held", "limit": limit, "count": count })
+}
+
 fn in_use() -> Value {
     json!({ "at": 200, "fact": "in_use", "session": "b", "gateway": "g", "from": 50 })
 }
@@ -57,6 +65,14 @@ fn sound() -> Vec<Value> {
         json!({ "at": 100, "fact": "fault", "kind": "wolf crashed", "target": "wolf", "from": 100 }),
         json!({ "fact": "wolf_restarted", "was_running": false }),
         json!({ "fact": "lobby_kept", "session": "d" }),
+        billed("s", 0.0, 2),
+        billed("u", 0.0, 3),
+        billed("b", 0.0, 4),
+        billed("d", 0.0, 2),
+        held("sessions", 4),
+        held("awake_sandboxes", 1),
+        held("tasks", 1),
+        json!({ "fact": "refused_at_limit", "message": "" }),
         json!({ "fact": "faults_over" }),
         json!({ "fact": "settled" }),
     ]
@@ -113,6 +129,9 @@ fn each_wrong_fact_breaks_its_rule() {
         ("desktop lost", logged("d", "3", "lobby.lost", json!({}))),
         ("lobby not kept", logged("e", "1", "keepalive.starting", json!({}))),
         ("needless restart", json!({ "fact": "wolf_restarted", "was_running": true })),
+        ("wrong usage", billed("b", 0.01, 4)),
+        ("wrong usage", billed("s", 0.0, 3)),
+        ("limit exceeded", held("tasks", 2)),
         ("not settled", json!({ "fact": "unsettled", "what": "a client" })),
         ("leak", json!({ "fact": "leaked", "what": "a snapshot" })),
         ("broke", json!({ "fact": "broke", "what": "a panic" })),

@@ -30,6 +30,8 @@ pub const PARTITIONS: u8 = 3;
 pub const IDLE_AFTER: Duration = Duration::from_secs(2);
 /// The limit on settling, and on each wait of the campaign's own. It must hold on a machine that is overloaded.
 pub const PATIENCE: Duration = Duration::from_mins(3);
+/// Those of the tenant `limited`.
+pub const LIMITS: [(&str, i64); 3] = [("sessions", 4), ("awake_sandboxes", 1), ("tasks", 1)];
 pub const GATEWAYS: [&str; 2] = ["http://127.0.0.1:7700", "http://127.0.0.1:7701"];
 
 /// Each with the section that has its `listen`.

@@ -4,6 +4,7 @@ mod app_server;
 mod apps;
 mod events;
 mod inputs;
+mod limited;
 mod lobbies;
 mod sandboxes;
 mod tasks;
@@ -13,7 +14,11 @@ use std::{ops::Range, sync::Arc, time::Duration};
 use futures_util::{FutureExt, future::BoxFuture};
 use holdfast_client::{
     Client,
-    protocol::{SessionId, api::NewSession},
+    protocol::{
+        SessionId,
+        api::NewSession,
+        usage::{UsageQuery, UsageRow},
+    },
 };
 use holdfast_doubles::{openclaw::Double, wolf::Remote};
 use holdfast_tests::{Answer, Api};
@@ -81,6 +86,10 @@ impl Traffic {
         for stay in [3_000..15_000, 30_000..90_000] {
             traffic.add("lobbies", |user| lobbies::run(user, wolf.clone(), stay).boxed()).await?;
         }
+        limited::set_limits(&traffic.admin).await?;
+        for has_sandbox in [true, false, true, false, true] {
+            traffic.add(limited::TENANT, |user| limited::run(user, has_sandbox).boxed()).await?;
+        }
         Ok(traffic)
     }
 
@@ -90,7 +99,8 @@ impl Traffic {
         run: impl FnOnce(User) -> BoxFuture<'static, anyhow::Result<()>>,
     ) -> anyhow::Result<()> {
         let (name, admin) = (format!("{kind}-{}", self.clients.len()), &self.admin);
-        let token = admin.client.create_token(&serde_json::from_value(json!({ "user": name }))?).await?.token;
+        let holder = json!({ "user": name, "tenant": (kind == limited::TENANT).then_some(kind) });
+        let token = admin.client.create_token(&serde_json::from_value(holder)?).await?.token;
         let rng = Arc::new(Mutex::new(SmallRng::seed_from_u64(admin.pick(0..u64::MAX))));
         let mut user = User { api: admin.api.with_token(&token), rng, ..admin.clone() };
         user.client = user.client_from(self.clients.len() % 2)?;
@@ -125,9 +135,10 @@ impl Traffic {
     }
 
     pub async fn record_logs(&self) -> anyhow::Result<()> {
-        let sessions = self.admin.sessions.lock().clone();
+        let (sessions, mut events) = (self.admin.sessions.lock().clone(), 0);
         for session in sessions {
             for event in self.admin.log_of(session).await? {
+                events += 1;
                 let text = |field: &str| event[field].as_str().unwrap_or_default().to_owned();
                 self.admin.history.record(Fact::Logged {
                     session: session.to_string(),
@@ -138,6 +149,31 @@ impl Traffic {
                     data: event["data"].clone(),
                 });
             }
+        }
+        self.record_usage(events).await
+    }
+
+    /// Events are counted a little after they are stored, so it waits for that many. The checker judges a shortfall.
+    async fn record_usage(&self, events: u64) -> anyhow::Result<()> {
+        let query = UsageQuery {
+            from: Some("2000-01-01".into()),
+            by: Some("session".into()),
+            ..UsageQuery::default()
+        };
+        let report = || self.admin.client.usage(None, &query);
+        let has_all = || async {
+            anyhow::ensure!(report().await?.total.events >= events);
+            Ok(())
+        };
+        let _ = retry("every event to be counted", has_all).await;
+        for UsageRow { session, amounts, .. } in report().await?.rows {
+            self.admin.history.record(Fact::Billed {
+                session: session.map(|id| id.to_string()).unwrap_or_default(),
+                awake_seconds: amounts.awake_seconds,
+                asleep_seconds: amounts.asleep_seconds,
+                tasks: amounts.tasks.try_into()?,
+                events: amounts.events.try_into()?,
+            });
         }
         Ok(())
     }

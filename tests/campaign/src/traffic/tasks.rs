@@ -52,7 +52,7 @@ pub async fn run(user: User) -> anyhow::Result<()> {
     Ok(())
 }
 
-async fn submit(user: &User, session: SessionId, prompt: String) -> anyhow::Result<TaskId> {
+pub async fn submit(user: &User, session: SessionId, prompt: String) -> anyhow::Result<TaskId> {
     let answer = (0..WORDS).map(|number| word(&prompt, number)).collect();
     let request = NewTask { prompt: prompt.clone(), ..NewTask::default() };
     let task = user.client.create_task(session, &request).await?.state.id;

@@ -32,6 +32,7 @@ pub fn play(sim: &mut Sim) -> Result<()> {
         max_restarts: 5,
         retry_after: secs(3),
         gated: sim.pick(&[false, true]),
+        gates_first_start: true,
     };
     let rules = Rules { policy, checks_epoch: true };
     let mut site = Site::new(&rules, Budget { uses: 100, requests: 100, faults: 100 });

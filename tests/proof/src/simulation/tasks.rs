@@ -1,9 +1,10 @@
 //! One lane, runners that crash and are taken over, an agent whose reports come in any order, and users who answer and pause.
 
 use anyhow::{Result, ensure};
+use holdfast_machines::shares::Owner;
 use holdfast_machines::task::{
     Ask, Claim, Duty, Input, Limits, Rule, Task,
-    admission::{self, Entry, Place},
+    admission::{Entry, Place, Rotation},
     text,
 };
 use holdfast_protocol::{
@@ -46,11 +47,12 @@ struct Row {
 
 struct Scene {
     rows: Vec<Row>,
+    rotation: Rotation,
     reports: Net<Report>,
 }
 
 pub fn play(sim: &mut Sim) -> Result<()> {
-    let mut scene = Scene { rows: Vec::new(), reports: Net::new() };
+    let mut scene = Scene { rows: Vec::new(), rotation: Rotation::default(), reports: Net::new() };
     while !sim.is_calm() || scene.rows.iter().any(|row| !row.state.is_released()) {
         sim.step(3)?;
         if scene.rows.is_empty() || (scene.rows.len() < MAX_TASKS && sim.mishap(12)) {
@@ -110,9 +112,13 @@ impl Scene {
             first_of_session: unreleased
                 .iter()
                 .all(|&it| it >= task || self.rows[it].session != self.rows[task].session),
+            owner: Owner { tenant: 1, user: self.rows[task].session as u64 },
+            weight: 1,
         };
         let entries = Vec::from_iter(lane.iter().map(entry));
-        for ((&task, place), entry) in lane.iter().zip(admission::places(&entries, MAX_ACTIVE)).zip(entries) {
+        for ((&task, place), entry) in
+            lane.iter().zip(self.rotation.places(&entries, MAX_ACTIVE)).zip(entries)
+        {
             let is_follow_up = !entry.first_of_session;
             let input = if let Place::Waiting(position) = place {
                 Input::Wait { position, is_follow_up }

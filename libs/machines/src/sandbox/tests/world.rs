@@ -72,6 +72,7 @@ impl World {
             max_restarts: 5,
             retry_after: secs(30),
             gated: false,
+            gates_first_start: false,
         };
         Self {
             sandbox: Sandbox::new(),

@@ -10,7 +10,7 @@ use axum::{
 use chrono::Utc;
 use futures_util::StreamExt;
 use holdfast_apps::AppCommand;
-use holdfast_protocol::{Name, app::PackageName, json::parse_lossy};
+use holdfast_protocol::{LinkId, Name, app::PackageName, json::parse_lossy};
 use holdfast_store::AppKey;
 use holdfast_telemetry::trace;
 use serde::Deserialize;
@@ -45,11 +45,14 @@ pub async fn open(
     Path(path): Path<HashMap<String, String>>,
     request: Request,
 ) -> Result<Response> {
-    gateway.check_room()?;
+    // Nobody knows yet whose it is. All such sockets are one tenant's, so they cannot crowd out those that have a token.
+    let stranger = holdfast_shares::owner("", &LinkId::generate().to_string());
+    let place = gateway.take_place(stranger)?;
     let generation = path.get("generation").and_then(|text| text.parse().ok()).unwrap_or_default();
     let headers = request.headers().clone();
-    websocket::upgrade(gateway, request, async move |gateway, mut socket| {
+    websocket::upgrade(gateway, stranger, request, async move |gateway, mut socket| {
         let first = tokio::time::timeout(FIRST_FRAME_TIMEOUT, first_frame(&mut socket)).await;
+        drop(place);
         let first = first.ok().flatten().unwrap_or_default();
         let is_reconnect = first.r#type == "reconnect";
         match identify(&gateway, first, &headers).await {

@@ -65,7 +65,7 @@ pub async fn open(State(gateway): State<Arc<Gateway>>, request: Request) -> Resp
 async fn admit(gateway: Arc<Gateway>, request: Request) -> Result<Response> {
     let query = Query::<BTreeMap<String, String>>::try_from_uri(request.uri()).unwrap_or_default();
     let caller = in_lower_case(match query.get("token") {
-        Some(token) => gateway.throttle.admit(gateway.keys.verify_token(token)?)?,
+        Some(token) => gateway.admit(gateway.keys.verify_token(token)?)?,
         None => bearer(&gateway, request.headers())?,
     })?;
     let (row, admission) = gateway.admit_device(&caller).await?;

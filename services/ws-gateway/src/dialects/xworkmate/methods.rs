@@ -28,7 +28,7 @@ pub async fn answer(
         if method == "xworkmate.tasks.get" {
             return Ok(poll(gateway, caller, &params).await);
         }
-        gateway.throttle.admit(caller.clone())?;
+        gateway.admit(caller.clone())?;
         match method.as_str() {
             "acp.capabilities" => Ok(capabilities(gateway)),
             "session.start" | "session.message" => {
@@ -104,18 +104,12 @@ async fn submit(gateway: &Gateway, caller: &Caller, params: &Value) -> Result<Va
     );
     labels.insert("taskLoadClass".into(), budget::class(budget).into());
     let request = NewTask { prompt, budget: Some(budget), ..NewTask::default() };
-    let submission = gateway.check_task(None, &request, labels.clone()).await?;
+    let mut submission = gateway.check_task(None, &request, labels.clone()).await?;
 
     let owner = (&caller.tenant, &caller.user);
-    let mut tx = gateway.backends.begin().await?;
-    let session = tx
-        .session_by_alias(
-            owner,
-            &format!("xworkmate:{thread}"),
-            "xworkmate",
-            gateway.backends.logs.new_session(),
-        )
-        .await?;
+    let (mut tx, fresh) = (gateway.backends.begin().await?, gateway.backends.logs.new_session());
+    let session = tx.session_by_alias(owner, &format!("xworkmate:{thread}"), "xworkmate", fresh).await?;
+    submission.makes_session = session == fresh;
     let row = gateway.submit_task(tx, session, &caller.user, submission).await?;
     Ok(snapshot::handle(&gateway.describe_task(row), &labels))
 }
@@ -133,7 +127,7 @@ fn announce(method: &str, handle: &Value) -> Vec<Value> {
 
 async fn poll(gateway: &Gateway, caller: &Caller, params: &Value) -> Value {
     let read = async {
-        gateway.throttle.admit(caller.clone())?;
+        gateway.admit(caller.clone())?;
         match find(gateway, caller, params).await? {
             Some(row) => snapshot::of(gateway, row).await,
             None => Ok(snapshot::not_found()),

@@ -96,6 +96,7 @@ async fn post(State(gateway): State<Arc<Gateway>>, request: Request) -> Result<R
     }
     let caller = admit(&gateway, &parts.headers).await?;
     let answer = async {
+        gateway.begin_call(caller.owner())?;
         let text = read_text(&gateway, body)
             .await
             .map_err(|failure| RpcError::new(rpc::BAD_REQUEST, failure.0.message))?;
@@ -116,9 +117,10 @@ async fn post(State(gateway): State<Arc<Gateway>>, request: Request) -> Result<R
 }
 
 async fn socket(State(gateway): State<Arc<Gateway>>, request: Request) -> Result<Response, RpcError> {
-    let caller = gateway.throttle.admit(admit(&gateway, request.headers()).await?)?;
-    gateway.check_room()?;
-    let upgraded = websocket::upgrade(gateway, request, async move |gateway, mut socket| {
+    let caller = gateway.admit(admit(&gateway, request.headers()).await?)?;
+    let place = gateway.take_place(caller.owner())?;
+    let upgraded = websocket::upgrade(gateway, caller.owner(), request, async move |gateway, mut socket| {
+        let _place = place;
         let revocations = &gateway.keys.revocations;
         let calls = answer_calls(&gateway, &caller, &mut socket);
         if let Err(refusal) = revocations.while_allowed(revocations.grant(&caller), calls).await.flatten() {

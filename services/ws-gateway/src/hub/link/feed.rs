@@ -1,16 +1,20 @@
 //! A link's [`Feed`], joined to its queue.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use holdfast_machines::{
+    backoff::exponential,
     disconnect::Cause,
     epochs::Epochs,
     resume::{Feed, Interruption, Step, Tail},
 };
-use holdfast_protocol::frame::ServerFrame;
+use holdfast_protocol::{Position, frame::ServerFrame};
 
 use super::{Link, Outgoing, State};
 use crate::hub::entry::Entry;
+
+const LOOK_FOR_ROOM_AFTER: Duration = Duration::from_millis(10);
+const LONGEST_WAIT_FOR_ROOM: Duration = Duration::from_secs(1);
 
 /// The hub calls these under its lock.
 impl Link {
@@ -21,6 +25,7 @@ impl Link {
             return Step::Wait;
         }
         let step = state.feed.next_step(epochs, tail);
+        state.queue.buffered = state.feed.buffered_bytes();
         if state.feed.is_live() {
             for _ in 0..std::mem::take(&mut state.pongs_owed) {
                 self.push_locked(&mut state, ServerFrame::Pong.into());
@@ -35,8 +40,21 @@ impl Link {
             return;
         }
         let mut state = self.state.lock();
-        if state.feed.offer(entry, self.max_queued / 4) {
-            self.push_event(&mut state, entry);
+        let has_room = state.queue.try_charge(Outgoing::Event(entry.clone()).weight());
+        let max_buffered = if has_room { state.queue.replay_bytes() } else { 0 };
+        match (state.feed.offer(entry, max_buffered), has_room) {
+            (true, true) => self.push_event(&mut state, entry),
+            // It will read the event from the log, once its owner has room.
+            (true, false) => {
+                drop(state);
+                let reached =
+                    Position { sequence: entry.position.sequence.saturating_sub(1), ..entry.position };
+                self.interrupt(Interruption { reached, gap: None });
+            }
+            (false, _) => {
+                state.queue.buffered = state.feed.buffered_bytes();
+                state.queue.settle();
+            }
         }
     }
 
@@ -70,9 +88,42 @@ impl Link {
 
     /// Unlike the hub, replay waits for a slow client.
     pub async fn replay(&self, entries: Vec<Arc<Entry>>) {
+        self.hold_for_replay(entries.iter().map(|entry| Outgoing::Event(entry.clone()).weight()).sum());
         for entry in entries {
-            self.until(|state| self.has_room(state).then(|| self.push_event(state, &entry))).await;
+            let push = |state: &mut State| {
+                state.queue.replaying -= Outgoing::Event(entry.clone()).weight();
+                self.push_event(state, &entry);
+            };
+            self.until(|state| state.queue.has_room_for_replay().then(|| push(state))).await;
         }
+    }
+
+    /// For a page that is about to be replayed. False if its owner has no room for so many bytes.
+    pub fn try_reserve(&self, bytes: usize) -> bool {
+        let queue = &mut self.state.lock().queue;
+        queue.replaying = 0;
+        queue.replaying = if queue.try_charge(bytes) { bytes } else { 0 };
+        queue.settle();
+        queue.replaying == bytes
+    }
+
+    pub async fn reserve(&self, bytes: usize) {
+        let mut failures = 0u32;
+        while !self.try_reserve(bytes) {
+            tokio::time::sleep(exponential(LOOK_FOR_ROOM_AFTER, failures, LONGEST_WAIT_FOR_ROOM)).await;
+            failures = failures.saturating_add(1);
+        }
+    }
+
+    /// Gives back what was reserved and not used.
+    pub fn end_replay(&self) {
+        self.hold_for_replay(0);
+    }
+
+    fn hold_for_replay(&self, bytes: usize) {
+        let queue = &mut self.state.lock().queue;
+        queue.replaying = bytes;
+        queue.settle();
     }
 
     /// Answers a `ping` frame, but not before the replay is over.

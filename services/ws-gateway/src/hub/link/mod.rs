@@ -2,63 +2,34 @@
 //! figures. Nothing that pushes to a link ever waits for it.
 
 mod feed;
+mod queue;
 mod stats;
 mod token;
 
-use std::{collections::VecDeque, sync::Arc};
-
-use holdfast_bus::Traffic;
 use holdfast_machines::{
     disconnect::Cause,
     liveness::Liveness,
     resume::{Feed, Reader, Start},
 };
-use holdfast_protocol::{LinkOpening, frame::ServerFrame};
+use holdfast_protocol::LinkOpening;
+use holdfast_shares::Owner;
 use parking_lot::Mutex;
 use tokio::{
     sync::{Notify, futures::Notified},
     time::Instant,
 };
 
+pub use self::queue::{Outgoing, Queue};
 use self::stats::Counts;
 use super::entry::Entry;
 use crate::auth::Grant;
-
-pub enum Outgoing {
-    Event(Arc<Entry>),
-    Frame(Box<ServerFrame>),
-    Live(Traffic),
-    /// Already in the link's dialect.
-    Text(Box<str>),
-    Ping,
-}
-
-impl Outgoing {
-    /// What it counts for against the queue's bound. Nothing is free, or a flood of it would be unbounded.
-    fn weight(&self) -> usize {
-        size_of::<Self>()
-            + match self {
-                Self::Event(entry) => entry.frame.len(),
-                Self::Live(traffic) => traffic.payload.len(),
-                Self::Text(text) => text.len(),
-                Self::Frame(_) => 256,
-                Self::Ping => 0,
-            }
-    }
-}
-
-impl From<ServerFrame> for Outgoing {
-    fn from(frame: ServerFrame) -> Self {
-        Self::Frame(Box::new(frame))
-    }
-}
 
 pub struct Link {
     pub opening: LinkOpening,
     pub reader: Reader,
     pub has_sandbox: bool,
+    pub session_owner: Owner,
     opened: Instant,
-    max_queued: usize,
     state: Mutex<State>,
     /// Notified when the queue has something, or the link is closing.
     filled: Notify,
@@ -69,8 +40,7 @@ pub struct Link {
 struct State {
     /// `None` for an app, which has a key instead.
     grant: Option<Grant>,
-    queue: VecDeque<Outgoing>,
-    queued: usize,
+    queue: Queue,
     feed: Feed<Entry>,
     pongs_owed: u8,
     closing: Option<Cause>,
@@ -88,12 +58,12 @@ impl Link {
         start: Start,
         grant: Option<Grant>,
         has_sandbox: bool,
-        max_queued: usize,
+        session_owner: Owner,
+        queue: Queue,
     ) -> Self {
         let state = Mutex::new(State {
             grant,
-            queue: VecDeque::new(),
-            queued: 0,
+            queue,
             feed: Feed::new(start),
             pongs_owed: 0,
             closing: None,
@@ -103,7 +73,12 @@ impl Link {
             sent: Counts::default(),
         });
         let (filled, changed) = Default::default();
-        Self { opening, reader, has_sandbox, opened: Instant::now(), max_queued, state, filled, changed }
+        Self { opening, reader, has_sandbox, session_owner, opened: Instant::now(), state, filled, changed }
+    }
+
+    /// Whose share it comes out of.
+    pub fn owner(&self) -> Owner {
+        self.state.lock().queue.owner()
     }
 
     pub fn push(&self, item: impl Into<Outgoing>) {
@@ -116,9 +91,7 @@ impl Link {
 
     /// For a dialect's greeting, which must precede whatever has been relayed since the link opened.
     pub fn push_first(&self, text: String) {
-        let (mut state, item) = (self.state.lock(), Outgoing::Text(text.into()));
-        state.queued += item.weight();
-        state.queue.push_front(item);
+        self.state.lock().queue.push_front(Outgoing::Text(text.into()));
     }
 
     pub fn flush(&self) {
@@ -131,18 +104,9 @@ impl Link {
     }
 
     fn enqueue(&self, state: &mut State, item: Outgoing) {
-        if state.closing.is_some() {
-            return;
-        }
-        state.queued += item.weight();
-        if state.queued > self.max_queued {
-            // Nothing is sent after what is dropped here, so the client's cursor is still good.
-            (state.queue, state.queued) = (VecDeque::new(), 0);
-            return self.close_locked(state, Cause::SlowReader);
-        }
-        match item {
-            Outgoing::Ping => state.queue.push_front(item),
-            _ => state.queue.push_back(item),
+        // Nothing is sent after what is dropped here, so the client's cursor is still good.
+        if state.closing.is_none() && !state.queue.push(item) {
+            self.close_locked(state, Cause::SlowReader);
         }
     }
 
@@ -152,22 +116,17 @@ impl Link {
     }
 
     pub fn pop(&self) -> Option<Outgoing> {
-        let mut state = self.state.lock();
-        let Some(item) = state.queue.pop_front() else {
-            state.queue = VecDeque::new();
-            return None;
-        };
-        let had_room = self.has_room(&state);
-        state.queued -= item.weight();
-        if !had_room && self.has_room(&state) {
+        let queue = &mut self.state.lock().queue;
+        let (had_room, item) = (queue.has_room_for_replay(), queue.pop());
+        if !had_room && queue.has_room_for_replay() {
             self.changed.notify_waiters();
         }
-        Some(item)
+        item
     }
 
-    /// Replay fills only part of the queue, which leaves the rest for replies and live frames.
-    fn has_room(&self, state: &State) -> bool {
-        state.queued < self.max_queued / 4
+    /// The socket has none left of what was popped.
+    pub fn note_all_sent(&self) {
+        self.state.lock().queue.note_all_sent();
     }
 
     /// What is already queued still goes out. The first cause is the one that counts.

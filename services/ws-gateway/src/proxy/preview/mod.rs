@@ -77,12 +77,12 @@ async fn serve(gateway: &Arc<Gateway>, host: PreviewHost, request: Request) -> R
     );
     let viewer = admit(gateway, &site, site.tickets(request.headers())).await?;
     let (gateway, (head, answer)) = (gateway.clone(), oneshot::channel());
-    gateway.check_room()?;
+    let place = gateway.take_place(viewer.visitor.grant.owner())?;
     let connections = gateway.connections.clone();
     // One task has the connection from its start to its end, so that whatever ends the viewer's right ends all of it.
     connections.spawn(
         async move {
-            let mut head = Some(head);
+            let (mut head, _place) = (Some(head), place);
             let exchange = exchange(&gateway, &site, &viewer, &statuses, request, &mut head);
             let outcome = tokio::select! {
                 outcome = gateway.keys.revocations.while_allowed(viewer.visitor.grant, exchange) => {
