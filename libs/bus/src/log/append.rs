@@ -76,7 +76,7 @@ impl Log {
         event: &Event,
         timeout: Duration,
     ) -> Result<Appended, Error> {
-        let began = Instant::now();
+        let (began, mut was_full) = (Instant::now(), false);
         loop {
             let attempt = async {
                 let connection = self.connection().await?;
@@ -88,9 +88,12 @@ impl Log {
             let error = match tokio::time::timeout(limit, attempt).await {
                 Ok(outcome @ (Ok(_) | Err(Error::TooLarge))) => return outcome,
                 Ok(Err(error)) => error,
+                // The last try may have had only a moment, and its silence does not outweigh the answer before it.
+                Err(_) if was_full && limit < TIMEOUT => Error::Full,
                 Err(_) => Error::unavailable("no reply in time"),
             };
-            if !matches!(error, Error::Full) {
+            was_full = matches!(error, Error::Full);
+            if !was_full {
                 self.shared.health.doubt_writes();
             }
             tokio::time::sleep(RETRY_AFTER).await;

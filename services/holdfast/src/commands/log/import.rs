@@ -112,12 +112,15 @@ async fn append(
     number: u64,
     event: &Event,
 ) -> anyhow::Result<u64> {
-    let Appended { position, repeat } = match log.append(session, event, ROOM_TIMEOUT).await {
+    let outcome = match log.append(session, event, ROOM_TIMEOUT).await {
+        Err(error) if !matches!(error, Error::Full) => log.append(session, event, SERVER_TIMEOUT).await,
+        outcome => outcome,
+    };
+    let Appended { position, repeat } = match outcome {
         Err(Error::Full) => bail!(
             "the export does not fit in log.max_size. Start log-keeper, which makes room, and import again"
         ),
-        Err(_) => log.append(session, event, SERVER_TIMEOUT).await?,
-        Ok(appended) => appended,
+        outcome => outcome?,
     };
     let sequence = position.sequence;
     if !repeat || (sequence > after && is_stored_at(log, session, sequence, event).await?) {
